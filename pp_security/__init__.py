@@ -1,0 +1,88 @@
+"""Grid security studies for pandapower. Every registered study is an attribute: `pps.cpf(net)`."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pp_security._version import __version__
+from pp_security.errors import (
+    ConvergenceError,
+    DataError,
+    FileError,
+    OptionError,
+    PluginError,
+    SecurityError,
+    SecurityWarning,
+    UnsupportedError,
+)
+from pp_security.hookspecs import hookimpl, hookspec
+from pp_security.registry import register, unregister
+
+if TYPE_CHECKING:
+    from pp_security import cases as cases
+    from pp_security.grid import Grid as Grid
+    from pp_security.readers import Reader as Reader
+    from pp_security.readers import read_net as read_net
+    from pp_security.result import Result as Result
+    from pp_security.result import read_result as read_result
+    from pp_security.solver import Solver as Solver
+    from pp_security.studies import study as study
+    from pp_security.tables import read_table as read_table
+
+    # For editors and type checkers only. At run time the built-ins arrive through the registry.
+    from pp_security_cpf import cpf as cpf
+    from pp_security_cpf import qv_curves as qv_curves
+    from pp_security_powerflow import power_flow as power_flow
+
+# Loaded on first use: pandapower takes seconds to import, and brings matplotlib with it.
+_LAZY = {
+    "Grid": "grid",
+    "Reader": "readers",
+    "Result": "result",
+    "Solver": "solver",
+    "read_net": "readers",
+    "read_result": "result",
+    "read_table": "tables",
+    "study": "studies",
+}
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "FileError",
+    "Grid",
+    "OptionError",
+    "PluginError",
+    "Reader",
+    "Result",
+    "SecurityError",
+    "SecurityWarning",
+    "Solver",
+    "UnsupportedError",
+    "__version__",
+    "cases",
+    "hookimpl",
+    "hookspec",
+    "read_net",
+    "read_result",
+    "read_table",
+    "register",
+    "study",
+    "unregister",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    if name.startswith("_"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    studies = importlib.import_module(f"{__name__}.studies")
+    if name in studies.host_modules():
+        return importlib.import_module(f"{__name__}.{name}")
+    return studies.find_study(name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *importlib.import_module(f"{__name__}.studies").study_names()})

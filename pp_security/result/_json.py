@@ -1,0 +1,121 @@
+"""The JSON form of a result: strict JSON that other languages can read, and that loads back whole."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_security._version import __version__
+from pp_security.errors import FileError
+
+FORMAT_VERSION = 1
+_HEADER = "pp_security"
+
+
+def plain(value: Any) -> Any:
+    """JSON's own types for any value. NaN is null, infinity is text, and an opaque object is its name."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, float):
+        if math.isinf(value):
+            return "Infinity" if value > 0 else "-Infinity"
+        return None if math.isnan(value) else value
+    if isinstance(value, str | int):
+        return value
+    if isinstance(value, complex | pd.Timestamp | os.PathLike):
+        return str(value)
+    if isinstance(value, pd.DataFrame):
+        return _encode_table(value)
+    if isinstance(value, Mapping | pd.Series) and type(value).__name__ != "pandapowerNet":
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset | range | np.ndarray | pd.Index):
+        return [plain(item) for item in value]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        public = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
+        return {"type": type(value).__name__} | {name: plain(getattr(value, name)) for name in public}
+    return str(getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__))
+
+
+def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
+    all_float = all(dtype == np.float64 for dtype in table.dtypes)
+    if all_float and np.isfinite(table.to_numpy()).all():
+        data = table.to_numpy().tolist()
+    else:
+        data = plain(table.to_numpy(dtype=object).tolist())
+    return {
+        "index_names": plain(list(table.index.names)),
+        "column_names": plain(list(table.columns.names)),
+        "dtypes": [str(dtype) for dtype in table.dtypes],
+        "index": plain(table.index),
+        "columns": plain(table.columns),
+        "data": data,
+    }
+
+
+def dumps(study: str, options: Mapping[str, Any], fields: Mapping[str, Any]) -> str:
+    kinds, body = {}, {}
+    for name, value in fields.items():
+        if isinstance(value, pd.Series):
+            kinds[name], value = "series", value.to_frame(name=value.name)
+        elif isinstance(value, pd.DataFrame):
+            kinds[name] = "table"
+        elif isinstance(value, float):
+            kinds[name] = "float"
+        body[name] = plain(value)
+    header = {"format_version": FORMAT_VERSION, "version": __version__, "kinds": kinds}
+    return json.dumps({_HEADER: header, "study": study, "options": plain(options), **body}, allow_nan=False)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(_tuples(item) for item in value) if isinstance(value, list) else value
+
+
+def _decode_index(labels: list[Any], names: list[Any]) -> pd.Index:
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(list(_tuples(labels)), names=names)
+    return pd.Index(_tuples(labels), name=names[0], tupleize_cols=False)
+
+
+def _decode_column(cells: list[Any], dtype: str) -> Any:
+    if dtype.startswith(("float", "complex")):
+        number = float if dtype.startswith("float") else complex
+        return np.array([math.nan if cell is None else number(cell) for cell in cells], dtype=dtype)
+    return pd.Series([_tuples(cell) for cell in cells], dtype=object).astype(dtype)
+
+
+def _decode_table(saved: Mapping[str, Any]) -> pd.DataFrame:
+    rows = saved["data"]
+    columns = {k: _decode_column([row[k] for row in rows], dtype) for k, dtype in enumerate(saved["dtypes"])}
+    table = pd.DataFrame(columns, index=range(len(rows)))
+    table.index = _decode_index(saved["index"], saved["index_names"])
+    table.columns = _decode_index(saved["columns"], saved["column_names"])
+    return table
+
+
+def load(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    try:
+        fields = json.loads(path.expanduser().read_bytes())
+        header = fields.pop(_HEADER)
+        if header["format_version"] > FORMAT_VERSION:
+            raise FileError(f"{path} was written by pp_security {header['version']}; upgrade to open it")
+        for name, kind in header["kinds"].items():
+            if kind == "float":
+                fields[name] = math.nan if fields[name] is None else float(fields[name])
+            else:
+                table = _decode_table(fields[name])
+                fields[name] = table.iloc[:, 0] if kind == "series" else table
+        return fields.pop("study"), fields.pop("options"), fields
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise FileError(f"{path} is not a result saved by pp_security ({error!r})") from error

@@ -1,0 +1,79 @@
+"""CSV and Excel export, in which a user's text stays text."""
+
+from __future__ import annotations
+
+import importlib.util
+import re
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_security.errors import FileError, OptionError, suggestion
+from pp_security.files import atomic_path
+from pp_security.result._json import plain
+
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_570, 16_380
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def _map_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    def cell(value: Any) -> Any:
+        if isinstance(value, list | tuple | dict):
+            value = str(plain(value))
+        return change(value) if isinstance(value, str) else value
+
+    table = table.rename(index=cell, columns=cell)
+    table = table.rename_axis(index=map(cell, table.index.names), columns=map(cell, table.columns.names))
+    for position, dtype in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            table.isetitem(position, table.iloc[:, position].astype(object).map(cell))
+    return table
+
+
+def _defuse(text: str) -> str:
+    """CSV has no types, so a leading apostrophe is what keeps a spreadsheet from running a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r") else text
+
+
+def write_csv(
+    path: Path, tables: Mapping[str, pd.DataFrame], overview: pd.DataFrame, table: str | None
+) -> None:
+    everything = {**tables, "summary": overview}
+    if table is not None and table not in everything:
+        raise OptionError(f"unknown table {table!r}. {suggestion(table, everything)}")
+    path = path.expanduser()
+    if table is not None or path.suffix.lower() == ".csv":
+        files = {path: everything[table or next(iter(everything))]}
+    else:
+        try:
+            path.mkdir(exist_ok=True)
+        except OSError as error:
+            raise FileError(f"cannot make the folder {path}: {error.strerror}") from error
+        files = {path / f"{name}.csv": frame for name, frame in everything.items()}
+    # No file is replaced until all are written.
+    with ExitStack() as stack:
+        for file, frame in files.items():
+            # Excel reads UTF-8 only after a byte-order mark.
+            _map_text(frame, _defuse).to_csv(stack.enter_context(atomic_path(file)), encoding="utf-8-sig")
+
+
+def write_excel(path: Path, tables: Mapping[str, pd.DataFrame], overview: pd.DataFrame) -> None:
+    if importlib.util.find_spec("openpyxl") is None:
+        raise FileError(f"cannot write {path}: Excel files need openpyxl (pip install openpyxl)")
+    sheets = {"summary": overview}
+    for name, table in tables.items():
+        sheets[name] = table.T if table.shape[1] > _EXCEL_COLUMNS else table
+        if len(sheets[name]) > _EXCEL_ROWS or sheets[name].shape[1] > _EXCEL_COLUMNS:
+            raise FileError(f"cannot write {path}: the table {name!r} is too large for Excel; use CSV")
+    with atomic_path(path) as scratch, pd.ExcelWriter(scratch, engine="openpyxl") as writer:
+        for name, table in sheets.items():
+            clean = _map_text(table, lambda text: _CONTROL_CHARACTERS.sub("\ufffd", text))
+            clean.to_excel(writer, sheet_name=name[:31], merge_cells=False)
+            for row in writer.sheets[name[:31]].iter_rows():
+                for cell in row:
+                    # openpyxl takes "=1+1" for a formula and "#N/A" for an error.
+                    if cell.data_type in ("f", "e"):
+                        cell.data_type = "s"

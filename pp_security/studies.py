@@ -1,0 +1,137 @@
+"""What makes a function a study: checked options, and a result that records them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import numbers
+import pkgutil
+import sys
+import types
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import numpy as np
+
+import pp_security
+from pp_security.errors import OptionError, PluginError, UnknownStudyError, suggestion
+from pp_security.registry import default_registry
+from pp_security.result import Result
+
+__all__ = ["study"]
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_HOOK = "register_studies"
+_COMMANDS = {"convert", "plugins"}
+
+
+def study(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark `function(net, *, options) -> Result` as a study.
+
+    A misspelt option, or a value that a plain annotation (bool, int, float, str, Literal) rules out, raises
+    `OptionError` before the function runs. The result gets the study's name and the options used; what the
+    function itself put in `options`, such as a drawn seed, is kept.
+    """
+    if getattr(function, "_is_study", False):
+        return function
+    name, signature = function.__name__, inspect.signature(function)
+    if not signature.parameters:
+        raise PluginError(f"the study {name!r} must take the net as its first argument")
+    net_name, *option_names = signature.parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+    hints = functools.cache(lambda: option_types(function))
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        for given in kwargs:
+            if given not in signature.parameters and not open_ended:
+                raise OptionError(f"{name} has no option {given!r}. {suggestion(given, option_names)}")
+        try:
+            bound = signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise OptionError(f"{name}: {error}. Call it as {name}(net, option=value)") from None
+        for option, value in bound.arguments.items():
+            if option != net_name and value is not signature.parameters[option].default:
+                _check_value(option, value, hints()[option])
+        result = function(*args, **kwargs)
+        if not isinstance(result, Result):
+            return result
+        bound.apply_defaults()
+        options = {key: bound.arguments[key] for key in option_names} | dict(result.options)
+        return dataclasses.replace(result, study=name, options=options)
+
+    run._is_study = True  # type: ignore[attr-defined]
+    return run
+
+
+def option_types(function: Callable[..., Any]) -> dict[str, tuple[Any, ...]]:
+    """For each parameter, the alternatives of its annotation. One that cannot be resolved is `Any`."""
+    scope = getattr(inspect.unwrap(function), "__globals__", {})
+    found = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        # One at a time: the net's annotation is often imported for type checkers only.
+        holder = types.SimpleNamespace(__annotations__={name: parameter.annotation})
+        try:
+            hint = typing.get_type_hints(holder, scope)[name]
+        except Exception:
+            hint = Any
+        union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+        found[name] = typing.get_args(hint) if union else (Any if hint is parameter.empty else hint,)
+    return found
+
+
+def _check_value(option: str, value: Any, alternatives: tuple[Any, ...]) -> None:
+    is_bool = isinstance(value, bool | np.bool_)
+    plain: Mapping[Any, tuple[bool, str]] = {
+        bool: (is_bool, "True or False"),
+        int: (isinstance(value, numbers.Integral) and not is_bool, "a whole number"),
+        float: (isinstance(value, numbers.Real) and not is_bool and value == value, "a number"),
+        str: (isinstance(value, str), "text"),
+        type(None): (value is None, "None"),
+    }
+    wanted: list[str] = []
+    choices: list[str] = []
+    for hint in alternatives:
+        if typing.get_origin(hint) is Literal:
+            if isinstance(value, str | numbers.Real) and value in typing.get_args(hint):
+                return
+            wanted += [repr(choice) for choice in typing.get_args(hint)]
+            choices += [choice for choice in typing.get_args(hint) if isinstance(choice, str)]
+        elif hint not in plain or plain[hint][0]:
+            return
+        else:
+            wanted.append(plain[hint][1])
+    hint_text = suggestion(value, choices) if isinstance(value, str) else ""
+    near = f" {hint_text}" if hint_text.endswith("?") else ""
+    raise OptionError(f"{option} must be {' or '.join(wanted)}, not {value!r}.{near}")
+
+
+@functools.cache
+def host_modules() -> frozenset[str]:
+    return frozenset(module.name for module in pkgutil.iter_modules(sys.modules["pp_security"].__path__))
+
+
+def _reserved() -> set[str]:
+    return {*pp_security.__all__, *host_modules(), *_COMMANDS}
+
+
+def study_names() -> list[str]:
+    return [name for name in default_registry().names(_HOOK) if name not in _reserved()]
+
+
+def study_problem(name: str) -> str | None:
+    """Why a registered study cannot be reached under its name, if it cannot."""
+    if name in _reserved():
+        return f"the study {name!r} has a name that pp_security itself uses"
+    return None if name.isidentifier() else f"the study name {name!r} is not a Python identifier"
+
+
+def find_study(name: str) -> Callable[..., Any]:
+    try:
+        return study(default_registry().get(_HOOK, name, kind="study"))
+    except OptionError as error:
+        raise UnknownStudyError(str(error)) from None
