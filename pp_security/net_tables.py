@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -19,11 +19,10 @@ from pp_security.errors import DataError, OptionError, UnsupportedError, listing
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-__all__ = ["VERSIONS_KEY", "Column", "NetTable", "require_net"]
+__all__ = ["Column", "NetTable", "require_net", "version_record"]
 
-VERSIONS_KEY = "pp_security_format"
-"""`net[VERSIONS_KEY]` maps each extra table to its format version. A table not listed has version 1."""
-
+# A table of its own, so that it survives every format that pandapower writes.
+_VERSIONS_KEY = "pp_security_format"
 _REQUIRED: Any = object()
 _WANTED = {float: "a number", int: "a whole number", bool: "True or False", str: "text"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -106,7 +105,7 @@ def _convert(cell: Any, kind: type) -> Any:
         return _TRUTH[text.strip().lower()]
     if kind in (int, float) and isinstance(cell, str | numbers.Real) and not isinstance(cell, bool):
         try:
-            number = float(cell)  # type: ignore[arg-type]
+            number = float(cell)
         except (ValueError, OverflowError):
             number = math.nan
         if kind is float and not math.isnan(number):
@@ -169,7 +168,7 @@ class NetTable:
         return self._entries(net, self.checked(table, net))
 
     def checked(self, table: pd.DataFrame, net: pandapowerNet | None = None) -> pd.DataFrame:
-        """A typed copy of any table with these columns, defaults filled. With a net, references are checked."""
+        """A typed copy of any such table, with defaults filled. A net has its references checked too."""
         if table.columns.has_duplicates:
             self._refuse(f"repeats the column {listing(table.columns[table.columns.duplicated()])}")
         if len(table) and not pd.api.types.is_integer_dtype(table.index):
@@ -201,7 +200,7 @@ class NetTable:
         return self.upgrade(table.copy(), version) if version < self.version and self.upgrade else table
 
     def _entries(self, net: pandapowerNet, table: pd.DataFrame) -> dict[str, Any]:
-        return {self.name: table, VERSIONS_KEY: {**_versions(net), self.name: self.version}}
+        return {self.name: table, **version_record(net, {self.name: self.version})}
 
     def _is_typed(self, table: pd.DataFrame) -> bool:
         dtypes = table.dtypes
@@ -246,8 +245,20 @@ class NetTable:
         raise DataError(problem, table=self.name, column=column, rows=rows)
 
 
+def version_record(net: pandapowerNet, versions: Mapping[str, int]) -> dict[str, pd.DataFrame]:
+    """The entry of the net that records these tables' format versions, beside those it has."""
+    rows = sorted({**_versions(net), **versions}.items())
+    return {_VERSIONS_KEY: pd.DataFrame(rows, columns=["table", "version"])}
+
+
 def _versions(net: pandapowerNet) -> dict[str, int]:
-    versions = net.get(VERSIONS_KEY, {})
-    if not isinstance(versions, dict) or not all(isinstance(v, numbers.Integral) for v in versions.values()):
-        raise DataError("must map table names to whole numbers", table=VERSIONS_KEY)
-    return versions
+    """The recorded versions. A table that is not listed was made by hand, and counts as version 1."""
+    record = net.get(_VERSIONS_KEY)
+    if record is None:
+        return {}
+    try:
+        return {
+            str(name): int(number) for name, number in zip(record["table"], record["version"], strict=True)
+        }
+    except (LookupError, TypeError, ValueError):
+        raise DataError("must have a table and a whole version in each row", table=_VERSIONS_KEY) from None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_security.cases._per_unit import from_tables
 from pp_security.errors import OptionError, suggestion
-from pp_security.net_tables import VERSIONS_KEY
+from pp_security.net_tables import version_record
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -54,7 +54,7 @@ def load(name: str) -> pandapowerNet:
         _add_capacitors(net, tables.pop("capacitor"))
     if tables:
         net.update(tables)
-        net[VERSIONS_KEY] = dict.fromkeys(tables, 1) | settings.get("format_versions", {})
+        net.update(version_record(net, dict.fromkeys(tables, 1) | settings.get("format_versions", {})))
     return net
 
 
