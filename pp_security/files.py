@@ -11,17 +11,26 @@ from pathlib import Path
 
 from pp_security.errors import FileError
 
-__all__ = ["atomic_path"]
+__all__ = ["atomic_path", "check_writable"]
+
+
+def check_writable(path: str | os.PathLike[str]) -> Path:
+    """Refuse a file that cannot be written, before any work is spent on it. Return its real path."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if not os.path.isdir(target.parent):
+        raise FileError(f"cannot write {path}: the folder {target.parent} does not exist")
+    exists = os.path.exists(target)
+    if exists and not target.is_file():
+        raise FileError(f"cannot write {path}: it is not a regular file")
+    if not os.access(target.parent, os.W_OK) or (exists and not os.access(target, os.W_OK)):
+        raise FileError(f"cannot write {path}: permission denied")
+    return target
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path with the same suffix; it replaces `path` only if the block succeeds."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    if not target.parent.is_dir():
-        raise FileError(f"cannot write {path}: the folder {target.parent} does not exist")
-    if target.exists() and not target.is_file():
-        raise FileError(f"cannot write {path}: it is not a regular file")
+    target = check_writable(path)
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix.lower()}")
     try:
         yield scratch

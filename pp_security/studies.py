@@ -6,14 +6,18 @@ import dataclasses
 import functools
 import inspect
 import numbers
+import os
 import pkgutil
 import sys
 import types
 import typing
+from collections import abc
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 
 import pp_security
 from pp_security.errors import OptionError, PluginError, UnknownStudyError, suggestion
@@ -27,6 +31,10 @@ R = TypeVar("R")
 
 _HOOK = "register_studies"
 _COMMANDS = {"convert", "plugins"}
+_USUAL_NAMES = {
+    **{name: getattr(abc, name) for name in ("Callable", "Collection", "Iterable", "Mapping", "Sequence")},
+    **{"os": os, "PathLike": os.PathLike, "Path": Path, "np": np, "pd": pd, "DataFrame": pd.DataFrame},
+}
 
 
 def study(function: Callable[P, R]) -> Callable[P, R]:
@@ -42,7 +50,7 @@ def study(function: Callable[P, R]) -> Callable[P, R]:
     if not signature.parameters:
         raise PluginError(f"the study {name!r} must take the net as its first argument")
     net_name, *option_names = signature.parameters
-    open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+    open_ended = next((p.name for p in signature.parameters.values() if p.kind is p.VAR_KEYWORD), "")
     hints = functools.cache(lambda: option_types(function))
 
     @functools.wraps(function)
@@ -55,13 +63,14 @@ def study(function: Callable[P, R]) -> Callable[P, R]:
         except TypeError as error:
             raise OptionError(f"{name}: {error}. Call it as {name}(net, option=value)") from None
         for option, value in bound.arguments.items():
-            if option != net_name and value is not signature.parameters[option].default:
+            if option not in (net_name, open_ended) and value is not signature.parameters[option].default:
                 _check_value(option, value, hints()[option])
         result = function(*args, **kwargs)
         if not isinstance(result, Result):
             return result
         bound.apply_defaults()
-        options = {key: bound.arguments[key] for key in option_names} | dict(result.options)
+        options = {key: bound.arguments[key] for key in option_names if key != open_ended}
+        options |= {**bound.arguments.get(open_ended, {}), **result.options}
         return dataclasses.replace(result, study=name, options=options)
 
     run._is_study = True  # type: ignore[attr-defined]
@@ -69,22 +78,36 @@ def study(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def option_types(function: Callable[..., Any]) -> dict[str, tuple[Any, ...]]:
-    """For each parameter, the alternatives of its annotation. One that cannot be resolved is `Any`."""
-    scope = getattr(inspect.unwrap(function), "__globals__", {})
-    found = {}
-    for name, parameter in inspect.signature(function).parameters.items():
-        # One at a time: the net's annotation is often imported for type checkers only.
-        holder = types.SimpleNamespace(__annotations__={name: parameter.annotation})
+    """For each parameter of a function or dataclass, the alternatives of its annotation."""
+    source = inspect.unwrap(function)
+    scope = getattr(source, "__globals__", None) or getattr(inspect.getmodule(source), "__dict__", {})
+    parameters = inspect.signature(function).parameters
+    return {name: alternatives(_resolve(p.annotation, scope)) for name, p in parameters.items()}
+
+
+def alternatives(hint: Any) -> tuple[Any, ...]:
+    """The members of a union, or the hint alone."""
+    return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+
+
+def _resolve(annotation: Any, scope: dict[str, Any]) -> Any:
+    """A name that is imported for type checkers only becomes an empty class of that name."""
+    if annotation is inspect.Parameter.empty:
+        return Any
+    holder = types.SimpleNamespace(__annotations__={"hint": annotation})
+    stand_ins: dict[str, Any] = {}
+    while True:
         try:
-            hint = typing.get_type_hints(holder, scope)[name]
+            return typing.get_type_hints(holder, scope, stand_ins)["hint"]
+        except NameError as error:
+            if not error.name or error.name in stand_ins:
+                return Any
+            stand_ins[error.name] = _USUAL_NAMES.get(error.name) or type(error.name, (), {})
         except Exception:
-            hint = Any
-        union = typing.get_origin(hint) in (typing.Union, types.UnionType)
-        found[name] = typing.get_args(hint) if union else (Any if hint is parameter.empty else hint,)
-    return found
+            return Any
 
 
-def _check_value(option: str, value: Any, alternatives: tuple[Any, ...]) -> None:
+def _check_value(option: str, value: Any, hints: tuple[Any, ...]) -> None:
     is_bool = isinstance(value, bool | np.bool_)
     plain: Mapping[Any, tuple[bool, str]] = {
         bool: (is_bool, "True or False"),
@@ -95,7 +118,7 @@ def _check_value(option: str, value: Any, alternatives: tuple[Any, ...]) -> None
     }
     wanted: list[str] = []
     choices: list[str] = []
-    for hint in alternatives:
+    for hint in hints:
         if typing.get_origin(hint) is Literal:
             if isinstance(value, str | numbers.Real) and value in typing.get_args(hint):
                 return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import html
+import inspect
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,15 +13,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_security.errors import DataError, FileError, OptionError, SecurityError
-from pp_security.files import atomic_path
+from pp_security.errors import DataError, FileError, PluginError, SecurityError
+from pp_security.files import atomic_path, check_writable
+from pp_security.net_tables import require_net
 from pp_security.result import _json, _sheets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandapower import pandapowerNet
 
-SUFFIXES = (".json", ".csv", ".xlsx", ".png", ".svg", ".pdf")
+SUFFIXES = (".json", ".csv", ".xlsx", ".html", ".png", ".svg", ".pdf")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -34,7 +36,20 @@ class Result:
     study: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
 
+    # Whether the study's verdict is that the grid is insecure, which the command line reports as exit
+    # code 1. A subclass may make it a property or a field.
+    if TYPE_CHECKING:
+
+        @property
+        def insecure(self) -> bool: ...
+
+    else:
+        insecure = False
+
     def __init_subclass__(cls) -> None:
+        for name in inspect.get_annotations(cls):
+            if callable(getattr(Result, name, None)):
+                raise PluginError(f"the field {cls.__name__}.{name} would hide the method Result.{name}")
         # A dataclass keeps a __repr__ that the class already has, so authors need not pass repr=False.
         if "__repr__" not in vars(cls):
             cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
@@ -66,11 +81,14 @@ class Result:
         return self.summary() + (f"\nTables (rows): {sizes}" if sizes else "")
 
     def _repr_html_(self) -> str:
+        return self._html(most=12)
+
+    def _html(self, most: int | None) -> str:
         parts = [f"<pre>{html.escape(self.summary())}</pre>"]
         for name, table in self.tables().items():
             if len(table):
                 title = f"{html.escape(name)} ({len(table)} rows)"
-                body = table.to_html(max_rows=12, max_cols=12, escape=True)
+                body = table.to_html(max_rows=most, max_cols=most, escape=True)
                 parts.append(f"<details><summary>{title}</summary>{body}</details>")
         return f"<div>{''.join(parts)}</div>"
 
@@ -93,8 +111,7 @@ class Result:
 
     def apply(self, net: pandapowerNet) -> None:
         """Write the result into the net. Twice equals once, and a failure leaves the net as it was."""
-        if not isinstance(net, dict) or "bus" not in net:
-            raise OptionError(f"apply needs a pandapower net, not {type(net).__name__}")
+        require_net(net)
         net.update(dict(self.changes(net)))
 
     @staticmethod
@@ -107,10 +124,8 @@ class Result:
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The whole result as JSON text, also written to `path` if given. `read_result` opens it."""
-        text = _json.dumps(self.study, self.options, self._fields())
-        if path is not None:
-            with atomic_path(path) as scratch:
-                scratch.write_text(text, encoding="utf-8")
+        text = _json.dumps(self.study, self.options, self._fields(), bool(self.insecure))
+        _write_text(path, text)
         return text
 
     def to_csv(self, path: str | os.PathLike[str], table: str | None = None) -> None:
@@ -121,13 +136,22 @@ class Result:
         """Write a workbook with a summary sheet and one sheet per table."""
         _sheets.write_excel(Path(path), self.tables(), self._overview())
 
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The summary and the whole tables as one page, also written to `path` if given."""
+        head = f'<meta charset="utf-8"><title>{html.escape(self.study)}</title><style>{_STYLE}</style>'
+        text = f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{self._html(None)}</body></html>\n'
+        _write_text(path, text)
+        return text
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Export by suffix: .json, .csv, .xlsx, a folder of CSV files, or the plot as .png, .svg or .pdf."""
-        suffix = check_suffix(path)
+        """Export by suffix: .json, .csv, .xlsx, .html, a .png, .svg or .pdf plot, or a folder of CSVs."""
+        suffix = check_destination(path)
         if suffix == ".json":
             self.to_json(path)
         elif suffix == ".xlsx":
             self.to_excel(path)
+        elif suffix == ".html":
+            self.to_html(path)
         elif suffix in ("", ".csv"):
             self.to_csv(path)
         else:
@@ -145,6 +169,13 @@ class Result:
 
 
 _FIGURE_INCHES = (8.0, 5.0)
+_STYLE = "body{font-family:sans-serif}table{border-collapse:collapse}td,th{padding:2px 8px;text-align:right}"
+
+
+def _write_text(path: str | os.PathLike[str] | None, text: str) -> None:
+    if path is not None:
+        with atomic_path(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
 
 
 def new_axes(ax: Axes | None) -> Axes:
@@ -156,10 +187,18 @@ def new_axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=_FIGURE_INCHES, layout="constrained")[1]
 
 
-def check_suffix(path: str | os.PathLike[str]) -> str:
-    suffix = "" if Path(path).is_dir() else Path(path).suffix.lower()
+def check_destination(path: str | os.PathLike[str]) -> str:
+    """Refuse a path that `Result.save` could not write. Return its suffix, which is empty for a folder."""
+    target = Path(os.path.expanduser(path))
+    is_folder = os.path.isdir(target)
+    suffix = "" if is_folder else target.suffix.lower()
     if suffix and suffix not in SUFFIXES:
         raise FileError(f"cannot write {path}: use {', '.join(SUFFIXES)}, or a folder name for CSV files")
+    if not suffix and os.path.isfile(target):
+        raise FileError(f"cannot write {path}: a name without a suffix means a folder, and this is a file")
+    if suffix == ".xlsx":
+        _sheets.require_openpyxl(target)
+    check_writable(target / "summary.csv" if is_folder else path)
     return suffix
 
 
@@ -168,6 +207,7 @@ class SavedResult(Result):
     """A result read from JSON: its values and tables, without the study's own methods."""
 
     _saved: Mapping[str, Any]
+    insecure: bool = False
 
     def _fields(self) -> dict[str, Any]:
         return dict(self._saved)
@@ -181,5 +221,5 @@ class SavedResult(Result):
 
 def read_result(path: str | os.PathLike[str]) -> SavedResult:
     """Open a result written by `to_json`. The plugin that made it need not be installed."""
-    study, options, fields = _json.load(Path(path))
-    return SavedResult(study=study, options=options, _saved=fields)
+    study, options, fields, insecure = _json.load(Path(path))
+    return SavedResult(study=study, options=options, insecure=insecure, _saved=fields)

@@ -62,7 +62,7 @@ def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def dumps(study: str, options: Mapping[str, Any], fields: Mapping[str, Any]) -> str:
+def dumps(study: str, options: Mapping[str, Any], fields: Mapping[str, Any], insecure: bool) -> str:
     kinds, body = {}, {}
     for name, value in fields.items():
         if isinstance(value, pd.Series):
@@ -72,7 +72,7 @@ def dumps(study: str, options: Mapping[str, Any], fields: Mapping[str, Any]) -> 
         elif isinstance(value, float):
             kinds[name] = "float"
         body[name] = plain(value)
-    header = {"format_version": FORMAT_VERSION, "version": __version__, "kinds": kinds}
+    header = {"format_version": FORMAT_VERSION, "version": __version__, "insecure": insecure, "kinds": kinds}
     return json.dumps({_HEADER: header, "study": study, "options": plain(options), **body}, allow_nan=False)
 
 
@@ -102,7 +102,7 @@ def _decode_table(saved: Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
-def load(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
+def load(path: Path) -> tuple[str, dict[str, Any], dict[str, Any], bool]:
     try:
         fields = json.loads(path.expanduser().read_bytes())
         header = fields.pop(_HEADER)
@@ -114,7 +114,7 @@ def load(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
             else:
                 table = _decode_table(fields[name])
                 fields[name] = table.iloc[:, 0] if kind == "series" else table
-        return fields.pop("study"), fields.pop("options"), fields
+        return fields.pop("study"), fields.pop("options"), fields, header["insecure"]
     except OSError as error:
         raise FileError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

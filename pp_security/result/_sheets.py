@@ -60,9 +60,13 @@ def write_csv(
             _map_text(frame, _defuse).to_csv(stack.enter_context(atomic_path(file)), encoding="utf-8-sig")
 
 
-def write_excel(path: Path, tables: Mapping[str, pd.DataFrame], overview: pd.DataFrame) -> None:
+def require_openpyxl(path: Path) -> None:
     if importlib.util.find_spec("openpyxl") is None:
         raise FileError(f"cannot write {path}: Excel files need openpyxl (pip install openpyxl)")
+
+
+def write_excel(path: Path, tables: Mapping[str, pd.DataFrame], overview: pd.DataFrame) -> None:
+    require_openpyxl(path)
     sheets = {"summary": overview}
     for name, table in tables.items():
         sheets[name] = table.T if table.shape[1] > _EXCEL_COLUMNS else table

@@ -1,0 +1,177 @@
+"""Running one study from the command line."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Collection, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_security.cli._docstring import read_docstring
+from pp_security.cli._network import load_network
+from pp_security.cli._options import read_options, study_options
+from pp_security.errors import FileError, OptionError, PluginError, suggestion
+from pp_security.readers import write_net
+from pp_security.registry import default_registry
+from pp_security.result import Result, check_destination
+from pp_security.studies import find_study, study_names
+
+_INSECURE = 1
+_OWN_FLAGS = ("apply", "debug", "format", "help", "json", "options", "out", "table")
+_ROWS_SHOWN, _COLUMNS_SHOWN = 20, 10
+
+
+def study_summaries() -> dict[str, str]:
+    """The first paragraph of each study's docstring, by command name."""
+    functions = default_registry().collect("register_studies")
+    return {
+        name.replace("_", "-"): " ".join(read_docstring(functions[name])[0].split("\n\n")[0].split())
+        if name in functions
+        else "(claimed by two plugins: see the plugins command)"
+        for name in study_names()
+    }
+
+
+class StudyCommand:
+    """The subcommand of one study, made from its signature and docstring."""
+
+    def __init__(self, command: str, words: Sequence[str], other_commands: Collection[str]) -> None:
+        self.name = command.replace("-", "_")
+        if self.name not in study_names():
+            known = [*(name.replace("_", "-") for name in study_names()), *other_commands]
+            raise OptionError(f"unknown study or command {command!r}. {suggestion(command, known)}")
+        self.function = find_study(self.name)
+        self.description = read_docstring(self.function)[0]
+        self.options = study_options(self.function, _OWN_FLAGS)
+        # Once NETWORK is out of the way, spaces may separate the items of a list.
+        self._spaced_lists = bool(words) and not words[0].startswith("-")
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.usage = "%(prog)s NETWORK [options]"
+        parser.add_argument(
+            "network",
+            metavar="NETWORK",
+            help="A grid file, a bundled case, or a name in pandapower.networks.",
+        )
+        group = parser.add_argument_group("options of the study")
+        for option in self.options.values():
+            # An option that takes only Python objects has no flag.
+            if option.kinds or option.required:
+                option.add_to(group, self._spaced_lists)
+        add = parser.add_argument_group("input and output").add_argument
+        add("--options", metavar="FILE.toml", help="Read the study's options from a file. Flags override it.")
+        add("--format", metavar="NAME", help="The grid file's format, if it cannot be detected.")
+        add("--json", action="store_true", help="Print the whole result as JSON.")
+        add("--table", metavar="NAME", help="Print this table in full, and use it for --out FILE.csv.")
+        add(
+            "--out",
+            metavar="PATH",
+            action="append",
+            default=[],
+            help="Save the result as .json, .csv, .xlsx, .html or a folder of CSV files, or its plot as "
+            ".png, .svg or .pdf. May be repeated.",
+        )
+        add("--apply", metavar="OUT.json", help="Apply the result to the net, and save that net.")
+        add("--debug", action="store_true", help="Show the traceback of an error.")
+
+    def run(self, arguments: argparse.Namespace) -> int:
+        _check_outputs(arguments)
+        # Whatever a plugin prints is progress. Standard output carries the result alone.
+        with redirect_stdout(sys.stderr):
+            values = self._values(arguments)
+            net = load_network(arguments.network, format=arguments.format)
+            result = self.function(net, **values)
+        if not isinstance(result, Result):
+            raise PluginError(f"the study {self.name!r} returned {type(result).__name__}, not a pps.Result")
+        table = arguments.table if arguments.table in result.tables() else None
+        # The files come first, as the reader of a pipe may leave early. A failed save still shows the result.
+        try:
+            with redirect_stdout(sys.stderr):
+                _save(result, net, arguments, table)
+        finally:
+            print(result.to_json() if arguments.json else _text(result, table))
+        if arguments.table and table is None:
+            hint = suggestion(arguments.table, result.tables())
+            raise OptionError(f"the result has no table {arguments.table!r}. {hint}")
+        return _INSECURE if result.insecure else 0
+
+    def _values(self, arguments: argparse.Namespace) -> dict[str, Any]:
+        values = read_options(arguments.options, self.name, self.options) if arguments.options else {}
+        for name, option in self.options.items():
+            if (given := getattr(arguments, f"option {name}", None)) is not None:
+                values[name] = option.from_flags(given)
+        missing = [
+            option.flag for name, option in self.options.items() if option.required and name not in values
+        ]
+        if missing:
+            raise OptionError(f"{self.name.replace('_', '-')} needs {', '.join(missing)}")
+        if "progress" in self.options and sys.stderr.isatty():
+            values.setdefault("progress", True)
+        return values
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Fail now, not after an hour's search."""
+    flags = [given for name, given in vars(arguments).items() if name.startswith("option ")]
+    inputs = [arguments.network, arguments.options]
+    inputs += [word for given in flags if isinstance(given, list) for word in given]
+    read = {_real(path) for path in inputs if path and os.path.isfile(os.path.expanduser(path))}
+    for path in arguments.out:
+        check_destination(path)
+        if _real(path) in read:
+            raise FileError(f"--out {path} would replace an input of this run")
+        if arguments.apply and _real(path) == _real(arguments.apply):
+            raise FileError(f"--out and --apply both name {path}")
+    if arguments.apply is not None:
+        if Path(arguments.apply).suffix.lower() not in (".json", ".xlsx"):
+            raise FileError(f"--apply {arguments.apply}: the name must end in .json or .xlsx")
+        if not check_destination(arguments.apply):
+            raise FileError(f"--apply {arguments.apply}: that is a folder")
+
+
+def _real(path: str) -> str:
+    return os.path.realpath(os.path.expanduser(path))
+
+
+def _save(result: Result, net: Any, arguments: argparse.Namespace, table: str | None) -> None:
+    for path in arguments.out:
+        is_csv = path.lower().endswith(".csv")
+        if is_csv and arguments.table and table is None:
+            continue
+        if is_csv:
+            result.to_csv(path, table)
+        else:
+            result.save(path)
+        print(f"wrote {path}")
+    if arguments.apply:
+        result.apply(net)
+        write_net(net, arguments.apply)
+        print(f"wrote {arguments.apply}")
+
+
+def _text(result: Result, table: str | None) -> str:
+    tables = result.tables()
+    if table is not None:
+        return _table_text(tables[table])
+    parts = [result.summary()]
+    for name, main in list(tables.items())[:1]:
+        if len(main):
+            shown = main.iloc[:_ROWS_SHOWN, :_COLUMNS_SHOWN]
+            cuts = [
+                f"{part} of {whole} {word}"
+                for part, whole, word in zip(shown.shape, main.shape, ("rows", "columns"), strict=True)
+                if part < whole
+            ]
+            parts.append(f"{name}{' (first ' + ', '.join(cuts) + ')' if cuts else ''}:\n{_table_text(shown)}")
+    if sizes := ", ".join(f"{name} ({len(rows)})" for name, rows in tables.items() if len(rows)):
+        parts.append(f"Tables (rows), for --table: {sizes}")
+    return "\n\n".join(parts)
+
+
+def _table_text(table: pd.DataFrame) -> str:
+    return table.to_string(float_format=lambda number: f"{number:.6g}") if len(table) else "(no rows)"
