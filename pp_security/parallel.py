@@ -1,0 +1,147 @@
+"""Long runs: a map over streamed chunks on threads or a cluster, and the progress bar."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import numbers
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import joblib
+from joblib.parallel import ThreadingBackend, get_active_backend
+from tqdm import tqdm
+
+from pp_security.errors import OptionError
+
+__all__ = ["chunked", "is_interrupt", "map_chunks", "progress_bar", "worker_count"]
+
+Chunk = TypeVar("Chunk")
+Answer = TypeVar("Answer")
+
+MAX_JOBS = 1024
+_CHUNKS_AHEAD_PER_THREAD = 3
+_CHUNKS_PER_WORKER_IN_A_WAVE = 8
+_QUIET_SECONDS = 1.0
+
+
+class _ThreadState(threading.local):
+    in_worker = False
+
+
+_state = _ThreadState()
+
+
+def worker_count(n_jobs: int | None = None) -> int:
+    """How many workers `map_chunks` would use here. It refuses an `n_jobs` that makes no sense.
+
+    -1 is every core and -2 all but one. None is 1, or what an enclosing `joblib.parallel_config` says.
+    A Dask cluster is always used whole.
+    """
+    if n_jobs is not None:
+        whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+        if not whole or n_jobs == 0 or abs(n_jobs) > MAX_JOBS:
+            raise OptionError(
+                f"n_jobs must be a whole number from 1 to {MAX_JOBS}, or -1 for every core, not {n_jobs!r}"
+            )
+    if _state.in_worker:
+        return 1
+    backend, configured = get_active_backend()
+    return max(1, backend.effective_n_jobs(int(n_jobs or configured or 1)))
+
+
+def chunked(items: Iterable[Chunk], size: int) -> Iterator[list[Chunk]]:
+    """Lists of `size` items, the last one shorter, read from `items` only as they are needed."""
+    if not isinstance(size, numbers.Integral) or size < 1:
+        raise OptionError(f"the chunk size must be a whole number of at least 1, not {size!r}")
+    stream = iter(items)
+    return iter(lambda: list(itertools.islice(stream, size)), [])
+
+
+def map_chunks(
+    function: Callable[[Chunk], Answer], chunks: Iterable[Chunk], *, n_jobs: int | None = None
+) -> Generator[Answer, None, None]:
+    """Yield `function(chunk)` for each chunk, in order, reading only a few chunks ahead of the caller.
+
+    The work runs on `n_jobs` threads, which helps where `function` is mostly `nogil` kernels. Inside
+    `joblib.parallel_config(backend="dask")` it runs on the cluster, where `function` and the chunks must
+    pickle. So `function` must answer through its return value alone, and be safe to run on several threads
+    and more than once. Cut the chunks without regard to `n_jobs`, and the results do not depend on it.
+    A map inside `function` runs serially. Leaving the loop early drops the chunks that have not started.
+    """
+    workers = worker_count(n_jobs)
+    if workers == 1:
+        return (function(chunk) for chunk in chunks)
+    if isinstance(get_active_backend(prefer="threads")[0], ThreadingBackend):
+        return _on_threads(function, iter(chunks), workers)
+    return _on_backend(function, iter(chunks), workers)
+
+
+def _work(function: Callable[[Chunk], Answer], chunk: Chunk) -> Answer:
+    before, _state.in_worker = _state.in_worker, True
+    try:
+        return function(chunk)
+    finally:
+        _state.in_worker = before
+
+
+def _on_threads(
+    function: Callable[[Chunk], Answer], chunks: Iterator[Chunk], workers: int
+) -> Generator[Answer, None, None]:
+    # joblib's own thread loop polls every 10 ms, longer than a search's batch, and never waits for a slow
+    # reader, so unread answers would pile up.
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="pp_security")
+    pending: deque[Future[Answer]] = deque()
+    try:
+        for chunk in chunks:
+            pending.append(pool.submit(_work, function, chunk))
+            if len(pending) >= _CHUNKS_AHEAD_PER_THREAD * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_backend(
+    function: Callable[[Chunk], Answer], chunks: Iterator[Chunk], workers: int
+) -> Generator[Answer, None, None]:
+    with joblib.Parallel(n_jobs=workers) as run:
+        for wave in chunked(chunks, _CHUNKS_PER_WORKER_IN_A_WAVE * workers):
+            # The chunk travels inside the task. joblib would scatter a large argument to one Dask worker,
+            # and Dask cannot recover scattered data when that worker is lost.
+            yield from run(joblib.delayed(functools.partial(_work, function, chunk))() for chunk in wave)
+
+
+def is_interrupt(error: BaseException | None) -> bool:
+    """Whether Ctrl-C is behind an exception. numba reports one that lands in its wrapper as a SystemError."""
+    while isinstance(error, SystemError):
+        error = error.__cause__ or error.__context__
+    return isinstance(error, KeyboardInterrupt)
+
+
+def progress_bar(
+    total: int | None, description: str, *, unit: str = "case", show: bool | None = None
+) -> tqdm[Any]:
+    """A tqdm bar on stderr, to use in a `with` block and advance with `update(n)`.
+
+    With `show=None` it appears in a terminal or a notebook, once the run has lasted a second.
+    """
+    if show not in (None, True, False):
+        raise OptionError(f"progress must be True, False or None, not {show!r}")
+    watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    visible = watched and not _state.in_worker if show is None else show
+    return tqdm(
+        total=total,
+        desc=description,
+        unit=unit,
+        file=sys.stderr,
+        disable=not visible or sys.stderr is None,
+        delay=_QUIET_SECONDS if show is None else 0,
+        leave=bool(show),
+        dynamic_ncols=True,
+    )

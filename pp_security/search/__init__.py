@@ -1,0 +1,27 @@
+"""Search over integer vectors: a `Problem` scores them, and an `Optimizer` proposes them."""
+
+from pp_security.search._checks import require_fraction, require_whole, resolve_seed
+from pp_security.search._minimize import Optimizer, find_optimizer, minimize
+from pp_security.search._problem import Problem, Scores
+from pp_security.search._result import SearchResult
+from pp_security.search._search import Candidate, ScoreCache, Search, Stop
+from pp_security.search._space import Vectors
+from pp_security.search._subsets import SubsetProblem
+
+__all__ = [
+    "Candidate",
+    "Optimizer",
+    "Problem",
+    "ScoreCache",
+    "Scores",
+    "Search",
+    "SearchResult",
+    "Stop",
+    "SubsetProblem",
+    "Vectors",
+    "find_optimizer",
+    "minimize",
+    "require_fraction",
+    "require_whole",
+    "resolve_seed",
+]
