@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -25,6 +25,7 @@ __all__ = [
     "as_outage",
     "check_outages",
     "create_outage",
+    "is_outage",
     "outage_label",
     "outage_lists",
     "read_outages",
@@ -82,14 +83,25 @@ def as_outage(value: Any) -> Outage:
     return tuple(dict.fromkeys(_element(part) for part in parts))
 
 
-def _is_pair(items: list[Any]) -> bool:
+def is_outage(value: object) -> bool:
+    """Whether a value is already in the form of an `Outage`."""
+    return isinstance(value, tuple) and all(
+        isinstance(pair, tuple)
+        and _is_pair(pair)
+        and pair[0] in OUTAGE_TABLES
+        and isinstance(pair[1], numbers.Integral)
+        for pair in value
+    )
+
+
+def _is_pair(items: Sequence[Any]) -> bool:
     return len(items) == 2 and isinstance(items[0], str) and isinstance(items[1], numbers.Real)
 
 
 def _element(part: Any) -> tuple[str, int]:
     if isinstance(part, str) and (match := _ELEMENT.fullmatch(part.strip().lower())):
         table, index = match[1], int(match[2])
-    elif isinstance(part, tuple | list) and _is_pair(list(part)):
+    elif isinstance(part, tuple | list) and _is_pair(part):
         table, index = part[0].strip().lower(), part[1]
         if isinstance(index, bool) or not float(index).is_integer():
             raise OptionError(f"the index in the outage {tuple(part)!r} must be a whole number")

@@ -18,7 +18,7 @@ from pp_security.cli._options import read_options, study_options
 from pp_security.errors import FileError, OptionError, PluginError, suggestion
 from pp_security.readers import write_net
 from pp_security.registry import default_registry
-from pp_security.result import Result, check_destination
+from pp_security.result import Result, check_destination, readable
 from pp_security.studies import find_study, study_names
 
 _INSECURE = 1
@@ -174,4 +174,6 @@ def _text(result: Result, table: str | None) -> str:
 
 
 def _table_text(table: pd.DataFrame) -> str:
-    return table.to_string(float_format=lambda number: f"{number:.6g}") if len(table) else "(no rows)"
+    return (
+        readable(table).to_string(float_format=lambda number: f"{number:.6g}") if len(table) else "(no rows)"
+    )

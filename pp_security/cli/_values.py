@@ -79,6 +79,8 @@ def convert(value: Any, hints: tuple[Any, ...]) -> Any:
         for hint in (hint for hint, own in zip(hints, kinds, strict=True) if own == kind):
             if kind == "list" and "text" in kinds and _is_one_word(value, hint):
                 continue
+            if kind == "path" and failures and not os.path.exists(str(value)):
+                continue
             try:
                 return build(value, hint)
             except _Mismatch:
@@ -187,18 +189,27 @@ def _network(value: Any, _: Any) -> Any:
 
 
 def _mapping(value: Any, hint: Any) -> Any:
-    if isinstance(value, str):
-        _require("=" in value)
-        # A comma starts a new entry only before another key, so a value may be a list.
-        value = dict(entry.split("=", 1) for entry in re.split(r",(?=[^,=]+=)", value) if "=" in entry)
-    _require(isinstance(value, dict))
-    keys, values = _item_hints(hint, 0), _item_hints(hint, 1)
-    mapping = {convert(key, keys): convert(item, values) for key, item in value.items()}
+    keys, values, mapping = _item_hints(hint, 0), _item_hints(hint, 1), {}
+    for typed, item in _entries(value):
+        if (key := convert(typed, keys)) in mapping:
+            raise OptionError(f"{value!r} gives {key!r} twice")
+        mapping[key] = convert(item, values)
     return pd.Series(mapping) if hint is pd.Series else mapping
 
 
+def _entries(value: Any) -> list[tuple[Any, Any]]:
+    if isinstance(value, dict):
+        return list(value.items())
+    _require(isinstance(value, str))
+    # A comma starts a new entry only before another key, so a value may be a list.
+    entries = [entry.partition("=") for entry in re.split(r",(?=[^,=]+=)", value.rstrip(","))]
+    _require(all(equals for _, equals, _ in entries))
+    return [(key.strip(), item) for key, _, item in entries]
+
+
 def _list(value: Any, hint: Any) -> Any:
-    if isinstance(value, str):
+    item_kinds = {kind_of(item) for item in _item_hints(hint, 0)}
+    if isinstance(value, str) and not ("=" in value and item_kinds & {"record", "mapping"}):
         value = [part for part in value.split(",") if part.strip()]
     items = value if isinstance(value, list | tuple | set) else [value]
     origin = typing.get_origin(hint) or hint
@@ -214,10 +225,7 @@ def _tuple(value: Any, hint: Any) -> tuple[Any, ...]:
 
 def _record(value: Any, hint: Any) -> Any:
     """A dataclass from a table of its fields. As in a result's JSON, `type` names the class or a subclass."""
-    fields = dict(
-        _mapping(value, dict) if isinstance(value, str) else value if isinstance(value, dict) else {}
-    )
-    _require(fields)
+    fields = {str(name).replace("-", "_"): item for name, item in _entries(value)}
     family = [typing.get_origin(hint) or hint]
     for member in family:
         family += member.__subclasses__()
@@ -237,7 +245,7 @@ def _guess(value: Any, _: Any) -> Any:
     """Without an annotation, the text's own form decides."""
     if not isinstance(value, str) or _names_file(value):
         return value
-    if "=" in value:
+    if re.match(r"[^,=]+=", value):
         return _mapping(value, dict)
     if "," in value:
         return _list(value, list)

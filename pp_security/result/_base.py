@@ -16,6 +16,7 @@ import pandas as pd
 from pp_security.errors import DataError, FileError, PluginError, SecurityError
 from pp_security.files import atomic_path, check_writable
 from pp_security.net_tables import require_net
+from pp_security.outages import is_outage
 from pp_security.result import _json, _sheets
 
 if TYPE_CHECKING:
@@ -87,8 +88,9 @@ class Result:
         parts = [f"<pre>{html.escape(self.summary())}</pre>"]
         for name, table in self.tables().items():
             if len(table):
-                title = f"{html.escape(name)} ({len(table)} rows)"
-                body = table.to_html(max_rows=most, max_cols=most, escape=True)
+                cut = f", the first {most} shown" if most and len(table) > most else ""
+                title = f"{html.escape(name)} ({len(table)} rows{cut})"
+                body = _sheets.readable(table.iloc[:most]).to_html(max_cols=most, escape=True)
                 parts.append(f"<details><summary>{title}</summary>{body}</details>")
         return f"<div>{''.join(parts)}</div>"
 
@@ -164,7 +166,9 @@ class Result:
 
     def _overview(self) -> pd.DataFrame:
         rows = {"study": self.study, **self.values(), **{f"option {k}": v for k, v in self.options.items()}}
-        values = pd.Series([_json.plain(v) for v in rows.values()], index=list(rows), dtype=object)
+        values = pd.Series(
+            [v if is_outage(v) else _json.plain(v) for v in rows.values()], index=list(rows), dtype=object
+        )
         return values.rename_axis("name").to_frame("value")
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
+import enum
 import json
 import math
 import os
@@ -22,8 +24,10 @@ _HEADER = "pp_security"
 
 def plain(value: Any) -> Any:
     """JSON's own types for any value. NaN is null, infinity is text, and an opaque object is its name."""
-    if isinstance(value, np.generic):
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
         value = value.item()
+    if isinstance(value, enum.Enum):
+        value = value.value
     if value is None or value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, float):
@@ -32,7 +36,7 @@ def plain(value: Any) -> Any:
         return None if math.isnan(value) else value
     if isinstance(value, str | int):
         return value
-    if isinstance(value, complex | pd.Timestamp | os.PathLike):
+    if isinstance(value, complex | datetime.date | pd.Timedelta | os.PathLike):
         return str(value)
     if isinstance(value, pd.DataFrame):
         return _encode_table(value)
@@ -55,11 +59,17 @@ def _encode_table(table: pd.DataFrame) -> dict[str, Any]:
     return {
         "index_names": plain(list(table.index.names)),
         "column_names": plain(list(table.columns.names)),
+        "index_dtypes": _level_dtypes(table.index),
+        "column_dtypes": _level_dtypes(table.columns),
         "dtypes": [str(dtype) for dtype in table.dtypes],
         "index": plain(table.index),
         "columns": plain(table.columns),
         "data": data,
     }
+
+
+def _level_dtypes(index: pd.Index) -> list[str]:
+    return [str(index.get_level_values(level).dtype) for level in range(index.nlevels)]
 
 
 def dumps(study: str, options: Mapping[str, Any], fields: Mapping[str, Any], insecure: bool) -> str:
@@ -80,10 +90,11 @@ def _tuples(value: Any) -> Any:
     return tuple(_tuples(item) for item in value) if isinstance(value, list) else value
 
 
-def _decode_index(labels: list[Any], names: list[Any]) -> pd.Index:
-    if len(names) > 1:
-        return pd.MultiIndex.from_tuples(list(_tuples(labels)), names=names)
-    return pd.Index(_tuples(labels), name=names[0], tupleize_cols=False)
+def _decode_index(labels: list[Any], names: list[Any], dtypes: list[str]) -> pd.Index:
+    if len(names) == 1:
+        return pd.Index(_decode_column(labels, dtypes[0]), name=names[0], tupleize_cols=False)
+    levels = [_decode_column([label[k] for label in labels], dtype) for k, dtype in enumerate(dtypes)]
+    return pd.MultiIndex.from_arrays(levels, names=names)
 
 
 def _decode_column(cells: list[Any], dtype: str) -> Any:
@@ -97,8 +108,8 @@ def _decode_table(saved: Mapping[str, Any]) -> pd.DataFrame:
     rows = saved["data"]
     columns = {k: _decode_column([row[k] for row in rows], dtype) for k, dtype in enumerate(saved["dtypes"])}
     table = pd.DataFrame(columns, index=range(len(rows)))
-    table.index = _decode_index(saved["index"], saved["index_names"])
-    table.columns = _decode_index(saved["columns"], saved["column_names"])
+    table.index = _decode_index(saved["index"], saved["index_names"], saved["index_dtypes"])
+    table.columns = _decode_index(saved["columns"], saved["column_names"], saved["column_dtypes"])
     return table
 
 

@@ -3,34 +3,51 @@
 from __future__ import annotations
 
 import importlib.util
+import io
 import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pp_security.errors import FileError, OptionError, suggestion
 from pp_security.files import atomic_path
+from pp_security.outages import is_outage, outage_label
 from pp_security.result._json import plain
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_570, 16_380
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def _map_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    def cell(value: Any) -> Any:
-        if isinstance(value, list | tuple | dict):
+def readable(table: pd.DataFrame, change: Callable[[str], str] = str) -> pd.DataFrame:
+    """A copy for people: outages become their labels and lists become text. `change` then edits all text."""
+
+    def cell(value: Any, in_outages: bool = False) -> Any:
+        if is_outage(value) and (value or in_outages):
+            value = outage_label(value)
+        elif isinstance(value, list | tuple | dict | np.ndarray):
             value = str(plain(value))
         return change(value) if isinstance(value, str) else value
 
-    table = table.rename(index=cell, columns=cell)
-    table = table.rename_axis(index=map(cell, table.index.names), columns=map(cell, table.columns.names))
+    def cells(values: pd.Index | pd.Series) -> Any:
+        if values.dtype.kind != "O":
+            return values
+        in_outages = "outage" in str(values.name)
+        return pd.Index([cell(value, in_outages) for value in values], dtype=object)
+
+    def labels(index: pd.Index) -> pd.Index:
+        levels = [cells(index.get_level_values(level)) for level in range(index.nlevels)]
+        changed = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        return changed.set_names([cell(name) for name in index.names])
+
+    copy = table.set_axis(labels(table.index)).set_axis(labels(table.columns), axis=1)
     for position, dtype in enumerate(table.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            table.isetitem(position, table.iloc[:, position].astype(object).map(cell))
-    return table
+        if dtype.kind == "O":
+            copy.isetitem(position, cells(table.iloc[:, position]).to_numpy())
+    return copy
 
 
 def _defuse(text: str) -> str:
@@ -57,7 +74,7 @@ def write_csv(
     with ExitStack() as stack:
         for file, frame in files.items():
             # Excel reads UTF-8 only after a byte-order mark.
-            _map_text(frame, _defuse).to_csv(stack.enter_context(atomic_path(file)), encoding="utf-8-sig")
+            readable(frame, _defuse).to_csv(stack.enter_context(atomic_path(file)), encoding="utf-8-sig")
 
 
 def require_openpyxl(path: Path) -> None:
@@ -72,12 +89,17 @@ def write_excel(path: Path, tables: Mapping[str, pd.DataFrame], overview: pd.Dat
         sheets[name] = table.T if table.shape[1] > _EXCEL_COLUMNS else table
         if len(sheets[name]) > _EXCEL_ROWS or sheets[name].shape[1] > _EXCEL_COLUMNS:
             raise FileError(f"cannot write {path}: the table {name!r} is too large for Excel; use CSV")
-    with atomic_path(path) as scratch, pd.ExcelWriter(scratch, engine="openpyxl") as writer:
-        for name, table in sheets.items():
-            clean = _map_text(table, lambda text: _CONTROL_CHARACTERS.sub("\ufffd", text))
-            clean.to_excel(writer, sheet_name=name[:31], merge_cells=False)
-            for row in writer.sheets[name[:31]].iter_rows():
-                for cell in row:
-                    # openpyxl takes "=1+1" for a formula and "#N/A" for an error.
-                    if cell.data_type in ("f", "e"):
-                        cell.data_type = "s"
+    # No with block: closing a writer after a failure raises another error, which hides the first.
+    content = io.BytesIO()
+    writer = pd.ExcelWriter(content, engine="openpyxl")
+    for name, table in sheets.items():
+        clean = readable(table, lambda text: _CONTROL_CHARACTERS.sub("\ufffd", text))
+        clean.to_excel(writer, sheet_name=name[:31], merge_cells=False)
+        for row in writer.sheets[name[:31]].iter_rows():
+            for cell in row:
+                # openpyxl takes "=1+1" for a formula and "#N/A" for an error.
+                if cell.data_type in ("f", "e"):
+                    cell.data_type = "s"
+    writer.close()
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content.getvalue())
