@@ -6,7 +6,9 @@ import argparse
 import importlib
 import logging
 import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -31,32 +33,48 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line. Return 0 when done, 1 for a verdict of insecure, and 2 for an error."""
     words = list(sys.argv[1:] if argv is None else argv)
+    ctrl_c = threading.Event()
     try:
-        with _messages_on_stderr():
+        with _noting(ctrl_c), _messages_on_stderr():
             code = _dispatch([word for word in words if word != "--debug"])
             sys.stdout.flush()
-        return code
     except BrokenPipeError:
         # Python flushes stdout again at exit, and would complain then.
         with suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _BROKEN_PIPE
+        code = _BROKEN_PIPE
     except BaseException as error:
+        code = _ERROR
         if "--debug" in words:
             traceback.print_exc()
-        if _is_interrupt(error):
-            print("\ninterrupted", file=sys.stderr)
-            return _INTERRUPTED
-        unexpected = f"unexpected {type(error).__name__}: {error}. Add --debug to see where it arose"
-        _report("error", error if isinstance(error, SecurityError) else unexpected)
-        return _ERROR
+        if isinstance(error, KeyboardInterrupt):
+            ctrl_c.set()
+        if not ctrl_c.is_set():
+            unexpected = f"unexpected {type(error).__name__}: {error}. Add --debug to see where it arose"
+            _report("error", error if isinstance(error, SecurityError) else unexpected)
+    if ctrl_c.is_set():
+        print("\ninterrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return code
 
 
-def _is_interrupt(error: BaseException | None) -> bool:
-    # Ctrl-C during an import or in compiled code arrives wrapped in another error.
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__context__
-    return error is not None
+@contextmanager
+def _noting(ctrl_c: threading.Event) -> Iterator[None]:
+    """The exception does not tell: compiled code wraps it, and a search returns its best so far."""
+
+    def handler(*_: object) -> None:
+        ctrl_c.set()
+        raise KeyboardInterrupt
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    ours = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _dispatch(words: list[str]) -> int:

@@ -1,5 +1,6 @@
 """Running a command: its input, output and exit."""
 
+import contextlib
 import json
 import logging
 import os
@@ -116,6 +117,22 @@ def test_a_bug_in_a_plugin_is_an_error_not_a_verdict(runs, cli):
     assert (done.code, done.err.count("\n")) == (2, 1)
     assert "KeyError: 'vm'" in done.err
     assert "Traceback" in cli("census", "areas10", "--crash", "--debug").err
+
+
+def test_a_study_that_survives_ctrl_c_keeps_its_result(add_study, cli):
+    @add_study
+    def stubborn(net):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return pps.Result()
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert cli("stubborn", "areas10", "--out", "result.json").code == 130
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert pps.read_result("result.json").study == "stubborn"
 
 
 def test_listings(runs, cli):
