@@ -133,12 +133,14 @@ class Problem(ABC):
         return self._redraw(origins, rows, genes, rng)
 
     def changes(self, vector: Vectors) -> Iterator[Vectors]:
-        """Batches of the vectors that differ from `vector` in one gene, steps of one first."""
+        """Batches of the vectors that differ from `vector` in one gene."""
         allowed = self.upper > self.lower
         if self.origin is not None and (vector != self.origin).sum() >= self.max_changes:
             allowed &= vector != self.origin
-        yield from self._stepped(vector, np.flatnonzero(allowed), _STEPS[:1])
-        yield from self._stepped(vector, np.flatnonzero(allowed), _STEPS[1:])
+        # A wide gene offers all its steps at once, or a descent would cross its range one by one.
+        wide = self.upper - self.lower > _NEAR
+        for genes, steps in ((wide, _STEPS), (~wide, _STEPS[:1]), (~wide, _STEPS[1:])):
+            yield from self._stepped(vector, np.flatnonzero(allowed & genes), steps)
 
     def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
         """Batches of the vectors one move away, the most promising kind of move first.
