@@ -22,8 +22,10 @@ from pp_security.registry import register, unregister
 if TYPE_CHECKING:
     from pp_security import cases as cases
     from pp_security.grid import Grid as Grid
+    from pp_security.outages import create_outage as create_outage
     from pp_security.readers import Reader as Reader
     from pp_security.readers import read_net as read_net
+    from pp_security.readers import write_net as write_net
     from pp_security.result import Result as Result
     from pp_security.result import read_result as read_result
     from pp_security.solver import Solver as Solver
@@ -41,10 +43,12 @@ _LAZY = {
     "Reader": "readers",
     "Result": "result",
     "Solver": "solver",
+    "create_outage": "outages",
     "read_net": "readers",
     "read_result": "result",
     "read_table": "tables",
     "study": "studies",
+    "write_net": "readers",
 }
 
 __all__ = [
@@ -62,6 +66,7 @@ __all__ = [
     "UnsupportedError",
     "__version__",
     "cases",
+    "create_outage",
     "hookimpl",
     "hookspec",
     "read_net",
@@ -70,6 +75,7 @@ __all__ = [
     "register",
     "study",
     "unregister",
+    "write_net",
 ]
 
 

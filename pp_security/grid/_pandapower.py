@@ -1,0 +1,94 @@
+"""pandapower's own element models. This is the only module that touches its private functions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_security.errors import DataError
+from pp_security.grid._reading import Tables
+
+_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+_NO_ROWS = pd.DataFrame()
+
+
+class _PartialNet(dict[str, Any]):
+    """As much of a net as the branch models read."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"net.{name} is missing") from None
+
+
+def branch_models(
+    tables: Tables, name: str, frame: pd.DataFrame, end_kv: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Admittance, series impedance and ratio for rows of one table; a trafo3w gives all hv, mv, then lv.
+
+    `end_kv` holds the nominal voltage behind each bus column.
+    """
+    from pandapower.build_branch import _build_branch_ppc
+    from pandapower.pypower import idx_brch as column
+    from pandapower.pypower.idx_bus import BASE_KV
+
+    # Each end gets a bus of its own, so that the user's indices, which may be huge, size no array.
+    count = len(frame)
+    frame = frame.drop(columns="max_loading_percent", errors="ignore")
+    frame["df"] = 1.0
+    for place, end in enumerate(end_kv):
+        frame[end] = np.arange(place * count, (place + 1) * count)
+    buses = np.zeros((count * len(end_kv), BASE_KV + 1))
+    buses[:, BASE_KV] = np.concatenate(list(end_kv.values()))
+    net = _PartialNet(
+        {k: v for k, v in tables.net.items() if "characteristic" in k and hasattr(v, "columns")}
+    )
+    net.update(dict.fromkeys((*_BRANCH_TABLES, "xward"), _NO_ROWS), sn_mva=tables.base_mva, f_hz=tables.f_hz)
+    net[name] = frame
+    net["_options"] = {**tables.options, "mode": "pf", "tdpf": False}
+    # A star point has the nominal voltage of the hv bus.
+    net["_pd2ppc_lookups"] = {"bus": np.arange(len(buses)), "aux": {"trafo3w": np.arange(count)}}
+    case: dict[str, Any] = {"bus": buses, "baseMVA": tables.base_mva}
+    with np.errstate(all="ignore"):
+        try:
+            _build_branch_ppc(net, case)
+        except (UserWarning, ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise DataError(f"pandapower cannot model it: {error}", table=name) from error
+
+        def pair(real: int, imaginary: int) -> np.ndarray:
+            return case["branch"][:, real] + 1j * case["branch"][:, imaginary]
+
+        impedance, charging = pair(column.BR_R, column.BR_X), pair(column.BR_G, column.BR_B)
+        backward = 1 / (impedance + pair(column.BR_R_ASYM, column.BR_X_ASYM))
+        ratio = case["branch"][:, column.TAP] * np.exp(1j * np.deg2rad(case["branch"][:, column.SHIFT]))
+        admittance = np.column_stack(
+            [
+                (1 / impedance + charging / 2) / np.abs(ratio) ** 2,
+                -1 / impedance / ratio.conj(),
+                -backward / ratio,
+                backward + (charging + pair(column.BR_G_ASYM, column.BR_B_ASYM)) / 2,
+            ]
+        )
+    return admittance, impedance, ratio
+
+
+def capability_limits(tables: Tables, name: str, limits_mvar: np.ndarray) -> np.ndarray:
+    """Q limits of a gen or sgen table, from the capability curve where a row has one."""
+    curves = tables.net.get("q_capability_characteristic")
+    if not isinstance(curves, pd.DataFrame) or not tables[name].flags("reactive_capability_curve").any():
+        return limits_mvar
+    from pandapower.build_gen import _calculate_qmin_qmax_from_q_capability_characteristics
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            found = _calculate_qmin_qmax_from_q_capability_characteristics(_PartialNet(tables.net), name)
+    except (LookupError, TypeError, ValueError) as error:
+        problem = f"names no usable row of net.q_capability_characteristic ({error})"
+        raise DataError(problem, table=name, column="id_q_capability_characteristic") from error
+    on_curve = found.reindex(tables[name].index)[["min_q_mvar", "max_q_mvar"]].to_numpy(dtype=float)
+    return np.where(np.isnan(on_curve), limits_mvar, on_curve)

@@ -1,0 +1,174 @@
+"""Points to start Newton's method from, and what to try when it fails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pp_security.errors import ConvergenceError
+from pp_security.solver._equations import jacobian, mismatch
+from pp_security.solver._linear import Factors
+from pp_security.solver._lu import factorize, substitute
+from pp_security.solver._model import total
+from pp_security.solver._newton import is_physical, newton, solve_with_limits, switch_limits, take_step
+from pp_security.solver._system import DEAD, PQ, PV, REF, System, Work
+
+if TYPE_CHECKING:
+    from pp_security.solver._solver import Solver
+
+_ITERATIONS, _DAMPED_ITERATIONS, _DAMPED_STEP_PU = 15, 40, 0.1
+
+
+def from_here(system: System, x: np.ndarray, work: Work) -> bool:
+    return solve_with_limits(system, x, work, _ITERATIONS, np.inf, 0.0) >= 0
+
+
+def from_scratch(solver: Solver, *, thorough: bool) -> bool:
+    """Solve first with no limits and each tcsc fixed, and bring those in afterwards."""
+    system, x, work = solver.system, solver.x, solver.work
+    series = [k for k, nodes in enumerate(system.controls.series_nodes) if system.kind[nodes[0]] == PV]
+    system.kind[system.controls.series_nodes[:, 0]] = DEAD
+    if not _first_solution(solver, thorough):
+        return False
+    for k in series:
+        _engage_series(system, x, work, k)
+    start, kinds = x.copy(), system.kind.copy()
+    if from_here(system, x, work):
+        return True
+    # Switching every overloaded source at once can pass through a state with no solution.
+    x[:], system.kind[:] = start, kinds
+    if thorough and solve_with_limits(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU, 0.7) >= 0:
+        return True
+    x[:], system.kind[:] = start, kinds
+    return thorough and _with_pivoting(system, x, work, limits=True)
+
+
+def _first_solution(solver: Solver, thorough: bool) -> bool:
+    system, x, work = solver.system, solver.x, solver.work
+    tried = []
+    for start in _starts(solver):
+        tried.append(start)
+        x[:] = start
+        if newton(system, x, work, _ITERATIONS, np.inf) >= 0:
+            return True
+        if not thorough:
+            return False
+    for start in tried:
+        x[:] = start
+        if newton(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU) >= 0:
+            return True
+    x[:] = tried[0]
+    return _with_pivoting(system, x, work, limits=False)
+
+
+def _starts(solver: Solver) -> Iterator[np.ndarray]:
+    """runpp's start, which finds the same solution as runpp; then others."""
+    system, grid, n = solver.system, solver.grid, solver.grid.n_nodes
+    kind = system.kind[:n]
+    holds = (kind == PV) | (kind == REF)
+    flat = np.column_stack([solver._angle, system.vm_set])
+    flat[:n, 1][kind == PQ] = system.vm_set[:n][holds].mean()
+    flat[system.controls.series_nodes[:, 0], 0] = _series_start(solver)
+    injected = (system.power[:n].sum(axis=1).real - _conductance(solver)) * (kind != DEAD)
+    yield _with_dc_angles(solver, flat, injected)
+
+    # A DC flow has no losses, and sends the power that should cover them to the slack, however far that is.
+    demand, island = np.maximum(-injected, 0), solver.islands
+    surplus = np.maximum(total(island, injected, n), 0) / np.maximum(total(island, demand, n), 1e-12)
+    if surplus.any():
+        yield _with_dc_angles(solver, flat, injected - demand * surplus[island])
+
+    stored = grid._stored_voltages()
+    if stored is not None:
+        known = np.isfinite(stored).all(axis=1) & (kind[grid.bus_node] >= PV)
+        start = _with_dc_angles(solver, flat, injected)
+        start[grid.bus_node[known]] = stored[known]
+        yield start
+    yield _with_dc_angles(solver, flat, np.zeros(n))
+
+
+def _series_start(solver: Solver) -> np.ndarray:
+    rows, state = solver._layout.series_rows, solver.state
+    limits = solver.system.controls.series_settings[:, 1:].T
+    return np.where(state.branch_on[rows], np.clip(state.branch_admittance[rows, 0].imag, *limits), 0.0)
+
+
+def _conductance(solver: Solver) -> np.ndarray:
+    grid, state = solver.grid, solver.state
+    return total(grid.shunts.node[state.shunt_on], state.shunt_admittance[state.shunt_on].real, grid.n_nodes)
+
+
+def _with_dc_angles(solver: Solver, flat: np.ndarray, injected: np.ndarray) -> np.ndarray:
+    system, work, branches, on = solver.system, solver.work, solver.grid.branches, solver.state.branch_on
+    pattern, n = system.pattern, len(system.kind)
+    # The impedance's size stands in for its reactance, which may be zero.
+    impedance, ends = branches.impedance[on], branches.nodes[on]
+    susceptance = np.where(impedance.imag < 0, -1, 1) / np.abs(impedance * branches.ratio[on])
+    entries = pattern.y_to_lu[solver._layout.branch_entries[on]]
+    values = total(entries.ravel(), np.outer(susceptance, [1, -1, -1, 1]).ravel(), len(work.lu))
+    fixed = system.kind < PV
+    fixed[len(injected) :] = True
+    work.lu[:] = 0.0
+    work.lu[:, 0] = np.where(np.repeat(fixed, np.diff(pattern.lu_start)), 0.0, values)
+    work.lu[pattern.lu_diagonal[fixed], 0] = work.lu[pattern.lu_diagonal, 3] = 1.0
+    shifted = susceptance * _shifts(solver)[on]
+    start = np.zeros((n, 2))
+    start[:, 0] = total(ends[:, 0], shifted, n) - total(ends[:, 1], shifted, n)
+    start[: len(injected), 0] += injected
+    start[fixed, 0] = flat[fixed, 0]
+    factorize(pattern, work.lu, work.place)
+    substitute(pattern, work.lu, start)
+    start[:, 1] = flat[:, 1]
+    return start
+
+
+def _shifts(solver: Solver) -> np.ndarray:
+    """Phase shifts within half a turn, so that parallel paths of 330 and -30 degrees agree."""
+    return np.angle(solver.grid.branches.ratio)
+
+
+def _engage_series(system: System, x: np.ndarray, work: Work, k: int) -> None:
+    """Let a tcsc regulate, or leave it at the limit that comes nearest to its set point.
+
+    Its flow has a pole where it resonates with the grid, so start from both sides of that.
+    """
+    control, solved = system.controls.series_nodes[k, 0], x.copy()
+    least, greatest = system.controls.series_settings[k, 1:]
+    nearest, nearest_error = solved, np.inf
+    for susceptance in (solved[control, 0], least, greatest):
+        x[:], x[control, 0], system.kind[control] = solved, susceptance, DEAD
+        if newton(system, x, work, _ITERATIONS, np.inf) < 0:
+            continue
+        if abs(work.excess[control].real) < nearest_error:
+            nearest, nearest_error = x.copy(), abs(work.excess[control].real)
+        system.kind[control] = PV
+        if (
+            newton(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU) >= 0
+            and least <= x[control, 0] <= greatest
+        ):
+            return
+    x[:], system.kind[control] = nearest, DEAD
+
+
+def _with_pivoting(system: System, x: np.ndarray, work: Work, *, limits: bool) -> bool:
+    """Newton's method through SuperLU, for a Jacobian that cannot be factorised in the fixed order."""
+    work.releases[:] = 0
+    iteration, needed = 0, False
+    while (error := mismatch(system, x, work)) < 1e22 and iteration < _DAMPED_ITERATIONS:
+        if error <= 1:
+            if not limits or not switch_limits(system, x, work, 0.0):
+                return bool(is_physical(x))
+            iteration = 0
+            continue
+        jacobian(system, x, work)
+        try:
+            factors = Factors(system.pattern, work.lu)
+        except ConvergenceError:
+            return False
+        if not (needed := needed or factors.pivoted):
+            return False
+        take_step(x, factors.solve(work.residual), _DAMPED_STEP_PU)
+        iteration += 1
+    return False

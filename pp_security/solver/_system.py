@@ -1,0 +1,80 @@
+"""The arrays that kernels work on.
+
+Every node has two unknowns, `x[i] = (angle, magnitude)`, and two equations, whatever its kind. So an outage or
+a limit changes values, and never the pattern. After the grid's nodes come control nodes, whose first unknown
+is a tcsc's susceptance or an island's distributed slack power.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Kinds of node. The first equation balances P if kind >= PV, and else fixes the angle. The second balances Q
+# if kind >= PQ, and else holds a voltage. AT_MIN and AT_MAX are PV nodes that sit at a Q limit.
+DEAD, REF, PV, PQ, AT_MIN, AT_MAX = range(6)
+
+
+class Pattern(NamedTuple):
+    """Compressed rows of the admittance matrix and of its LU factors, which have a 2x2 block per entry."""
+
+    y_start: np.ndarray
+    y_column: np.ndarray
+    y_diagonal: np.ndarray
+    y_to_lu: np.ndarray
+    lu_start: np.ndarray
+    lu_column: np.ndarray
+    lu_diagonal: np.ndarray
+
+
+class Controls(NamedTuple):
+    """The equations of the control nodes. All are empty for most grids."""
+
+    series_nodes: np.ndarray  # (k, 3): control node, from, to
+    series_settings: np.ndarray  # (k, 3): P into the to end; least and greatest susceptance
+    series_stamped: np.ndarray  # (k,): the susceptance that `System.y` now holds
+    slack_nodes: np.ndarray  # (k, 2): control node, and the reference node whose P it balances
+    share_nodes: np.ndarray  # (m, 2): control node, and a node that takes a share of it
+    shares: np.ndarray  # (m,)
+
+
+class System(NamedTuple):
+    """The power-flow equations, in per unit."""
+
+    pattern: Pattern
+    controls: Controls
+    y: np.ndarray  # the admittance matrix's entries
+    power: np.ndarray  # (n, 3): the scheduled injection is power[0] + power[1] V + power[2] V²
+    kind: np.ndarray
+    vm_set: np.ndarray
+    regulated: np.ndarray  # the node whose voltage a PV node holds: itself, but for an ssc
+    q_limits: np.ndarray  # (n, 2): the least and greatest Q of a PV node is q_limits + b_limits V²
+    b_limits: np.ndarray
+    releasable: np.ndarray  # whether a node at a limit may regain control
+    weight: np.ndarray  # one over the tolerance of each node's equations
+
+
+class Work(NamedTuple):
+    """Scratch arrays. One thread uses one `Work` at a time."""
+
+    v: np.ndarray  # complex voltages
+    drawn: np.ndarray  # power that flows from each node into branches and shunts
+    excess: np.ndarray  # drawn less scheduled: what the slack and the voltage sources supply
+    residual: np.ndarray  # (n, 2)
+    lu: np.ndarray  # (entries, 4): the Jacobian's blocks by rows, and then its factors
+    place: np.ndarray
+    releases: np.ndarray  # how often each node has left a limit
+
+    @staticmethod
+    def like(pattern: Pattern) -> Work:
+        n = len(pattern.lu_diagonal)
+        return Work(
+            v=np.zeros(n, dtype=complex),
+            drawn=np.zeros(n, dtype=complex),
+            excess=np.zeros(n, dtype=complex),
+            residual=np.zeros((n, 2)),
+            lu=np.zeros((len(pattern.lu_column), 4)),
+            place=np.zeros(n, dtype=np.uint32),
+            releases=np.zeros(n, dtype=np.int8),
+        )

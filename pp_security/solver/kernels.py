@@ -1,0 +1,31 @@
+"""The engine's compiled parts and their data. Call them from Python or from a plugin's own `@kernel`."""
+
+from pp_security.solver._equations import jacobian, mismatch, q_limit
+from pp_security.solver._lu import factorize, substitute, substitute_transposed
+from pp_security.solver._newton import LOWEST_VM_PU, newton, solve_with_limits, switch_limits
+from pp_security.solver._pattern import slot
+from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, Controls, Pattern, System, Work
+
+__all__ = [
+    "AT_MAX",
+    "AT_MIN",
+    "DEAD",
+    "LOWEST_VM_PU",
+    "PQ",
+    "PV",
+    "REF",
+    "Controls",
+    "Pattern",
+    "System",
+    "Work",
+    "factorize",
+    "jacobian",
+    "mismatch",
+    "newton",
+    "q_limit",
+    "slot",
+    "solve_with_limits",
+    "substitute",
+    "substitute_transposed",
+    "switch_limits",
+]
