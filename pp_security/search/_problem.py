@@ -17,9 +17,10 @@ from pp_security.search._checks import integers, require_whole, weights
 from pp_security.search._space import Vectors
 
 MAX_VALUES = 1_000_000
-# A gene tries every value this near to its own, and beyond that steps that double.
-_NEAR = 16
-_STEPS = np.array([*range(1, _NEAR + 1), *(_NEAR << power for power in range(1, 17))])
+# A gene with up to this many values may be a list of kinds, so it tries them all. A wider one is a quantity.
+_FEW_VALUES = 64
+_ALL_STEPS = np.arange(1, _FEW_VALUES)
+_STRIDES = np.array([*range(1, 16), *(1 << power for power in range(4, 20))])
 
 
 class Scores(NamedTuple):
@@ -137,10 +138,7 @@ class Problem(ABC):
         allowed = self.upper > self.lower
         if self.origin is not None and (vector != self.origin).sum() >= self.max_changes:
             allowed &= vector != self.origin
-        # A wide gene offers all its steps at once, or a descent would cross its range one by one.
-        wide = self.upper - self.lower > _NEAR
-        for genes, steps in ((wide, _STEPS), (~wide, _STEPS[:1]), (~wide, _STEPS[1:])):
-            yield from self._stepped(vector, np.flatnonzero(allowed & genes), steps)
+        yield from self._single_changes(vector, allowed)
 
     def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
         """Batches of the vectors one move away, the most promising kind of move first.
@@ -150,11 +148,11 @@ class Problem(ABC):
         """
         yield from self.changes(vector)
         if self.origin is not None:
-            free = np.flatnonzero((vector == self.origin) & (self.upper > self.lower))
+            free = (vector == self.origin) & (self.upper > self.lower)
             for gene in np.flatnonzero(vector != self.origin):
                 undone = vector.copy()
                 undone[gene] = self.origin[gene]
-                yield from self._stepped(undone, free, _STEPS)
+                yield from self._single_changes(undone, free)
 
     def mutate(self, vectors: Vectors, rng: np.random.Generator) -> Vectors:
         """One random move for each vector: a new value for a gene, an insertion, a removal, or both."""
@@ -192,11 +190,16 @@ class Problem(ABC):
         vectors[rows, genes] = values + (values >= vectors[rows, genes])
         return vectors
 
-    def _stepped(self, vector: Vectors, genes: Vectors, steps: Vectors) -> Iterator[Vectors]:
-        steps = steps[steps <= (self.upper - self.lower).max()]
-        values = vector[genes, None] + np.concatenate([steps, -steps])
-        inside = (values >= self.lower[genes, None]) & (values <= self.upper[genes, None])
-        return _space.with_values(vector, genes[np.nonzero(inside)[0]], values[inside])
+    def _single_changes(self, vector: Vectors, allowed: NDArray[np.bool_]) -> Iterator[Vectors]:
+        widths = self.upper - self.lower
+        wide = widths >= _FEW_VALUES
+        # A wide gene offers all its strides at once, or a descent would cross its range step by step.
+        for kind, steps in ((wide, _STRIDES), (~wide, _ALL_STEPS[:1]), (~wide, _ALL_STEPS[1:])):
+            genes = np.flatnonzero(allowed & kind)
+            if len(genes) and len(steps := steps[steps <= widths[genes].max()]):
+                values = vector[genes, None] + np.concatenate([steps, -steps])
+                inside = (values >= self.lower[genes, None]) & (values <= self.upper[genes, None])
+                yield from _space.with_values(vector, genes[np.nonzero(inside)[0]], values[inside])
 
     def _inside(self, name: str, given: Any) -> Vectors:
         vectors = integers(name, given)

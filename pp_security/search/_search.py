@@ -149,6 +149,7 @@ class Search:
         if not len(batch):
             return []
         batch = self._checked("repair", self.problem.repair(batch, self.rng), batch)
+        self._check_changes(batch)
         batch = self._checked("canonical", self.problem.canonical(batch), batch)
         keys, seen = self._keys(batch), self._seen
         new: dict[bytes, int] = {}
@@ -202,6 +203,13 @@ class Search:
         if batch is not given and ((batch < problem.lower) | (batch > problem.upper)).any():
             raise PluginError(f"{type(problem).__name__}.{method} returned a vector outside the ranges")
         return batch
+
+    def _check_changes(self, batch: Vectors) -> None:
+        # A vector from outside the space would count toward `size`, and so toward a false proof.
+        problem = self.problem
+        limited = problem.max_changes < problem.n_genes
+        if limited and (batch != problem.origin).sum(axis=1).max() > problem.max_changes:
+            raise PluginError(f"{type(problem).__name__}.repair left over max_changes; call super().repair")
 
     def _keys(self, batch: Vectors) -> list[bytes]:
         # The cast wraps round, but no range is wider than the type, so different values stay different.
