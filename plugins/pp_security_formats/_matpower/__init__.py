@@ -1,0 +1,1 @@
+"""MATPOWER case files: `.m` scripts, which are interpreted and never run, and `.mat` files."""

@@ -1,0 +1,1 @@
+"""ANAREDE's `.pwf` files (CEPEL): cards of fixed-column records."""

@@ -1,0 +1,157 @@
+"""Cutting a file into sections, and those into entries of one or more records."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+from pp_security_formats._case import Case
+from pp_security_formats._limits import check_size
+from pp_security_formats._raw import layouts
+from pp_security_formats._records import Record
+
+# A field is quoted or bare, and a comma or blanks end it. A slash starts a comment.
+_FIELD = re.compile(r"""\s*+(?:'([^']*+)'|"([^"]*+)"|([^\s,/'"][^\s,/]*+)|(?=,))\s*+,?""")
+_SOLVER_SETTING = re.compile(r"\s*(GENERAL|GAUSS|NEWTON|ADJUST|TYSL|SOLVER|RATING)\b", re.IGNORECASE)
+_END_MARK = re.compile(r"\s*0\s*(?:,\s*)?(?:/(.*))?$")
+_QUIT = re.compile(r"\s*Q\s*(/|$)", re.IGNORECASE)
+
+Sections = dict[str, list[list[Record]]]
+
+
+def read_sections(case: Case, text: str) -> Sections:
+    return _Reader(case, text).read()
+
+
+class _Reader:
+    def __init__(self, case: Case, text: str) -> None:
+        self._case = case
+        self._number = 0
+        self._lines: Iterator[tuple[int, str]] = (
+            entry for entry in enumerate(text.split("\n"), 1) if not entry[1].lstrip().startswith("@!")
+        )
+        self._version = self._header()
+        self._fields = layouts.fields(self._version)
+
+    def _next(self, *, skip_blank: bool = True) -> str | None:
+        for self._number, line in self._lines:  # noqa: B020
+            if line.strip() or not skip_blank:
+                return line
+        return None
+
+    def _cells(self, line: str, kind: str) -> list[str]:
+        cells, position = [], 0
+        while found := _FIELD.match(line, position):
+            cells.append((found[1] or found[2] or found[3] or "").strip())
+            position = found.end()
+        if line[position:].lstrip()[:1] not in ("", "/"):
+            raise self._case.fault(
+                self._number, f"{kind} field {len(cells) + 1}", "a quotation mark is not closed"
+            )
+        return cells
+
+    def _record(self, line: str | None, kind: str, names: list[str] | None = None) -> Record:
+        if line is None or _QUIT.match(line):
+            raise self._case.fault(self._number, kind, "the data ends within a record: the file is cut short")
+        pairs = zip(names or self._fields.get(kind, ()), self._cells(line, kind), strict=False)
+        return Record(self._case, self._number, kind, {name: cell for name, cell in pairs if cell})
+
+    def _header(self) -> int:
+        line = self._next()
+        header = self._record(line, "header", layouts.HEADER)
+        if header.integer("IC", among=(0, 1)):
+            self._case.assume("the file changes another case (IC = 1), but is read as a whole one", "line 1")
+        if "REV" not in header:
+            stated = re.search(r"PSS\S{0,6}E-(\d\d)", line or "", re.IGNORECASE)
+            header.fields["REV"] = stated[1] if stated else "33"
+            if not stated:
+                self._case.assume("the header states no version, and is taken as", "version 33")
+        if (version := header.integer("REV")) not in layouts.VERSIONS:
+            raise header.fault("REV", f"version {version} is not read. Save the case as version 30 to 35")
+        self._case.base_mva = header.positive("SBASE", 100.0)
+        self._case.f_hz = self._case.f_hz or header.positive("BASFRQ", 60.0)
+        titles = [(self._next(skip_blank=False) or "").strip() for _ in range(2)]
+        self._case.name = titles[0] or titles[1] or self._case.name
+        return version
+
+    def read(self) -> Sections:
+        found: Sections = defaultdict(list)
+        order, position = layouts.sections(self._version), 0
+        line = self._next()
+        if self._version >= 34:
+            while line and _SOLVER_SETTING.match(line):
+                line = self._next()
+            if line and _END_MARK.match(line):
+                line = self._next()
+        # Many programs stop after the switched shunts, or the FACTS of version 30, without a Q.
+        last_needed, is_open = max(order.index("switched shunt"), order.index("FACTS")), False
+        while line is not None and position < len(order) and not _QUIT.match(line):
+            kind = order[position]
+            if end := _END_MARK.match(line):
+                position, is_open = self._following(order, position, end[1] or ""), False
+            elif kind in ("GNE", "substation"):
+                # Their entries have lines of any form, a lone 0 among them.
+                found[kind].append([self._record(line, kind)])
+                while line is not None and not (
+                    _QUIT.match(line) or re.search("END OF GNE", line, re.IGNORECASE)
+                ):
+                    line = self._next()
+                if line is None or _QUIT.match(line):
+                    return found
+                position += 1
+            else:
+                found[kind].append(self._entry(kind, line))
+                check_size(self._case.source, len(found["bus"]))
+                is_open = True
+            line = self._next()
+        if line is None and (position <= last_needed or is_open):
+            problem = "the file ends here, without its end mark or Q: it is cut short"
+            raise self._case.fault(self._number, f"{order[position]} data", problem)
+        return found
+
+    def _following(self, order: list[str], position: int, comment: str) -> int:
+        """The next section. Some programs leave one out, and then their comment tells."""
+        announced = comment.upper().partition("BEGIN")[2].strip()
+        for name, words in layouts.SECTION_WORDS.items() if announced else ():
+            if re.search(words, announced, re.IGNORECASE):
+                return order.index(name) if name in order[position + 1 : position + 3] else position + 1
+        return position + 1
+
+    def _entry(self, kind: str, line: str) -> list[Record]:
+        if kind == "impedance correction":
+            return [self._correction_table(line)]
+        first = self._record(line, kind)
+        following: list[str] = []
+        if kind == "transformer":
+            following = ["transformer impedance", *["winding"] * (3 if first.integer("K", 0) else 2)]
+        elif kind in ("two-terminal DC", "VSC DC"):
+            following = ["converter" if kind == "two-terminal DC" else "VSC converter"] * 2
+        entry = [first, *(self._record(self._next(skip_blank=False), name) for name in following)]
+        if kind == "multi-terminal DC":
+            for _ in range(first.count("NCONV", 0)):
+                entry.append(self._record(self._next(), "multi-terminal converter"))
+            for _ in range(first.count("NDCBS", 0) + first.count("NDCLN", 0)):
+                self._record(self._next(), "multi-terminal DC network")
+        return entry
+
+    def _correction_table(self, line: str) -> Record:
+        """Points T, Re F, Im F. From version 34 they are complex, and run on until a point of zeros."""
+        kind, start = "impedance correction", self._number
+        cells = self._cells(line, kind)
+        parts = ("T", "Re", "Im") if self._version >= 34 else ("T", "Re")
+        while len(parts) == 3 and len(cells) % 18 == 1 and any(cell.strip("0.+-") for cell in cells[-3:]):
+            number, more = self._number, self._next()
+            if more is None or _END_MARK.match(more):
+                raise self._case.fault(number, kind, "the table does not end with a point of zeros")
+            cells += self._cells(more, kind) or [""]
+        names = [
+            "I",
+            *(
+                f"{part}{n // len(parts) + 1}"
+                for n, part in zip(range(len(cells)), parts * len(cells), strict=False)
+            ),
+        ]
+        return Record(
+            self._case, start, kind, {name: cell for name, cell in zip(names, cells, strict=False) if cell}
+        )
