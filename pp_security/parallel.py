@@ -9,7 +9,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import joblib
@@ -24,7 +24,7 @@ Chunk = TypeVar("Chunk")
 Answer = TypeVar("Answer")
 
 MAX_JOBS = 1024
-_CHUNKS_AHEAD_PER_THREAD = 3
+_CHUNKS_AHEAD_PER_WORKER = 3
 _CHUNKS_PER_WORKER_IN_A_WAVE = 8
 _QUIET_SECONDS = 1.0
 
@@ -74,11 +74,14 @@ def map_chunks(
     A map inside `function` runs serially. Leaving the loop early drops the chunks that have not started.
     """
     workers = worker_count(n_jobs)
+    backend = get_active_backend(prefer="threads")[0]
+    if type(backend).__name__ == "DaskDistributedBackend" and not _state.in_worker:
+        return _on_dask(function, chunks, workers, backend)
     if workers == 1:
         return (function(chunk) for chunk in chunks)
-    if isinstance(get_active_backend(prefer="threads")[0], ThreadingBackend):
-        return _on_threads(function, iter(chunks), workers)
-    return _on_backend(function, iter(chunks), workers)
+    if isinstance(backend, ThreadingBackend):
+        return _on_threads(function, chunks, workers)
+    return _in_waves(function, chunks, workers)
 
 
 def _work(function: Callable[[Chunk], Answer], chunk: Chunk) -> Answer:
@@ -89,32 +92,50 @@ def _work(function: Callable[[Chunk], Answer], chunk: Chunk) -> Answer:
         _state.in_worker = before
 
 
-def _on_threads(
-    function: Callable[[Chunk], Answer], chunks: Iterator[Chunk], workers: int
-) -> Generator[Answer, None, None]:
-    # joblib's own thread loop polls every 10 ms, longer than a search's batch, and never waits for a slow
-    # reader, so unread answers would pile up.
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="pp_security")
-    pending: deque[Future[Answer]] = deque()
+def _in_order(submit: Callable[[Chunk], Any], chunks: Iterable[Chunk], workers: int) -> Iterator[Any]:
+    """Keep a few futures per worker going. `joblib.Parallel` never waits for a slow reader of its answers."""
+    pending: deque[Any] = deque()
     try:
         for chunk in chunks:
-            pending.append(pool.submit(_work, function, chunk))
-            if len(pending) >= _CHUNKS_AHEAD_PER_THREAD * workers:
+            pending.append(submit(chunk))
+            if len(pending) >= _CHUNKS_AHEAD_PER_WORKER * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for future in pending:
+            future.cancel()
 
 
-def _on_backend(
-    function: Callable[[Chunk], Answer], chunks: Iterator[Chunk], workers: int
+def _on_threads(
+    function: Callable[[Chunk], Answer], chunks: Iterable[Chunk], workers: int
+) -> Generator[Answer, None, None]:
+    # joblib's own loop polls every 10 ms, which is longer than many batches of a search take.
+    with ThreadPoolExecutor(workers, thread_name_prefix="pp_security") as pool:
+        yield from _in_order(lambda chunk: pool.submit(_work, function, chunk), chunks, workers)
+
+
+def _on_dask(
+    function: Callable[[Chunk], Answer], chunks: Iterable[Chunk], workers: int, backend: Any
+) -> Generator[Answer, None, None]:
+    # joblib's own loop scatters large arguments, which are lost with their worker, and it waits for ever
+    # once Dask gives up on a task. As a task's result, the function is sent once and can be remade.
+    submit = functools.partial(backend.client.submit, **{**backend.submit_kwargs, "pure": False})
+    shared = submit(functools.partial(_unchanged, function))
+    # A partial hides the chunk from Dask, which would look through it for keys and tasks.
+    yield from _in_order(lambda chunk: submit(functools.partial(_work, chunk=chunk), shared), chunks, workers)
+
+
+def _unchanged(value: Answer) -> Answer:
+    return value
+
+
+def _in_waves(
+    function: Callable[[Chunk], Answer], chunks: Iterable[Chunk], workers: int
 ) -> Generator[Answer, None, None]:
     with joblib.Parallel(n_jobs=workers) as run:
         for wave in chunked(chunks, _CHUNKS_PER_WORKER_IN_A_WAVE * workers):
-            # The chunk travels inside the task. joblib would scatter a large argument to one Dask worker,
-            # and Dask cannot recover scattered data when that worker is lost.
-            yield from run(joblib.delayed(functools.partial(_work, function, chunk))() for chunk in wave)
+            yield from run(joblib.delayed(_work)(function, chunk) for chunk in wave)
 
 
 def is_interrupt(error: BaseException | None) -> bool:

@@ -5,13 +5,13 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
-from search.problems import Ieee30Outages, Subsets, rugged
 
 from pp_security import OptionError
 from pp_security.search import minimize
 from pp_security_optimizers import GeneticAlgorithm
 from pp_security_optimizers._chromosomes import Encoding
 from pp_security_optimizers._evolution import Evolution, Suppression
+from search.problems import Ieee30Outages, Subsets, rugged
 
 
 @pytest.mark.parametrize(

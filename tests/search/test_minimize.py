@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 import pytest
-from search.problems import Function, Subsets, box, brute_force, rugged, rugged_with_trouble
 
 import pp_security as pps
 from pp_security.search import Problem, ScoreCache, Scores, Stop, minimize
+from search.problems import Function, Subsets, box, brute_force, rugged, rugged_with_trouble
 
 
 def large(**options):

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 import pytest
-from search.problems import Function, Subsets, box, brute_force, coupled_budget, rugged, rugged_with_trouble
 
 import pp_security_optimizers as optimizers
 from pp_security import OptionError
 from pp_security.search import Scores, Stop, minimize
+from search.problems import Function, Subsets, box, brute_force, coupled_budget, rugged, rugged_with_trouble
 
 ALL = {optimizer.name: optimizer for optimizer in optimizers.register_optimizers()}
 # The presets differ in their numbers only, and the long ones are cut short here.

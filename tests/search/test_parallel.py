@@ -91,7 +91,11 @@ def cluster():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "silence_logs": 50}
     # The scheduler serves HTTP even with no dashboard, on port 8787 unless told to take a free one.
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options["scheduler_kwargs"] = {
+        "dashboard": False,
+        "dashboard_address": "127.0.0.1:0",
+        "allowed_failures": 1,
+    }
     with distributed.LocalCluster(n_workers=2, **options) as local, distributed.Client(local) as client:
         yield client
 
@@ -119,11 +123,11 @@ def test_a_search_on_dask_equals_the_serial_one(cluster):
     assert result.archive.equals(search(problem).archive)
 
 
-def test_dask_reads_a_stream_in_waves_and_reports_errors(cluster):
+def test_dask_reads_a_stream_as_needed_and_reports_errors(cluster):
     stream = itertools.count()
     with joblib.parallel_config(backend="dask"):
         assert list(itertools.islice(map_chunks(abs, stream), 20)) == list(range(20))
-        assert next(stream) <= 32
+        assert next(stream) <= 20 + 6
         with pytest.raises(ZeroDivisionError):
             list(map_chunks(lambda x: 1 / x, [1, 0, 2]))
         assert list(map_chunks(abs, [-1, -2])) == [1, 2]
@@ -143,3 +147,18 @@ def test_a_lost_dask_worker_loses_no_chunk(cluster, tmp_path):
         processes, answers = zip(*map_chunks(weigh, chunks), strict=True)
     assert list(answers) == [chunk @ weights for chunk in chunks]
     assert processes[21] != int(marker.read_text()) != os.getpid()
+
+
+def test_a_chunk_that_kills_every_worker_is_an_error_and_no_hang(cluster):
+    from distributed import KilledWorker
+
+    cluster.wait_for_workers(2, timeout=60)
+    with joblib.parallel_config(backend="dask"), pytest.raises(KilledWorker):
+        list(map_chunks(lambda x: os._exit(1) if x == 3 else x, range(8)))
+
+
+def test_another_joblib_backend_gives_the_same_answers():
+    with joblib.parallel_config(backend="loky"):
+        answers = list(map_chunks(lambda x: (x * x, os.getpid()), range(40), n_jobs=2))
+    assert [square for square, _ in answers] == [x * x for x in range(40)]
+    assert os.getpid() not in {process for _, process in answers}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from search.problems import Function, Subsets, box, rugged
 
 from pp_security import OptionError
+from search.problems import Function, Subsets, box, rugged
 
 
 def rows(batches):

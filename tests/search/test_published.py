@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from search.problems import Function, KundurPlans, coupled_budget, parabola, rugged
 
 from pp_security.search import Stop, minimize
 from pp_security_optimizers import BRKGA, BinaryDifferentialEvolution, Clonalg, ClonalSelection, biased_prior
+from search.problems import Function, KundurPlans, coupled_budget, parabola, rugged
 
 
 def test_clonalg_solves_the_worked_example():
