@@ -1,6 +1,28 @@
+"""Continuation power flow: PV curves, loading margins and QV curves."""
+
+from collections.abc import Callable
+from typing import Any
+
 from pp_security import hookimpl
+from pp_security_cpf._cpf import cpf
+from pp_security_cpf._growth import Growth, GrowthOption, Transfer
+from pp_security_cpf._margin import Margin, margin
+from pp_security_cpf._qv import QVCurvesResult, qv_curves
+from pp_security_cpf._result import CPFResult
+
+__all__ = [
+    "CPFResult",
+    "Growth",
+    "GrowthOption",
+    "Margin",
+    "QVCurvesResult",
+    "Transfer",
+    "cpf",
+    "margin",
+    "qv_curves",
+]
 
 
 @hookimpl
-def register_studies() -> list:
-    return []
+def register_studies() -> list[Callable[..., Any]]:
+    return [cpf, qv_curves]

@@ -92,6 +92,11 @@ class Solver:
             raise OptionError(f"set_power sets P and Q in {listing(INJECTION_SIGN)}, and P alone in gen")
         self._changed("power")
 
+    def set_schedule(self, injection_power: np.ndarray, source_p: np.ndarray) -> None:
+        """Set all of `state.injection_power` and `state.source_p` at once, in per unit."""
+        self.state.injection_power[:], self.state.source_p[:] = injection_power, source_p
+        self._changed("power")
+
     def set_injection(self, bus: Index, *, p_mw: Values = 0.0, q_mvar: Values = 0.0) -> None:
         """Inject constant power at buses, besides their elements. It replaces what this set there before."""
         self._set_at_buses(self.state.added_power, bus, p_mw, q_mvar, q_sign=1)

@@ -1,0 +1,87 @@
+"""The solution curve as kernels see it: a point, its tangent, and the geometry between them.
+
+A point has a row (angle, magnitude) per node, and a last row (multiplier, 0).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_security.solver import kernel
+from pp_security.solver.kernels import PQ, PV, System, Work, factorize, jacobian, mismatch, substitute
+
+
+class Curve(NamedTuple):
+    base: np.ndarray  # the scheduled power is base + multiplier * growth, in the form of `System.power`
+    growth: np.ndarray
+    point: np.ndarray
+    tangent: np.ndarray  # of unit length, from the factors that `Work.lu` now holds
+    start: np.ndarray  # the point and the tangent at which the present step began
+    heading: np.ndarray
+    metric: np.ndarray  # each entry's weight in lengths and angles
+    per_reach: np.ndarray  # one over the most that each entry may move in a step
+
+
+@kernel(allocates=False)
+def dot(curve: Curve, a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += curve.metric[i, 0] * a[i, 0] * b[i, 0] + curve.metric[i, 1] * a[i, 1] * b[i, 1]
+    return total
+
+
+@kernel(allocates=False)
+def combine(target: np.ndarray, a: np.ndarray, scale: float, b: np.ndarray) -> None:
+    """target = a + scale * b, over the rows of b."""
+    for i in range(len(b)):
+        target[i, 0], target[i, 1] = a[i, 0] + scale * b[i, 0], a[i, 1] + scale * b[i, 1]
+
+
+@kernel(allocates=False)
+def evaluate(system: System, work: Work, curve: Curve) -> float:
+    """`mismatch` at the point, under the load that its multiplier stands for."""
+    multiplier = curve.point[-1, 0]
+    for i in range(len(curve.base)):
+        for order in range(3):
+            base, growth = curve.base[i, order], curve.growth[i, order]
+            system.power[i, order] = complex(
+                base.real + multiplier * growth.real, base.imag + multiplier * growth.imag
+            )
+    return mismatch(system, curve.point[:-1], work)
+
+
+@kernel(allocates=False)
+def growth_of_equations(system: System, curve: Curve, out: np.ndarray) -> None:
+    """Minus the derivative of each residual by the multiplier."""
+    for i in range(len(curve.growth)):
+        vm = curve.point[i, 1]
+        power = curve.growth[i, 0] + vm * (curve.growth[i, 1] + vm * curve.growth[i, 2])
+        out[i, 0], out[i, 1] = power.real, power.imag if system.kind[i] >= PQ else 0.0
+    slack_nodes = system.controls.slack_nodes
+    for k in range(len(slack_nodes)):
+        out[slack_nodes[k, 0], 0] = out[slack_nodes[k, 1], 0]
+    for i in range(len(curve.growth)):
+        if system.kind[i] < PV:
+            out[i, 0] = 0.0
+
+
+@kernel(allocates=False)
+def update_tangent(system: System, work: Work, curve: Curve) -> int:
+    """Factorise where `evaluate` last stood, and find the tangent on the side of `heading`.
+
+    Returns the sign of the Jacobian's determinant.
+    """
+    tangent = curve.tangent
+    jacobian(system, curve.point[:-1], work)
+    sign = factorize(system.pattern, work.lu, work.place)
+    growth_of_equations(system, curve, tangent)
+    substitute(system.pattern, work.lu, tangent[:-1])
+    tangent[-1, 0] = 1.0
+    scale = math.copysign(1 / math.sqrt(dot(curve, tangent, tangent)), dot(curve, tangent, curve.heading))
+    for i in range(len(tangent)):
+        tangent[i, 0] *= scale
+        tangent[i, 1] *= scale
+    return sign
