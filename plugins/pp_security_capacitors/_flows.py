@@ -1,0 +1,90 @@
+"""Power flows of many plans at every load level."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pp_security import ConvergenceError, OptionError, Solver
+from pp_security.solver.kernels import System, Work
+from pp_security_capacitors._levels import SCALED_TABLES
+from pp_security_capacitors._newton import Base, linearise, newton_plans
+from pp_security_capacitors._sweep import build_tree, sweep_plans
+
+
+class Flows:
+    """Solves plans, by sweeps where the grid allows. Its methods are safe on several threads at once.
+
+    Args:
+        solver: A solver with no changes. It is left at the last level.
+        levels: The table of `read_levels`.
+        sites: The node of each site.
+        exponent: A bank gives its rating times the voltage to this power.
+        method: "auto", "sweep" or "newton".
+    """
+
+    def __init__(
+        self, solver: Solver, levels: pd.DataFrame, sites: np.ndarray, exponent: int, method: str
+    ) -> None:
+        kind, solutions = solver.system.kind.copy(), []
+        for level, row in levels.iterrows():
+            _set_level(solver, row)
+            if not solver.try_solve():
+                raise ConvergenceError(
+                    f"the base case does not solve at level {level} (load factor {row.factor:g}), before any "
+                    "bank is added. pps.cpf(net) tells how much load the grid can carry"
+                )
+            solutions.append((solver.system.power.copy(), solver.x.copy(), solver.voltages))
+        power, x, voltages = map(np.array, zip(*solutions, strict=True))
+        self._base, self._system = Base(power, x, kind, sites, exponent), solver.system
+        # NaN marks a flow that failed, so a dead node gets a number, which no meter reads.
+        self._voltages = np.nan_to_num(voltages, nan=1.0)
+        self.base_mva = solver.grid.base_mva
+        self._tree = None if method == "newton" else build_tree(solver, kind)
+        if method == "sweep" and self._tree is None:
+            raise OptionError(
+                "power_flow='sweep' needs radial feeders in which only the slacks hold a voltage; use 'auto'"
+            )
+        self.method = "newton" if self._tree is None else "sweep"
+
+    def solve(self, mvar: np.ndarray) -> np.ndarray:
+        """Complex voltages (plans, levels, nodes) for `mvar` (plans, sites, levels); NaN if unsolved."""
+        base, q = self._base, mvar / self.base_mva
+        voltages = np.empty((len(q), *self._voltages.shape), dtype=complex)
+        voltages[:] = np.nan if self._tree is None else self._voltages
+        if self._tree is not None:
+            sweep_plans(self._tree, base.power, base.sites, q, base.exponent, voltages)
+        # Newton also takes over where a sweep fails, as it does close to voltage collapse.
+        if np.isnan(voltages[:, :, 0]).any():
+            newton_plans(*self._scratch(), base, q, voltages)
+        return voltages
+
+    def responses(self, mvar: np.ndarray, pool: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """What `linearise` finds for one plan, or None if it does not solve."""
+        n_levels, n_nodes = self._voltages.shape
+        voltages, changes = np.empty_like(self._voltages), np.empty((n_levels, len(pool), n_nodes), complex)
+        solved = linearise(*self._scratch(), self._base, mvar / self.base_mva, pool, voltages, changes)
+        return (voltages, changes) if solved else None
+
+    def _scratch(self) -> tuple[System, Work]:
+        system = self._system
+        controls = system.controls._replace(series_stamped=system.controls.series_stamped.copy())
+        written = {name: getattr(system, name).copy() for name in ("y", "power", "kind")}
+        return system._replace(controls=controls, **written), Work.like(system.pattern)
+
+
+def _set_level(solver: Solver, level: pd.Series) -> None:
+    grid = solver.grid
+    solver.reset()
+    for column, tables in SCALED_TABLES.items():
+        for table in tables:
+            scale = level[column] * grid.base_mva
+            if table == "gen":
+                rows = (grid.sources.table == table) & solver.state.source_on
+                solver.set_power(table, grid.sources.index[rows], p_mw=grid.sources.p[rows] * scale)
+                continue
+            rows = (grid.injections.table == table) & solver.state.injection_on
+            power = grid.injections.power[rows] * (scale if column == "generation_factor" else -scale)
+            if table == "sgen" and solver.enforce_q_lims:
+                power.imag = grid.injections.limited_power[rows].imag * scale
+            solver.set_power(table, grid.injections.index[rows], p_mw=power.real, q_mvar=power.imag)

@@ -1,0 +1,126 @@
+"""The study: build the problem, search it, and check the plan."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from pp_security import ConvergenceError, Grid, study
+from pp_security.parallel import worker_count
+from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
+from pp_security_capacitors._levels import Levels
+from pp_security_capacitors._objectives import Objective
+from pp_security_capacitors._problem import BankModel, CapacitorProblem, PowerFlow
+from pp_security_capacitors._result import CapacitorResult
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+@study
+def place_capacitors(
+    net: pandapowerNet | Grid,
+    *,
+    levels: Levels = ((1.0, 8760.0),),
+    bank_mvar: float | Sequence[float] = 0.3,
+    bank_cost: float | Sequence[float] = 900.0,
+    site_cost: float = 1000.0,
+    switch_cost: float = 300.0,
+    energy_price_per_mwh: float = 60.0,
+    capital_recovery_factor: float = 1.0,
+    min_vm_pu: float | None = None,
+    max_vm_pu: float | None = None,
+    max_loading_percent: float | None = None,
+    candidates: Sequence[int] | None = None,
+    forbidden: Sequence[int] | None = None,
+    max_banks: int = 10,
+    max_sites: int | None = None,
+    budget: float | None = None,
+    bank_model: BankModel = "shunt",
+    enforce_q_lims: bool = False,
+    power_flow: PowerFlow = "auto",
+    objective: str | Objective = "cost",
+    optimizer: str | Optimizer = "auto",
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> CapacitorResult:
+    """Choose fixed and switched capacitor banks for the least yearly cost of losses and equipment.
+
+    The limits must hold at every load level. The plan is checked with `runpp` on a copy of the net. If no plan
+    that meets the limits is found, the result says so and holds the nearest.
+
+    Args:
+        net: A net or a `Grid`. Its own shunts stay as they are.
+        levels: Pairs of (load factor, hours a year). Or a table or a CSV or xlsx file with the columns `factor`
+            and `hours`, and optionally `generation_factor` and `energy_price_per_mwh`.
+        bank_mvar: The rating of one bank at its bus's nominal voltage, or several. A site takes one size.
+        bank_cost: The price of one bank, or of one of each size.
+        site_cost: The price of each bus that gets banks.
+        switch_cost: The extra price of a site whose step differs between levels.
+        energy_price_per_mwh: The price of losses.
+        capital_recovery_factor: The share of the investment that is charged to one year.
+        min_vm_pu: The lowest voltage allowed. By default each bus's own `min_vm_pu`, or else 0.93.
+        max_vm_pu: The highest. By default each bus's own `max_vm_pu`, or else 1.05.
+        max_loading_percent: A limit for lines and transformers. By default loading is only reported.
+        candidates: The buses that may get banks; by default all.
+        forbidden: Buses that may not.
+        max_banks: The most banks at one site.
+        max_sites: The most sites.
+        budget: The most to invest.
+        bank_model: "shunt" gives Q in proportion to the voltage squared, as real banks do. "constant_q" is
+            for comparing with the literature.
+        enforce_q_lims: Hold generators at their Q limits.
+        power_flow: "auto" sweeps radial feeders, and uses Newton's method for meshed grids or PV buses.
+        objective: "cost", "losses", "investment", "voltage_deviation", a plugin's, or a function of `Outcomes`.
+        optimizer: A name such as "brkga", or an object. "auto" tries every plan if there are few.
+        max_evaluations: The most plans to solve.
+        max_seconds: A limit on the search's time.
+        seed: It fixes the result. By default one is drawn and recorded.
+        n_jobs: Threads for large batches of plans; -1 for every core.
+        progress: Whether to draw a bar. By default it appears in a terminal or notebook.
+    """
+    method, seed = find_optimizer(optimizer), resolve_seed(seed)
+    stop = Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
+    worker_count(n_jobs)
+    problem = CapacitorProblem(
+        net,
+        levels=levels,
+        bank_mvar=bank_mvar,
+        bank_cost=bank_cost,
+        site_cost=site_cost,
+        switch_cost=switch_cost,
+        energy_price_per_mwh=energy_price_per_mwh,
+        capital_recovery_factor=capital_recovery_factor,
+        min_vm_pu=min_vm_pu,
+        max_vm_pu=max_vm_pu,
+        max_loading_percent=max_loading_percent,
+        candidates=candidates,
+        forbidden=forbidden,
+        max_banks=max_banks,
+        max_sites=max_sites,
+        budget=budget,
+        bank_model=bank_model,
+        enforce_q_lims=enforce_q_lims,
+        power_flow=power_flow,
+        objective=objective,
+    )
+    found = minimize(
+        problem,
+        method,
+        stop=stop,
+        seed=seed,
+        keep=1,
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Capacitors",
+    )
+    if found.vector is None:
+        if found.partial:
+            raise KeyboardInterrupt
+        raise ConvergenceError(
+            "no plan could be scored: its power flow failed, or the objective was not finite"
+        )
+    return problem.result(found)
