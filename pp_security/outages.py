@@ -66,7 +66,8 @@ _TABLE = NetTable(
         Column("name", str, None),
         Column("list_name", str, "default"),
         Column("element", str, choices=OUTAGE_TABLES),
-        Column("element_index", int, refers_to="element"),
+        # Checked list by list, so that a stale row does not get in the way of other lists.
+        Column("element_index", int),
     ],
 )
 
@@ -214,7 +215,9 @@ def stored_outages(net: pandapowerNet, list_name: str | None = None) -> list[Out
     groups: dict[tuple[str, int], list[tuple[str, int]]] = {}
     for row in rows.itertuples():
         groups.setdefault((row.list_name, row.outage), []).append((row.element, row.element_index))
-    return _distinct(map(as_outage, groups.values()))
+    outages = _distinct(map(as_outage, groups.values()))
+    check_outages(net, outages)
+    return outages
 
 
 def read_outages(path: str | os.PathLike[str], net: pandapowerNet | None = None) -> list[Outage]:

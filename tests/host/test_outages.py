@@ -94,6 +94,11 @@ def test_stored_lists_survive_json(net):
     assert resolve_outages(saved, "towers") == [DOUBLE, SINGLE]
     assert len(stored_outages(saved)) == 14
 
+    saved.line = saved.line.drop(10)
+    assert resolve_outages(saved, "towers") == [DOUBLE, SINGLE]
+    with pytest.raises(pps.DataError, match=r"net\.line, row 10"):
+        stored_outages(saved, "published")
+
 
 @pytest.mark.parametrize(
     "text",
