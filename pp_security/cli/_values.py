@@ -42,7 +42,7 @@ def kind_of(hint: Any) -> str:
         return "any"
     if not isinstance(origin, type):
         return "object"
-    if origin.__name__ == "pandapowerNet":
+    if origin.__name__ in ("pandapowerNet", "Grid"):
         return "network"
     if dataclasses.is_dataclass(origin):
         return "record"
@@ -183,9 +183,12 @@ def _table(value: Any, _: Any) -> pd.DataFrame:
     return read_table(value)
 
 
-def _network(value: Any, _: Any) -> Any:
-    _require(isinstance(value, str))
-    return load_network(value)
+def _network(value: Any, hint: Any) -> Any:
+    from pp_security.grid import Grid
+
+    _require(isinstance(value, str) and (not re.match(r"\w+=", value) or os.path.isfile(value)))
+    net = load_network(value)
+    return Grid(net) if hint is Grid else net
 
 
 def _mapping(value: Any, hint: Any) -> Any:

@@ -135,6 +135,11 @@ def test_a_study_that_survives_ctrl_c_keeps_its_result(add_study, cli):
     assert pps.read_result("result.json").study == "stubborn"
 
 
+def test_convert(cli):
+    assert cli("convert", "areas10", "net.json").code == 0
+    assert list(pp.from_json("net.json").bus.index) == list(pps.cases.load("areas10").bus.index)
+
+
 def test_listings(runs, cli):
     assert cli("--version").out == f"pp-security {pps.__version__}\n"
     assert cli().code == 2

@@ -7,8 +7,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import pp_security as pps
+from formats import sample
 from pp_security.readers import read_text, write_net
 from pp_security.registry import default_registry
 from pp_security.testing import check_optimizer, check_reader, check_study
@@ -28,6 +30,22 @@ def test_built_in_optimizers(name):
 def test_built_in_readers_of_saved_nets(net, tmp_path, name, suffix):
     write_net(net, tmp_path / f"net{suffix}")
     assert len(check_reader(name, tmp_path / f"net{suffix}", text=suffix == ".json").bus) == 10
+
+
+@pytest.mark.filterwarnings("ignore::pp_security.SecurityWarning")
+@pytest.mark.parametrize(("suffix", "text"), sample.TEXTS.items(), ids=list(sample.TEXTS))
+def test_built_in_readers_of_text(tmp_path, suffix, text):
+    (tmp_path / f"case.{suffix}").write_text(text, encoding="utf-8")
+    net = check_reader("matpower" if suffix == "m" else suffix, tmp_path / f"case.{suffix}")
+    assert net.bus.name[sample.BUSES[0].number] == sample.BUSES[0].name
+
+
+def test_built_in_reader_of_mat_files(tmp_path):
+    bus = [[1, 3, 0, 0, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9], [2, 1, 9, 3, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9]]
+    gen, branch = [[1, 0, 0, 99, -99, 1, 100, 1, 99, 0]], [[1, 2, 0.01, 0.1, 0, 0, 0, 0, 0, 0, 1, -360, 360]]
+    case = {"version": "2", "baseMVA": 100.0, "bus": bus, "gen": gen, "branch": branch}
+    savemat(tmp_path / "case.mat", {"mpc": case}, do_compression=True)
+    assert len(check_reader("matpower-mat", tmp_path / "case.mat", text=False).bus) == 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,3 +169,10 @@ def test_faults_of_a_reader(net, tmp_path, fault, message):
     reader = pps.Reader("grid", (".grid",), read, lambda head: fault == "greedy" or head.startswith("GRID"))
     with pytest.raises(pps.PluginError, match=message):
         check_reader(reader, tmp_path / "sample.grid")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("power_flow", {}), ("cpf", {}), ("qv_curves", {"buses": [14]})]
+)
+def test_built_in_studies(name, options):
+    assert check_study(name, options=options).study == name
