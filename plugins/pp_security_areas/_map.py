@@ -1,0 +1,163 @@
+"""Areas drawn on the grid, at the buses' coordinates or in a computed layout."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.sparse.linalg import splu
+
+from pp_security_areas._model import QVModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PIVOTS = 40
+_MOST_FOR_STRESS = 300
+_MOST_IN_LEGEND = 16
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """What a map needs of the grid, by position. Coordinates are worked out on first use."""
+
+    links: sparse.csr_matrix
+    has_source: np.ndarray
+    bus_position: pd.Series
+    geo: pd.Series
+
+    @classmethod
+    def of(cls, model: QVModel) -> Sketch:
+        position = pd.Series(model.positions(model.grid.buses), index=model.grid.buses)
+        geo = model.grid.net.bus.get("geo", pd.Series(dtype=object))
+        return cls(model.links, model.has_source, position[position >= 0], geo)
+
+    @cached_property
+    def given(self) -> np.ndarray | None:
+        """The net's coordinates, if it has enough. A bus without any goes between its neighbours."""
+        xy = np.full((len(self.has_source), 2), np.nan)
+        points = np.array([_point(geo) for geo in self.geo.reindex(self.bus_position.index)])
+        usable = np.isfinite(points).all(axis=1)
+        xy[self.bus_position[usable]] = points[usable]
+        known, island = np.isfinite(xy[:, 0]), connected_components(self.links, directed=False)[1]
+        if len(np.unique(xy[known], axis=0)) < len(xy) / 2 or not np.isin(island, island[known]).all():
+            return None
+        if not known.all():
+            ties = self.links.sign()[~known]
+            laplacian = sparse.diags(np.asarray(ties.sum(axis=1)).ravel()) - ties[:, ~known]
+            xy[~known] = splu(laplacian.tocsc()).solve(ties[:, known] @ xy[known])
+        return xy
+
+    @cached_property
+    def computed(self) -> np.ndarray:
+        """A layout of each island, and the islands in rows."""
+        island = connected_components(self.links, directed=False)[1]
+        parts = [np.flatnonzero(island == label) for label in np.argsort(-np.bincount(island), kind="stable")]
+        layouts = [_layout(self.links[part][:, part]) for part in parts]
+        width = 1.5 * np.sqrt(sum(np.prod(np.ptp(layout, axis=0) + 2) for layout in layouts))
+        xy, left, top, height = np.empty((len(island), 2)), 0.0, 0.0, 0.0
+        for part, layout in zip(parts, layouts, strict=True):
+            size = np.ptp(layout, axis=0) + 2
+            if left and left + size[0] > width:
+                left, top, height = 0.0, top - height, 0.0
+            xy[part] = layout - (layout[:, 0].min(), layout[:, 1].max()) + (left, top)
+            left, height = left + size[0], max(height, size[1])
+        return xy
+
+
+def _point(geo: Any) -> tuple[float, float]:
+    try:
+        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        return float(x), float(y)
+    except (TypeError, ValueError, LookupError):
+        return np.nan, np.nan
+
+
+def _layout(links: sparse.csr_matrix) -> np.ndarray:
+    """Pivot MDS on hop counts (Brandes and Pich), then stress majorisation if the island is small."""
+    n = links.shape[0]
+    if n < 3:
+        return np.column_stack([np.arange(n), np.zeros(n)])
+    hops, nearest = [], np.full(n, np.inf)
+    for _ in range(min(n, _PIVOTS)):
+        hops.append(shortest_path(links, "D", unweighted=True, indices=int(nearest.argmax())))
+        nearest = np.minimum(nearest, hops[-1])
+    squares = np.column_stack(hops) ** 2
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
+    vectors, sizes, _ = np.linalg.svd(centred, full_matrices=False)
+    xy = vectors[:, :2] * np.sqrt(sizes[:2])
+    start, end = links.nonzero()
+    xy /= np.linalg.norm(xy[start] - xy[end], axis=1).mean()
+    xy += np.random.default_rng(0).normal(0, 0.2, xy.shape)  # parts the leaves of one bus
+    if n <= _MOST_FOR_STRESS:
+        distance = shortest_path(links, "D", unweighted=True) + np.diag(np.full(n, np.inf))
+        weight = distance**-2
+        inverse = np.linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / n)
+        for _ in range(60):
+            push = 1 / distance / np.maximum(np.hypot(*(xy.T[:, :, None] - xy.T[:, None])), 1e-9)
+            xy = inverse @ (push.sum(axis=1)[:, None] * xy - push @ xy)
+    return xy
+
+
+def _colours(area: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """A colour for each area, and grey last. Once the palette repeats, neighbours still differ."""
+    from matplotlib import colormaps
+
+    palette = colormaps["tab20"]([k for k in (*range(0, 20, 2), *range(1, 20, 2)) if k not in (14, 15)])
+    chosen, pairs = np.full(area.max() + 2, -1), area[ends][area[ends[:, 0]] != area[ends[:, 1]]]
+    for number in range(area.max() + 1):
+        taken = chosen[pairs[(pairs == number).any(axis=1)]]
+        order = np.roll(np.arange(len(palette)), -number)
+        chosen[number] = order[np.isin(order, taken).argmin()]
+    return np.vstack([palette, (0.72, 0.72, 0.72, 1.0)])[chosen]
+
+
+def draw_areas(ax: Axes, sketch: Sketch, bus_area: pd.Series, pilots: pd.Series, geodata: bool) -> Axes:
+    """Colour each bus and branch by its area. `pilots` has the pilot bus of each area."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
+
+    xy = sketch.given if geodata and sketch.given is not None else sketch.computed
+    area = np.full(len(xy), -1)
+    area[sketch.bus_position] = pilots.index.get_indexer(bus_area[sketch.bus_position.index].fillna(-1))
+    ends = np.column_stack(sparse.triu(sketch.links).nonzero())
+    colours, is_tie = _colours(area, ends), area[ends[:, 0]] != area[ends[:, 1]]
+    size = float(np.clip(2500 / len(xy), 1.5, 55))
+    width = float(np.clip(size / 20, 0.3, 1.4))
+    ax.add_collection(
+        LineCollection(list(xy[ends[~is_tie]]), colors=colours[area[ends[~is_tie, 0]]], lw=width)
+    )
+    ax.add_collection(LineCollection(list(xy[ends[is_tie]]), colors="0.35", lw=0.7 * width, linestyles="--"))
+    for marker, shown, scale in (("o", ~sketch.has_source, 1.0), ("s", sketch.has_source, 1.4)):
+        edge = {"edgecolors": "0.15", "linewidths": 0.5 * width * (marker == "s")}
+        ax.scatter(*xy[shown].T, s=scale * size, c=colours[area[shown]], marker=marker, zorder=3, **edge)  # type: ignore[arg-type, misc]
+    at = sketch.bus_position[pilots].to_numpy()
+    star = max(4.5 * size, 110 if len(pilots) <= 40 else 45)
+    ax.scatter(xy[at, 0], xy[at, 1], s=star, c=colours[area[at]], marker="*", ec="black", lw=0.7, zorder=4)
+    named = (
+        sketch.bus_position.sort_index().drop_duplicates() if len(xy) <= 60 else sketch.bus_position[pilots]
+    )
+    for bus, position in named.items() if len(named) <= 60 else ():
+        ax.annotate(str(bus), xy[position], (4, 4), textcoords="offset points", fontsize="x-small", zorder=5)
+
+    def key(label: str, marker: str, colour: Any, edge: str = "none") -> Line2D:
+        return Line2D(
+            [], [], ls="", marker=marker, mfc=colour, mec=edge, ms=9 if marker == "*" else 6, label=label
+        )
+
+    handles = [key(f"area {n}", "o", colours[k]) for k, n in enumerate(pilots.index)]
+    handles = handles if len(handles) <= _MOST_IN_LEGEND else []
+    handles += [key("no area", "o", colours[-1])] * bool((area < 0).any())
+    handles += [key("source", "s", "white", "black"), key("pilot", "*", "white", "black")]
+    handles.append(Line2D([], [], ls="--", color="0.35", lw=1, label="tie"))
+    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    ax.set_title(f"{len(pilots)} voltage control area{'s' * (len(pilots) != 1)}")
+    return ax
