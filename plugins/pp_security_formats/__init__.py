@@ -71,7 +71,7 @@ def register_readers() -> list[Reader]:
     return [
         Reader("pandapower-json", (".json",), _read_json, _has('"pandapowerNet"')),
         Reader("pandapower-excel", (".xlsx", ".xlsm"), _read_excel),
-        Reader("matpower", (".m",), _text_reader("_matpower.case"), _has(r"^[ \t]*\w+\.baseMVA[ \t]*=")),
+        Reader("matpower", (".m",), _text_reader("_matpower.case"), _has(r"^[ \t]*(\w+\.)?baseMVA[ \t]*=")),
         Reader("matpower-mat", (".mat",), _read_mat, _has(r"\AMATLAB \d\.\d MAT-file")),
         Reader("pwf", (".pwf",), _text_reader("_pwf.case"), _has(r"^DBAR\b")),
         Reader("raw", (".raw",), _text_reader("_raw.case"), _has(raw_header)),

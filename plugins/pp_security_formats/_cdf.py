@@ -87,8 +87,7 @@ def _fields(line: str, columns: Columns) -> dict[str, str]:
     names, rest = (list(columns)[2:], line[18:]) if "name" in columns else (list(columns), line)
     words = rest.split()
     # A card may end with a sequence number.
-    is_complete = len(words) == len(names) + 1 or (len(words) == len(names) and not line[127:].strip())
-    if is_complete and not _TWO_NUMBERS.search(rest):
+    if len(words) == len(names) + bool(line[127:].strip()) and not _TWO_NUMBERS.search(rest):
         fields |= zip(names, words, strict=False)
     return fields
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ PHASE_CONTROL = "phase shifter control is not modelled, and these transformers k
 SHUNT_CONTROL = "switched shunt control is not modelled, and the banks keep their present Mvar at buses"
 AREA_CONTROL = "area interchange control is not modelled, and generation stays as in the file in areas"
 HVDC = "HVDC links are fixed injections (ward rows), worked out from their set points"
+
+_MOST_TRIALS = 2000
 
 
 class Bank(NamedTuple):
@@ -44,19 +47,19 @@ def add_banks(case: Case, line: int, banks: Sequence[Bank], total_mvar: float | 
 def _switch_in(banks: Sequence[Bank], total_mvar: float) -> tuple[list[float], float]:
     """Steps that give the total, and what is left when the banks cannot.
 
-    Whole units in the file's order are tried first, then the largest first, and last a part of a unit.
+    Whole units are preferred, as many as possible from the first banks. Otherwise the last unit is a part.
     """
     usable = [i for i, bank in enumerate(banks) if bank.in_service and bank.unit_mvar * total_mvar > 0]
-    by_size = sorted(usable, key=lambda i: -abs(banks[i].unit_mvar))
-    for order, whole in ((usable, True), (by_size, True), (usable, False)):
-        steps, rest = [0.0] * len(banks), total_mvar
-        for i in order:
-            wanted = max(0.0, rest / banks[i].unit_mvar)
-            steps[i] = min(banks[i].units, math.floor(wanted + 1e-9) if whole else wanted)
-            rest -= steps[i] * banks[i].unit_mvar
-        if abs(rest) < 1e-6:
-            return steps, 0.0
-    return steps, rest
+    steps, rest = [0.0] * len(banks), total_mvar
+    choices = [range(min(banks[i].units, _MOST_TRIALS), -1, -1) for i in usable]
+    for counts in itertools.islice(itertools.product(*choices), _MOST_TRIALS):
+        chosen = dict(zip(usable, counts, strict=True))
+        if abs(sum(count * banks[i].unit_mvar for i, count in chosen.items()) - total_mvar) < 1e-6:
+            return [chosen.get(i, 0.0) for i in range(len(banks))], 0.0
+    for i in usable:
+        steps[i] = min(banks[i].units, max(0.0, round(rest / banks[i].unit_mvar, 10)))
+        rest -= steps[i] * banks[i].unit_mvar
+    return steps, rest if abs(rest) > 1e-6 else 0.0
 
 
 def direct_current_ka(p_mw: float, v_kv: float, r_ohm: float) -> float:

@@ -79,8 +79,8 @@ def decode(data: bytes) -> str:
         if data.startswith(mark):
             return _tidy(data.decode(codec, errors="replace"))
     head = data[:400]
-    for zeros, codec in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):
+    for high, low, codec in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
             return _tidy(data.decode(codec, errors="replace"))
     data = data.removeprefix(codecs.BOM_UTF8)
     try:

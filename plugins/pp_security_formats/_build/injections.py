@@ -38,6 +38,7 @@ def add_generators(
 
     rows = gen.loc[slack.index]
     columns = {"va_degree": rows["bus"].map(bus["va_degree"]), "scheduled_p_mw": rows["p_mw"]}
+    columns |= {name: rows[name] for name in limits}
     append(net, "ext_grid", rows, f"{_UNIT_COLUMNS} vm_pu slack_weight sn_mva controlled_bus", **columns)
     rows = gen[regulates & ~gen.index.isin(slack.index)]
     keep = f"{_UNIT_COLUMNS} type p_mw vm_pu sn_mva slack_weight controlled_bus"

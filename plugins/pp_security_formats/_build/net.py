@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from pandapower import create_empty_network, pandapowerNet
+from pandapower import pandapowerNet
 
 from pp_security.errors import FileError
 from pp_security_formats._build import branches, injections
 from pp_security_formats._build.frames import append, groups
 from pp_security_formats._build.start import set_starting_point
 from pp_security_formats._case import ISOLATED, Case
+from pp_security_formats._empty import empty_net
 from pp_security_formats._limits import check_size
 
 # No per-unit result depends on these.
@@ -31,7 +32,8 @@ def build_net(case: Case) -> pandapowerNet:
     level = known_kv.groupby(groups(bus.index, branch[~branch["is_trafo"]])).transform("first")
     bus["vn_kv"] = known_kv.fillna(level).fillna(_UNKNOWN_KV)
 
-    net = create_empty_network(name=case.name, f_hz=case.f_hz or _UNKNOWN_HZ, sn_mva=case.base_mva)
+    net = empty_net()
+    net.update(name=case.name, f_hz=case.f_hz or _UNKNOWN_HZ, sn_mva=case.base_mva)
     keep = f"{_BUS_COLUMNS} emergency_min_vm_pu emergency_max_vm_pu"
     stored = {"stored_vm_pu": bus["vm_pu"], "stored_va_degree": bus["va_degree"]}
     append(net, "bus", bus, keep, type="b", zone=bus["zone"].astype(object), **stored)

@@ -222,10 +222,10 @@ class Expressions:
         while self.peek() != closer and not self.take(";") and not self.take("\n"):
             try:
                 cell = self.expression(in_matrix=True)
-                cells.append(scalar(cell) if closer == "]" else cell)
                 end = self.position
                 if self.peek() not in (",", ";", "\n", closer) and self.position == end:
                     raise self.unexpected()
+                cells.append(scalar(cell) if closer == "]" else cell)
             except Refusal as refusal:
                 raise Refusal(f"column {len(cells) + 1}: {refusal}", refusal.line) from None
             self.take(",")

@@ -13,6 +13,7 @@ from pandapower.io_utils import from_dict_of_dfs
 
 from pp_security.errors import FileError
 from pp_security.readers import read_sheets, read_text
+from pp_security_formats._empty import empty_net
 from pp_security_formats._limits import check_size
 from pp_security_formats._pandapower.objects import Decoder
 
@@ -62,7 +63,7 @@ def read_excel(path: Path) -> pandapowerNet:
         if not name.endswith(("_std_types", "_profiles")):
             hidden[name] = {f"{column} ": column for column in _JSON_COLUMNS if column in table}
             table.columns = [f"{column} " if column in _JSON_COLUMNS else column for column in table]
-    net = from_dict_of_dfs(tables)
+    net = from_dict_of_dfs(tables, empty_net())
     for name, columns in hidden.items():
         if columns:
             net[name] = net[name].rename(columns=columns)

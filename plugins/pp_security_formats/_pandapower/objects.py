@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import create_empty_network, pandapowerNet
+from pandapower import pandapowerNet
 from pandapower.io_utils import FromSerializableRegistry, JSONSerializableClass
 
 from pp_security.errors import FileError, listing, warn
+from pp_security_formats._empty import empty_net
 
 _PANDAPOWER_CLASSES = re.compile(r"pandapower\.(control|timeseries|protection)(\.[a-z]\w*)*", re.IGNORECASE)
 _NUMPY_SCALARS = re.compile(r"(u?int|float)(8|16|32|64)|u?intc|u?longlong")
@@ -96,7 +97,7 @@ class Decoder:
         content = self.loads(content) if isinstance(content, str) else content
         if isinstance(content, pandapowerNet):
             return content
-        net = create_empty_network()
+        net = empty_net()
         # Nets from before format versions must not pass for current ones.
         if "format_version" not in content and "version" in content:
             net.format_version = content["version"]

@@ -26,12 +26,13 @@ _LAYOUTS = {
     "DCAI": "bus 1-5, operation 7, group 10-11, status 13, units 15-17, units on 19-21, P 23-27, Q 29-33, "
     "A 35-37, B 39-41, C 43-45, D 47-49, load voltage 57-60",
     "DCAR": "kind 1 1-4, number 1 6-10, link 1 12, kind 2 14-17, number 2 19-23, main link 25, kind 3 27-30, "
-    "number 3 32-36, link 3 38, kind 4 40-43, number 4 45-49, operation 51, A 53-55, B 57-59, C 61-63, D 65-67",
+    "number 3 32-36, link 3 38, kind 4 40-43, number 4 45-49, operation 51, "
+    "A 53-55, B 57-59, C 61-63, D 65-67",
     "DINJ": "bus 1-5, operation 7, P 9-15, Q 16-22, shunt 23-29",
     "DSHL": "from bus 1-5, operation 7, to bus 10-14, circuit 15-16, from Mvar 18-23, to Mvar 24-29, "
     "from status 31-32, to status 34-35",
-    "DBSH": "from bus 1-5, operation 7, to bus 9-13, circuit 15-16, control 18, minimum 20-23, maximum 25-28, "
-    "controlled bus 30-34, initial Mvar 36-41, clear 45, end 47-51",
+    "DBSH": "from bus 1-5, operation 7, to bus 9-13, circuit 15-16, control 18, minimum 20-23, "
+    "maximum 25-28, controlled bus 30-34, initial Mvar 36-41, clear 45, end 47-51",
     "DBSH bank": "group 1-2, operation 5, status 7, units 9-11, units on 13-15, Mvar 17-22",
     "DCER": "bus 1-5, operation 7, group 9-10, controlled bus 15-19, slope 21-26, Qg 28-32, Qmin 33-37, "
     "Qmax 38-42, status 46",
@@ -121,7 +122,8 @@ def read_deck(case: Case, text: str) -> Deck:
 
 
 def _body(case: Case, card: str, start: int, lines: Lines) -> list[tuple[int, str]]:
-    body, number = [], start
+    body: list[tuple[int, str]] = []
+    number = start
     for number, line in lines:
         if line.strip() == "99999":
             return body
@@ -175,8 +177,8 @@ def _key(record: Record) -> Any:
         return (record.line,)
     if "from bus" in _COLUMNS[record.kind]:
         return circuit_key(record)
-    names = [name for name in ("bus", "number", "area") if name in _COLUMNS[record.kind]]
-    number = [record.integer("number" if "number" in names else names[0])] if names else []
+    names = [name for name in ("number", "bus", "area") if name in _COLUMNS[record.kind]]
+    number = [record.integer(name) for name in names[:1]]
     return (*number, record.text("group", "0")) if "group" in _COLUMNS[record.kind] else (*number,)
 
 

@@ -31,7 +31,7 @@ def add_loads(case: Case, deck: Deck) -> None:
 
 
 def _parts(s_mva: complex, record: Record, model: Record | None) -> dict[str, complex]:
-    """A and C are the percentages of P and Q that follow the voltage, B and D those that follow its square."""
+    """A and C are the percentages of P and Q that follow the voltage, and B and D its square."""
     if model is None or not any(name in model for name in "ABCD"):
         return {"s_mva": s_mva}
     a, b, c, d = (model.number(name, 0) / 100 for name in "ABCD")

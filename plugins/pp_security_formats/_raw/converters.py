@@ -37,7 +37,7 @@ def tangent(record: Record, name: str) -> float:
 
 
 def _commutated(case: Case, link: Record, converter: Record, buses: Buses, v_kv: float, i_ka: float) -> None:
-    """A line-commutated converter at its tap and the stored AC voltage. A negative current is an inverter's."""
+    """A converter at its tap and the stored AC voltage. A negative current is an inverter's."""
     bus, bridges = buses.number(converter, "IP"), converter.count("NB", 1)
     x_ohm, r_ohm = bridges * converter.number("XC", 0), 2 * bridges * converter.number("RC", 0)
     p_mw, v_kv = v_kv * i_ka, v_kv + r_ohm * i_ka

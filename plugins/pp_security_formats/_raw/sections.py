@@ -54,7 +54,7 @@ class _Reader:
     def _record(self, line: str | None, kind: str, names: list[str] | None = None) -> Record:
         if line is None or _QUIT.match(line):
             raise self._case.fault(self._number, kind, "the data ends within a record: the file is cut short")
-        pairs = zip(names or self._fields.get(kind, ()), self._cells(line, kind), strict=False)
+        pairs = zip(names or self._fields.get(kind, []), self._cells(line, kind), strict=False)
         return Record(self._case, self._number, kind, {name: cell for name, cell in pairs if cell})
 
     def _header(self) -> int:
