@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -156,13 +156,15 @@ class Grid:
         settings = np.column_stack([set_point, _branches.thyristor_range(table) * ohm_per_unit])
         return rows[controllable], settings[controllable]
 
-    def _stored_voltages(self) -> np.ndarray | None:
-        """Angle and magnitude per bus from `net.res_bus`, NaN where it has none."""
-        stored = self._tables.net.get("res_bus")
-        if not isinstance(stored, pd.DataFrame) or not stored.index.is_unique:
-            return None
-        values = stored.reindex(index=self.buses, columns=["va_degree", "vm_pu"])
-        return values.to_numpy(dtype=float, na_value=np.nan) * [np.pi / 180, 1]
+    def _stored_voltages(self) -> Iterator[np.ndarray]:
+        """Angle and magnitude per bus, NaN where unknown: the last results, and the state that a file held."""
+        for name, prefix in (("res_bus", ""), ("bus", "stored_")):
+            table, columns = self._tables.net.get(name), [f"{prefix}va_degree", f"{prefix}vm_pu"]
+            if isinstance(table, pd.DataFrame) and table.index.is_unique and columns[1] in table:
+                values = table.reindex(index=self.buses, columns=columns).apply(
+                    pd.to_numeric, errors="coerce"
+                )
+                yield values.to_numpy(dtype=float, na_value=np.nan) * [np.pi / 180, 1]
 
 
 def _finite(value: float, name: str) -> float:

@@ -21,6 +21,7 @@ _OPTIONS = {
     "distributed_slack": False,
     "enforce_p_lims": False,
     "enforce_q_lims": False,
+    "init": "auto",
     "neglect_open_switch_branches": False,
     "switch_rx_ratio": 2.0,
     "trafo3w_losses": "hv",

@@ -215,7 +215,7 @@ class Solver:
         return _model.scheduled_power(self.grid, injection_power, source_p, len(self.x))
 
     def try_solve(self, *, thorough: bool = True) -> bool:
-        """Solve and say whether it worked. Unless `thorough`, give up after the last solution and one start."""
+        """Solve and say whether it worked. Unless `thorough`, give up after the last solution and two starts."""
         system, x = self.system, self.x
         last, last_kind = x.copy(), system.kind.copy()
         self._solved = False

@@ -47,24 +47,37 @@ def from_scratch(solver: Solver, *, thorough: bool) -> bool:
 
 def _first_solution(solver: Solver, thorough: bool) -> bool:
     system, x, work = solver.system, solver.x, solver.work
-    tried = []
+    tried, strained = [], None
     for start in _starts(solver):
         tried.append(start)
         x[:] = start
         if newton(system, x, work, _ITERATIONS, np.inf) >= 0:
-            return True
-        if not thorough:
-            return False
-    for start in tried:
+            if not _past_right_angle(solver):
+                return True
+            strained = x.copy() if strained is None else strained
+        elif not thorough and len(tried) > 1:
+            break
+    if strained is not None:
+        x[:] = strained
+        return True
+    for start in tried if thorough else ():
         x[:] = start
         if newton(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU) >= 0:
             return True
     x[:] = tried[0]
-    return _with_pivoting(system, x, work, limits=False)
+    return thorough and _with_pivoting(system, x, work, limits=False)
+
+
+def _past_right_angle(solver: Solver) -> bool:
+    """Whether some branch is beyond the top of its power curve: a solution, but hardly the one that is meant."""
+    branches, on = solver.grid.branches, solver.state.branch_on
+    ends = solver.work.v[branches.nodes[on]]
+    live = solver.energised[branches.nodes[on, 0]]
+    return bool(((ends[:, 0] * (ends[:, 1] * branches.ratio[on]).conj()).real[live] < 0).any())
 
 
 def _starts(solver: Solver) -> Iterator[np.ndarray]:
-    """runpp's start, which finds the same solution as runpp; then others."""
+    """runpp's start, so as to find the same solution as runpp; then others."""
     system, grid, n = solver.system, solver.grid, solver.grid.n_nodes
     kind = system.kind[:n]
     holds = (kind == PV) | (kind == REF)
@@ -72,21 +85,34 @@ def _starts(solver: Solver) -> Iterator[np.ndarray]:
     flat[:n, 1][kind == PQ] = system.vm_set[:n][holds].mean()
     flat[system.controls.series_nodes[:, 0], 0] = _series_start(solver)
     injected = (system.power[:n].sum(axis=1).real - _conductance(solver)) * (kind != DEAD)
-    yield _with_dc_angles(solver, flat, injected)
+    direct = _with_dc_angles(solver, flat, injected)
+    results_first = grid.options["init"] == "results"
+    if results_first:
+        yield from _stored(solver, direct)
+    yield direct
 
     # A DC flow has no losses, and sends the power that should cover them to the slack, however far that is.
     demand, island = np.maximum(-injected, 0), solver.islands
     surplus = np.maximum(total(island, injected, n), 0) / np.maximum(total(island, demand, n), 1e-12)
     if surplus.any():
         yield _with_dc_angles(solver, flat, injected - demand * surplus[island])
-
-    stored = grid._stored_voltages()
-    if stored is not None:
-        known = np.isfinite(stored).all(axis=1) & (kind[grid.bus_node] >= PV)
-        start = _with_dc_angles(solver, flat, injected)
-        start[grid.bus_node[known]] = stored[known]
-        yield start
+    if not results_first:
+        yield from _stored(solver, direct)
     yield _with_dc_angles(solver, flat, np.zeros(n))
+
+
+def _stored(solver: Solver, otherwise: np.ndarray) -> Iterator[np.ndarray]:
+    """The voltages that the net carries. A node without one follows its neighbours' change of angle."""
+    grid, kind = solver.grid, solver.system.kind
+    for stored in grid._stored_voltages():
+        known = np.isfinite(stored).all(axis=1) & (stored[:, 1] > 0) & (kind[grid.bus_node] >= PV)
+        if known.any():
+            start, settled = otherwise.copy(), kind < PV
+            start[grid.bus_node[known]], settled[grid.bus_node[known]] = stored[known], True
+            for near, far in (grid.branches.nodes.T, grid.branches.nodes.T[::-1]):
+                follows = solver.state.branch_on & settled[near] & ~settled[far]
+                start[far[follows], 0] = (start[near, 0] - otherwise[near, 0] + otherwise[far, 0])[follows]
+            yield start
 
 
 def _series_start(solver: Solver) -> np.ndarray:
@@ -113,7 +139,8 @@ def _with_dc_angles(solver: Solver, flat: np.ndarray, injected: np.ndarray) -> n
     work.lu[:] = 0.0
     work.lu[:, 0] = np.where(np.repeat(fixed, np.diff(pattern.lu_start)), 0.0, values)
     work.lu[pattern.lu_diagonal[fixed], 0] = work.lu[pattern.lu_diagonal, 3] = 1.0
-    shifted = susceptance * _shifts(solver)[on]
+    # Within half a turn, so that parallel paths of 330 and -30 degrees agree.
+    shifted = susceptance * np.angle(branches.ratio[on])
     start = np.zeros((n, 2))
     start[:, 0] = total(ends[:, 0], shifted, n) - total(ends[:, 1], shifted, n)
     start[: len(injected), 0] += injected
@@ -122,11 +149,6 @@ def _with_dc_angles(solver: Solver, flat: np.ndarray, injected: np.ndarray) -> n
     substitute(pattern, work.lu, start)
     start[:, 1] = flat[:, 1]
     return start
-
-
-def _shifts(solver: Solver) -> np.ndarray:
-    """Phase shifts within half a turn, so that parallel paths of 330 and -30 degrees agree."""
-    return np.angle(solver.grid.branches.ratio)
 
 
 def _engage_series(system: System, x: np.ndarray, work: Work, k: int) -> None:
