@@ -1,6 +1,42 @@
+"""Controls that raise the worst loading margin: shunts, taps, set points, redispatch and load shedding."""
+
+from collections.abc import Callable
+from typing import Any
+
 from pp_security import hookimpl
+from pp_security_controls._control import Control, ControlKind
+from pp_security_controls._control import Hooks as _Hooks
+from pp_security_controls._kinds import LoadShedding, Redispatch, SetPoints, ShuntSteps, Taps
+from pp_security_controls._problem import ControlProblem
+from pp_security_controls._result import ControlsResult
+from pp_security_controls._setup import control_problem
+from pp_security_controls._study import select_controls
+
+__all__ = [
+    "Control",
+    "ControlKind",
+    "ControlProblem",
+    "ControlsResult",
+    "LoadShedding",
+    "Redispatch",
+    "SetPoints",
+    "ShuntSteps",
+    "Taps",
+    "control_problem",
+    "select_controls",
+]
 
 
 @hookimpl
-def register_studies() -> list:
-    return []
+def register_hookspecs() -> list[type]:
+    return [_Hooks]
+
+
+@hookimpl
+def register_studies() -> list[Callable[..., Any]]:
+    return [select_controls]
+
+
+@hookimpl
+def register_control_kinds() -> list[ControlKind]:
+    return [ShuntSteps(), Taps(), SetPoints(), Redispatch(), LoadShedding()]

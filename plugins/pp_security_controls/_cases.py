@@ -1,0 +1,166 @@
+"""The intact grid and each outage under a plan: the operating point, its voltages, and the margin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from pp_security import ConvergenceError, DataError, Grid, OptionError, Solver
+from pp_security.outages import Outage, outage_label
+from pp_security.solver.kernels import PQ, PV, REF
+from pp_security_controls._control import Control
+from pp_security_controls._effects import Effects
+from pp_security_cpf import GrowthOption, Margin, margin
+
+Bound = float | Literal["net"] | None
+
+VM_TOLERANCE_PU = 1e-6
+
+
+def voltage_band(
+    grid: Grid, bounds: tuple[Bound, Bound], emergency: tuple[float | None, float | None] | None = None
+) -> np.ndarray:
+    """The least and greatest voltage of each bus: of the intact grid, or with `emergency` after an outage."""
+    band, bus = np.tile([-np.inf, np.inf], (len(grid.buses), 1)), grid.net.bus
+    for side, name in enumerate(("min_vm_pu", "max_vm_pu")):
+        bound, columns = bounds[side], [name]
+        if emergency is not None:
+            columns.append(f"emergency_{name}")
+            if emergency[side] is not None:
+                bound, name = emergency[side], columns[-1]
+        if bound == "net":
+            for column in (column for column in columns if column in bus):
+                try:
+                    own = bus[column].to_numpy(float, na_value=np.nan)
+                except (TypeError, ValueError):
+                    raise DataError("must hold numbers", table="bus", column=column) from None
+                # Files write 0 for no limit.
+                band[own > 0, side] = own[own > 0]
+        elif bound is not None:
+            if isinstance(bound, str) or not bound >= 0:
+                raise OptionError(f"{name} must be a voltage in pu, 'net' or None, not {bound!r}")
+            band[:, side] = bound
+    if (crossed := band[:, 0] > band[:, 1]).any():
+        if bounds == ("net", "net") and emergency in (None, (None, None)):
+            raise DataError("is above max_vm_pu", table="bus", column="min_vm_pu", rows=grid.buses[crossed])
+        raise OptionError(f"min_vm_pu is above max_vm_pu at bus {grid.buses[crossed][0]}")
+    return band
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One outage, or the intact grid.
+
+    Attributes:
+        start: Its solver with no plan. Every plan begins from a copy, so no answer depends on an earlier one.
+        band: The voltage limits, by bus.
+        required: The least loading that is acceptable.
+    """
+
+    outage: Outage
+    start: Solver
+    growth: GrowthOption
+    band: np.ndarray
+    required: float
+
+    @classmethod
+    def of(
+        cls, intact: Solver, outage: Outage, growth: GrowthOption, band: np.ndarray, required: float
+    ) -> Case:
+        if any(table == "bus" for table, _ in outage):
+            solver = Solver(intact.grid.without(outage), enforce_q_lims=True)
+        else:
+            solver = intact.copy()
+            for table, index in outage:
+                solver.set_in_service(table, index, False)
+        if not solver.energised.any():
+            raise OptionError(f"the outage {outage_label(outage)} leaves no slack, which no control can mend")
+        solver.try_solve()
+        return cls(outage, solver, growth, band, required)
+
+
+class Trial:
+    """A case under a plan. Each thing is computed when it is first asked for."""
+
+    def __init__(self, case: Case, changes: Sequence[tuple[Control, float]]) -> None:
+        self.case, self.solver = case, case.start.copy()
+        for control, value in changes:
+            control.set(self.solver, value)
+            if (control.table, control.index) in case.outage:
+                self.solver.set_in_service(control.table, control.index, False)
+        self.solved = self.solver.try_solve(thorough=False) and self.solver.settled
+        self.voltages = self.solver.voltages if self.solved else self._from_below()
+
+    def _from_below(self) -> np.ndarray | None:
+        """Newton's method can miss a solution that the curve from a lower load passes through."""
+        found = self.trace(stop_at=1.0)
+        if found is None or found.stop_reason != "target":
+            self.collapse = found
+            return None
+        return found.voltages
+
+    def trace(self, stop_at: float = math.inf) -> Margin | None:
+        """None if no load has an operating point that agrees with the Q limits."""
+        try:
+            found = margin(self.solver, self.case.growth, stop_at=stop_at)
+        except ConvergenceError:
+            return None
+        except OptionError as error:
+            if not self.case.outage:
+                raise
+            raise OptionError(f"after the outage {outage_label(self.case.outage)}, {error}") from None
+        return found if found.settled else None
+
+    @cached_property
+    def collapse(self) -> Margin | None:
+        return self.trace()
+
+    @property
+    def loading(self) -> float:
+        # Rounded, so that plans which make the same grid tie.
+        return math.nan if self.collapse is None else round(self.collapse.max_loading, 9)
+
+    @cached_property
+    def vm_pu(self) -> np.ndarray:
+        """By bus, at the present load. NaN where there is no supply or no solution."""
+        bus_node = self.solver.grid.bus_node
+        return np.full(len(bus_node), np.nan) if self.voltages is None else np.abs(self.voltages)[bus_node]
+
+    @cached_property
+    def beyond_pu(self) -> np.ndarray:
+        """How far each bus is above (positive) or below (negative) its limits."""
+        beyond = self.vm_pu - np.clip(self.vm_pu, *self.case.band.T)
+        return np.where(np.abs(beyond) > VM_TOLERANCE_PU, beyond, 0.0)
+
+    @property
+    def excess_pu(self) -> float:
+        """The sum of all violations, or NaN if there is no operating point."""
+        return math.nan if self.voltages is None else float(np.abs(self.beyond_pu).sum())
+
+    def loading_slopes(self, effects: Effects) -> np.ndarray | float:
+        if (end := self.collapse) is None:
+            return 0.0
+        return effects.slopes(
+            self.solver, end.voltages, end.per_p, end.per_q, end.per_vm_set, end.max_loading
+        )
+
+    def excess_slopes(self, effects: Effects) -> np.ndarray | float:
+        solver, grid = self.solver, self.solver.grid
+        if not (self.solved and self.excess_pu > 0):
+            return 0.0
+        outward = np.zeros((grid.n_nodes, 2))
+        np.add.at(outward[:, 1], grid.bus_node, np.sign(self.beyond_pu))
+        try:
+            per_p, per_other = solver.factorize().solve(outward, transposed=True)[: grid.n_nodes].T
+        except ConvergenceError:
+            return 0.0
+        kind = solver.system.kind[: grid.n_nodes]
+        holds = (kind == PV) | (kind == REF)
+        return effects.slopes(
+            solver, solver.voltages, per_p * (kind >= PV), per_other * (kind >= PQ), per_other * holds
+        )

@@ -1,0 +1,112 @@
+"""A plan written into a copy of the net, and solved there by pandapower."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_security import Grid
+from pp_security.outages import Outage
+from pp_security_controls._cases import Trial
+from pp_security_controls._control import Cells, edited_tables
+from pp_security_controls._tables import outage_column
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_AGREEMENT_PU = 1e-5
+CONFIRMED = ("agrees", "agrees_when_released", "no_solution")
+
+
+def net_with(grid: Grid, cells: Cells, outage: Outage, scratch: pandapowerNet | None = None) -> pandapowerNet:
+    """A copy of the net with a plan and an outage. A `scratch` copy saves copying the other tables again."""
+    net = copy.deepcopy(grid.net) if scratch is None else copy.copy(scratch)
+    net.update(edited_tables(net, cells | {(table, index, "in_service"): False for table, index in outage}))
+    return net
+
+
+class Checker:
+    """Collects a row for each check."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._scratch = grid, copy.deepcopy(grid.net)
+        self._rows: list[dict[str, Any]] = []
+
+    def check(self, name: str, cells: Cells, trials: Sequence[Trial]) -> bool:
+        """Whether runpp confirms every one of a plan's cases."""
+        rows = [
+            {"plan": name, "outage": trial.case.outage, **self._compare(cells, trial)} for trial in trials
+        ]
+        self._rows += rows
+        return all(row["status"] in CONFIRMED for row in rows)
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows).assign(outage=outage_column([row["outage"] for row in self._rows]))
+
+    def _compare(self, cells: Cells, trial: Trial) -> dict[str, Any]:
+        plain = self._runpp(cells, trial)
+        error = _difference(plain, trial.vm_pu)
+        if trial.voltages is None:
+            # Holding every unit that ever met a limit, runpp can converge beyond the collapse.
+            status, error = "no_solution", math.nan
+        elif error <= _AGREEMENT_PU:
+            status = "agrees"
+        elif _difference(self._runpp(cells | _released(trial), trial), trial.vm_pu) <= _AGREEMENT_PU:
+            status = "agrees_when_released"
+        else:
+            status = "diverged" if np.isnan(plain).all() else "differs"
+        beyond = np.abs(plain - np.clip(plain, *trial.case.band.T))
+        return {
+            "status": status,
+            "vm_error_pu": error,
+            "min_vm_pu": np.fmin.reduce(plain),
+            "max_vm_pu": np.fmax.reduce(plain),
+            "within_limits": bool(np.fmax.reduce(beyond) <= _AGREEMENT_PU),
+        }
+
+    def _runpp(self, cells: Cells, trial: Trial) -> np.ndarray:
+        """The voltage of each bus, or all NaN if runpp finds none."""
+        import pandapower as pp
+
+        net = net_with(self._grid, cells, trial.case.outage, self._scratch)
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            try:
+                pp.runpp(net, enforce_q_lims=True)
+            except (
+                pp.ppException,
+                UserWarning,
+                ArithmeticError,
+                LookupError,
+                ValueError,
+                NotImplementedError,
+            ):
+                return np.full(len(self._grid.buses), np.nan)
+        return net.res_bus.vm_pu.reindex(self._grid.buses).to_numpy(float)
+
+
+def _difference(theirs: np.ndarray, ours: np.ndarray) -> float:
+    if (np.isnan(theirs) != np.isnan(ours)).any():
+        return math.inf
+    return float(np.fmax.reduce(np.abs(theirs - ours)))
+
+
+def _released(trial: Trial) -> Cells:
+    """Set points with which no unit starts beyond a Q limit, so that runpp traps none there.
+
+    runpp puts every unit that is past a limit on it at once, and never lets one go. A unit that truly sits
+    at a limit gets the voltage that it has there. runpp still enforces the limits.
+    """
+    solver, cells = trial.solver, {}
+    sources, vm_pu = solver.grid.sources, np.abs(np.asarray(trial.voltages))
+    off_set_point = np.abs(vm_pu[sources.node] - solver.state.source_vm_pu) > 1e-9
+    for row in np.flatnonzero(off_set_point & solver.state.source_on):
+        column = {"gen": "vm_pu", "dcline": f"vm_{sources.part[row]}_pu"}.get(sources.table[row])
+        if column:
+            cells[str(sources.table[row]), int(sources.index[row]), column] = vm_pu[sources.node[row]]
+    return cells

@@ -1,0 +1,124 @@
+"""What a control is, and the hook through which kinds of control are registered."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import pandas as pd
+
+from pp_security import DataError, Grid, OptionError, Solver, hookspec
+from pp_security.errors import suggestion
+from pp_security.registry import default_registry
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+Cells = dict[tuple[str, int, str], Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Control(ABC):
+    """One number of the net that a plan may change. Subclass it and write `set`.
+
+    Attributes:
+        table, index, column: Where the number stands in the net.
+        present: Its value now. Keeping it is always allowed, and free.
+        values: What it may become.
+        costs: The cost of going to each of `values`, or one cost for all.
+        last_resort: Use it only where the other controls cannot meet the limits, and as little as possible.
+    """
+
+    table: str
+    index: int
+    column: str
+    present: float
+    values: Sequence[float]
+    costs: float | Sequence[float] = 1.0
+    last_resort: bool = False
+
+    @abstractmethod
+    def set(self, solver: Solver, value: float) -> None:
+        """Make the change in a solver."""
+
+    def cells(self, value: float) -> Cells:
+        """The same change in the net, by (table, index, column)."""
+        return {(self.table, self.index, self.column): value}
+
+
+@runtime_checkable
+class ControlKind(Protocol):
+    """A family of controls. As a dataclass, its fields can be set from a mapping and the command line."""
+
+    @property
+    def name(self) -> str:
+        """What users choose it by."""
+
+    def controls(self, grid: Grid) -> Iterable[Control]:
+        """Its controls in a grid. `grid.net` has the tables."""
+
+
+class Hooks:
+    @hookspec
+    def register_control_kinds(self) -> list[ControlKind]:
+        """Kinds of control for `select_controls`, with their default settings. All plugins' answers count."""
+        raise NotImplementedError
+
+
+ControlsOption = str | ControlKind | Sequence[str | ControlKind] | Mapping[str, Any]
+
+
+def resolve_kinds(controls: ControlsOption) -> list[ControlKind]:
+    if isinstance(controls, Mapping):
+        kinds = [_configured(_find(name), settings) for name, settings in controls.items()]
+    elif isinstance(controls, Iterable) and not isinstance(controls, str):
+        kinds = [_find(choice) for choice in controls]
+    else:
+        kinds = [_find(controls)]
+    if not kinds:
+        raise OptionError("controls is empty: name at least one kind of control, such as 'shunt'")
+    return kinds
+
+
+def _find(choice: Any) -> ControlKind:
+    kind = default_registry().get("register_control_kinds", choice, kind="control kind")
+    if isinstance(kind, type):
+        raise OptionError(f"a control kind must be an object, not a class: write {kind.__name__}()")
+    if not isinstance(kind, ControlKind):
+        raise OptionError(
+            f"{choice!r} is not a kind of control. Give names such as ['shunt', 'tap'], or choose rows "
+            "as in {'shunt': [1, 2]}"
+        )
+    return kind
+
+
+def _configured(kind: Any, settings: Any) -> ControlKind:
+    """A kind with other settings: a mapping of its fields, or just the rows that it may use."""
+    if settings is None or settings is True or (isinstance(settings, str) and settings == "all"):
+        return kind
+    fields = dict(settings) if isinstance(settings, Mapping) else {"index": settings}
+    known = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for name in fields:
+        if name not in known:
+            raise OptionError(f"the control {kind.name!r} has no setting {name!r}. {suggestion(name, known)}")
+    return dataclasses.replace(kind, **fields) if fields else kind
+
+
+def edited_tables(net: pandapowerNet, cells: Cells) -> dict[str, pd.DataFrame]:
+    """Copies of the tables that hold the cells, with the new values."""
+    tables: dict[str, pd.DataFrame] = {}
+    for (table, index, column), value in cells.items():
+        if table not in net or index not in net[table].index:
+            raise DataError("is in the plan, but not in this net", table=table, rows=[index])
+        if table not in tables:
+            tables[table] = net[table].copy()
+        frame = tables[table]
+        if column in frame and pd.api.types.is_bool_dtype(frame[column]):
+            value = bool(value)
+        elif column in frame and pd.api.types.is_integer_dtype(frame[column]) and value != int(value):
+            frame[column] = frame[column].astype(float)
+        frame.loc[index, column] = value
+    return tables

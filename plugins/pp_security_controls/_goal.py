@@ -1,0 +1,78 @@
+"""How plans are ranked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_security.search import Vectors
+from pp_security_controls._space import Space
+
+# Three tiers of violation, each outweighing all of the next: cases that have no operating point, voltages
+# outside their limits, and margin short of the required. The last two count in whole quanta, so that a plan
+# does not grow for the sake of a rounding error.
+_PER_UNSOLVED, _PER_VM_QUANTUM, _MOST_SHORTFALL = 1e8, 10.0, 9.0
+_VM_QUANTUM_PU, _LOADING_QUANTUM = 1e-4, 1e-6
+# A loading beyond this is as good as no collapse at all.
+_MOST_LOADING = 1000.0
+
+
+@dataclass
+class Tally:
+    """What is known so far of a batch of plans. Each further case can only make it worse."""
+
+    cost: np.ndarray
+    resort_cost: np.ndarray
+    n_changes: np.ndarray
+    unsolved: np.ndarray
+    excess_pu: np.ndarray
+    shortfall: np.ndarray
+    loading: np.ndarray
+
+    @classmethod
+    def start(cls, cost: np.ndarray, resort_cost: np.ndarray, n_changes: np.ndarray) -> Tally:
+        unsolved, excess_pu, shortfall = np.zeros((3, len(cost)))
+        return cls(cost, resort_cost, n_changes, unsolved, excess_pu, shortfall, np.full(len(cost), np.inf))
+
+    def add_voltages(self, rows: np.ndarray | slice, excess_pu: np.ndarray) -> None:
+        self.unsolved[rows] += np.isnan(excess_pu)
+        self.excess_pu[rows] = np.fmax(self.excess_pu[rows], excess_pu)
+
+    def add_loading(self, rows: np.ndarray | slice, loading: np.ndarray, required: float) -> None:
+        # A case with no curve at all counts twice, and leaves the other cases to tell plans apart.
+        self.unsolved[rows] += np.isnan(loading)
+        self.shortfall[rows] = np.fmax(self.shortfall[rows], required - loading)
+        self.loading[rows] = np.fmin(self.loading[rows], loading)
+
+
+class Goal:
+    """Turns a tally into the violation and the objective that a search minimises."""
+
+    def __init__(self, space: Space, *, cheapest: bool) -> None:
+        self.space, self.cheapest = space, cheapest
+        costs, moved = space.costs, space.values != space.values[space.genes, space.present, None]
+        self._least_cost = costs[costs > 0].min() if costs.any() else 1.0
+        self._most_cost = costs.max(axis=1).sum() + self._least_cost
+        # In units of the cheapest such action, so that even a free one counts as 1.
+        resort = np.maximum(costs, self._least_cost) * (moved & space.last_resort[:, None])
+        self.resort_costs = resort / resort[resort > 0].min() if resort.any() else resort
+
+    def tally(self, vectors: Vectors) -> Tally:
+        at = self.space.genes, vectors
+        n_changes = (vectors != self.space.present).sum(axis=1)
+        return Tally.start(self.space.costs[at].sum(axis=1), self.resort_costs[at].sum(axis=1), n_changes)
+
+    def scores(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+        violation = (
+            _PER_UNSOLVED * tally.unsolved
+            + _PER_VM_QUANTUM * np.ceil(tally.excess_pu / _VM_QUANTUM_PU)
+            + np.minimum(_LOADING_QUANTUM * np.ceil(tally.shortfall / _LOADING_QUANTUM), _MOST_SHORTFALL)
+        )
+        loading = np.minimum(tally.loading, _MOST_LOADING)
+        if self.cheapest:
+            # Ties go to fewer changes, and then to the larger margin.
+            ties = 1e-4 * self._least_cost * (tally.n_changes - loading / (1 + loading))
+            return violation, tally.cost + ties + self._most_cost * tally.resort_cost
+        ties = _LOADING_QUANTUM * (tally.n_changes + tally.cost / self._most_cost)
+        return violation, ties - loading + _MOST_LOADING * tally.resort_cost

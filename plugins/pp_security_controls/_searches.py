@@ -1,0 +1,113 @@
+"""The searches of one study: budget after budget, first without the last resorts, under one time limit."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_security.search import Optimizer, Stop, Vectors, minimize
+from pp_security_controls._assessor import Assessor
+from pp_security_controls._problem import ControlProblem
+from pp_security_optimizers import Auto, IteratedLocalSearch
+
+_LEAST_SECONDS = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The best plan of a search."""
+
+    vector: Vectors
+    budget: int | None
+    feasible: bool
+    proven: bool
+    stop_reason: str
+    n_evaluated: int
+
+
+def default_optimizer(assessor: Assessor) -> Optimizer:
+    """Exhaustive where that takes seconds, and else as many descents as fit into a like time."""
+    descents = assessor.affordable // (8 * (len(assessor.cases) + 10))
+    patience = int(np.clip(descents, 3, 60))
+    return Auto(max_size=assessor.affordable, otherwise=IteratedLocalSearch(patience=patience))
+
+
+@dataclass
+class Searches:
+    """Attributes:
+    left: How many searches are still to come. They share the time until the `deadline`.
+    """
+
+    assessor: Assessor
+    optimizer: Optimizer
+    seed: int
+    left: int
+    deadline: float | None
+    max_evaluations: int | None
+    n_jobs: int | None
+    progress: bool | None
+    interrupted: bool = False
+
+    def sweep(self, cases: Sequence[int], budgets: Sequence[int | None], label: str = "") -> list[Found]:
+        """A plan for each of the rising budgets, or for fewer after Ctrl-C. Each starts from the one before."""
+        found: list[Found] = []
+        plain = full = None
+        has_resorts = bool(self.assessor.space.last_resort.any())
+        for budget in budgets:
+            if self.interrupted:
+                break
+            name = label or ("Controls" if budget is None else f"Budget {budget}")
+            best = plain = self._search(cases, budget, name, plain, None, share=0.5 if has_resorts else 1.0)
+            if has_resorts and not plain.feasible:
+                best = replace(plain, proven=False)
+                if not self.interrupted:
+                    full = self._search(cases, budget, f"{name}, last resort", full, plain, share=1.0)
+                    best = replace(full, n_evaluated=full.n_evaluated + plain.n_evaluated)
+            found.append(best)
+            self.left -= 1
+        return found
+
+    def _search(
+        self,
+        cases: Sequence[int],
+        budget: int | None,
+        description: str,
+        smaller: Found | None,
+        without_resorts: Found | None,
+        share: float,
+    ) -> Found:
+        starts = [known.vector for known in (smaller, without_resorts) if known is not None]
+        problem = ControlProblem(
+            self.assessor,
+            cases=cases,
+            budget=budget,
+            lazy=True,
+            last_resort=without_resorts is not None,
+            starts=starts,
+            searched_budget=smaller.budget
+            if smaller and smaller.proven and smaller.budget is not None
+            else -1,
+        )
+        seconds = None
+        if self.deadline is not None:
+            seconds = max(share * (self.deadline - time.monotonic()) / self.left, _LEAST_SECONDS)
+        result = minimize(
+            problem,
+            self.optimizer,
+            stop=Stop(max_evaluations=self.max_evaluations, max_seconds=seconds),
+            seed=self.seed,
+            keep=1,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+            description=description,
+        )
+        self.interrupted |= result.partial
+        # A search that was cut short may not have reached its starts.
+        vectors = np.array([*starts, self.assessor.space.origin if result.vector is None else result.vector])
+        scores = self.assessor.assess(vectors, cases)
+        best = np.lexsort((scores.objective, scores.violation))[0]
+        feasible = bool(scores.violation[best] == 0)
+        return Found(vectors[best], budget, feasible, result.proven, result.stop_reason, result.n_evaluated)

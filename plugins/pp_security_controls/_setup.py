@@ -1,0 +1,125 @@
+"""From a study's options to the controls, the cases and the goal."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pp_security import ConvergenceError, Grid, OptionError, Solver
+from pp_security.outages import Outage, Outages, resolve_outages
+from pp_security.search import require_whole
+from pp_security_controls._assessor import Assessor
+from pp_security_controls._cases import Bound, Case, Trial, voltage_band
+from pp_security_controls._control import ControlsOption, resolve_kinds
+from pp_security_controls._goal import Goal
+from pp_security_controls._problem import ControlProblem
+from pp_security_controls._space import Space
+from pp_security_cpf import GrowthOption
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+Required = float | tuple[float, float] | None
+
+
+def control_problem(
+    net: pandapowerNet | Grid,
+    *,
+    outages: Outages | None = None,
+    n_outages: int = 10,
+    controls: ControlsOption = "shunt",
+    budget: int | None = None,
+    count: Literal["changes", "energised"] = "changes",
+    required_margin_percent: Required = None,
+    objective: Literal["margin", "cost"] | None = None,
+    growth: GrowthOption = "proportional",
+    min_vm_pu: Bound = "net",
+    max_vm_pu: Bound = "net",
+    emergency_min_vm_pu: float | None = None,
+    emergency_max_vm_pu: float | None = None,
+) -> ControlProblem:
+    """The problem that `select_controls` solves for one budget, to hand to `pp_security.search.minimize`.
+
+    The options are those of `select_controls`. Every score is exact, so optimizers can be compared on it.
+    It remembers the curves that it has traced, which makes later searches faster and never changes them.
+    """
+    require_whole(0, optional=True, budget=budget)
+    assessor = prepare(
+        net,
+        outages=outages,
+        n_outages=n_outages,
+        controls=controls,
+        count=count,
+        required_margin_percent=required_margin_percent,
+        objective=objective,
+        growth=growth,
+        bounds=(min_vm_pu, max_vm_pu),
+        emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+    )
+    return ControlProblem(assessor, cases=range(len(assessor.cases)), budget=budget)
+
+
+def prepare(
+    net: pandapowerNet | Grid,
+    *,
+    outages: Outages | None,
+    n_outages: int,
+    controls: ControlsOption,
+    count: str,
+    required_margin_percent: Required,
+    objective: str | None,
+    growth: GrowthOption,
+    bounds: tuple[Bound, Bound],
+    emergency: tuple[float | None, float | None],
+    **screening: Any,
+) -> Assessor:
+    """Case 0 is the intact grid. `screening` goes to the search for the default outages."""
+    require_whole(1, n_outages=n_outages)
+    if count not in ("changes", "energised"):
+        raise OptionError(f"count must be 'changes' or 'energised', not {count!r}")
+    if objective not in (None, "margin", "cost"):
+        raise OptionError(f"objective must be 'margin' or 'cost', not {objective!r}")
+    required, kinds, grid = _loadings(required_margin_percent), resolve_kinds(controls), Grid.of(net)
+    listed = None if outages is None else resolve_outages(grid.net, outages)
+    bands = voltage_band(grid, bounds), voltage_band(grid, bounds, emergency)
+    space = Space(grid, kinds, energised=count == "energised")
+    if isinstance(growth, Mapping) and isinstance(growth.get("bus"), pd.DataFrame):
+        growth = Grid.of(growth)  # once, and not for every curve
+
+    intact = Solver(grid, enforce_q_lims=True)
+    if not intact.try_solve():
+        raise ConvergenceError(
+            "the base case has no solution within the Q limits, so there is nothing to plan from. "
+            "pps.cpf(net) tells how much load the grid can carry"
+        )
+    cases = [Case.of(intact, (), growth, bands[0], required[0])]
+    Trial(cases[0], []).trace()  # refuses a wrong growth before the outages are screened
+    if listed is None:
+        listed = _worst_outages(grid, n_outages, growth, **screening)
+    cases += [Case.of(intact, outage, growth, bands[1], required[1]) for outage in listed if outage]
+    cheapest = objective == "cost" or (objective is None and required_margin_percent is not None)
+    return Assessor(space, cases, Goal(space, cheapest=cheapest))
+
+
+def _loadings(percent: Required) -> np.ndarray:
+    """The least loading of the intact grid, and after an outage."""
+    many = isinstance(percent, Iterable) and not isinstance(percent, str | Mapping)
+    pair: list[Any] = list(percent) if many else [0.0 if percent is None else percent] * 2  # type: ignore[arg-type]
+    if len(pair) != 2 or not all(
+        isinstance(one, numbers.Real) and not isinstance(one, bool) and 0 <= float(one) < math.inf
+        for one in pair
+    ):
+        raise OptionError(
+            "required_margin_percent must be a percentage of zero or more, or a pair such as (7, 4) for the "
+            f"intact grid and after an outage, not {percent!r}"
+        )
+    return 1 + np.array(pair, dtype=float) / 100
+
+
+def _worst_outages(grid: Grid, count: int, growth: GrowthOption, **screening: Any) -> list[Outage]:
+    raise OptionError("outages must be given")

@@ -1,0 +1,136 @@
+"""The study."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from pp_security import Grid, OptionError, study
+from pp_security.outages import Outages, outage_label
+from pp_security.parallel import worker_count
+from pp_security.search import Optimizer, Stop, find_optimizer, require_whole, resolve_seed
+from pp_security_controls._cases import Bound
+from pp_security_controls._control import ControlsOption
+from pp_security_controls._report import build_result
+from pp_security_controls._result import ControlsResult
+from pp_security_controls._searches import Searches, default_optimizer
+from pp_security_controls._setup import Required, prepare
+from pp_security_cpf import GrowthOption
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+@study
+def select_controls(
+    net: pandapowerNet | Grid,
+    *,
+    outages: Outages | None = None,
+    n_outages: int = 10,
+    controls: ControlsOption = "shunt",
+    budget: int | Literal["all"] | Sequence[int] | None = None,
+    count: Literal["changes", "energised"] = "changes",
+    required_margin_percent: Required = None,
+    objective: Literal["margin", "cost"] | None = None,
+    per_outage: bool = False,
+    growth: GrowthOption = "proportional",
+    min_vm_pu: Bound = "net",
+    max_vm_pu: Bound = "net",
+    emergency_min_vm_pu: float | None = None,
+    emergency_max_vm_pu: float | None = None,
+    optimizer: str | Optimizer = "auto",
+    seed: int | None = None,
+    max_seconds: float | None = None,
+    max_evaluations: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> ControlsResult:
+    """Choose the controls that raise the worst loading margin, or reach required margins at the least cost.
+
+    One plan serves the intact grid and all the outages. Generators keep their Q limits.
+
+    Args:
+        net: A net or a `Grid`.
+        outages: The outages to withstand: a list, a stored list's name or a file. By default the worst
+            single outages by margin. An empty list plans for the intact grid alone.
+        n_outages: How many outages the default takes.
+        controls: The kinds of control: shunt, tap, set_point, redispatch, load_shedding, or a plugin's.
+            A mapping gives each kind its rows, as in shunt=1,2,3, or a table of its settings.
+        budget: The most controls that may change. "all" or a list sweeps budgets. By default there is no limit.
+        count: What the budget counts: controls that change, or shunt steps that are energised afterwards.
+        required_margin_percent: The least margin: one number, or a pair such as 7:4 for the intact grid and
+            after an outage.
+        objective: The largest worst margin, or the least cost. It is the cost if a margin is required.
+        per_outage: Also find a plan for each outage alone, to be applied after it.
+        growth: How the load grows, as in `cpf`.
+        min_vm_pu: The lowest voltage at the present load, before and after an outage. "net" takes each bus's
+            own limit where it has one, and None sets no limit.
+        max_vm_pu: The highest voltage, likewise.
+        emergency_min_vm_pu: Another lowest voltage for after an outage.
+        emergency_max_vm_pu: Another highest voltage for after an outage.
+        optimizer: A registered optimizer. "auto" is exhaustive where that takes seconds, and else a local
+            search led by sensitivities.
+        seed: It fixes the result, whatever n_jobs. By default one is drawn, and recorded in the options.
+        max_seconds: The time, from the call, after which all searches give their best so far.
+        max_evaluations: The most plans that each search may score.
+        n_jobs: The number of threads; -1 for every core.
+        progress: Show progress bars. By default they appear in long runs in a terminal or notebook.
+    """
+    began = time.monotonic()
+    Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
+    worker_count(n_jobs)
+    method, seed, budgets = find_optimizer(optimizer), resolve_seed(seed), _budgets(budget)
+    assessor = prepare(
+        net,
+        outages=outages,
+        n_outages=n_outages,
+        controls=controls,
+        count=count,
+        required_margin_percent=required_margin_percent,
+        objective=objective,
+        growth=growth,
+        bounds=(min_vm_pu, max_vm_pu),
+        emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    budgets = budgets or list(range(assessor.space.units.max(axis=1).sum() + 1))
+    cases = range(len(assessor.cases))
+    alone = cases[1:] if per_outage else range(0)
+    searches = Searches(
+        assessor,
+        default_optimizer(assessor) if optimizer == "auto" else method,
+        seed=seed,
+        left=len(budgets) + len(alone),
+        deadline=None if max_seconds is None else began + max_seconds,
+        max_evaluations=max_evaluations,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    by_budget, by_outage = searches.sweep(cases, budgets), []
+    for case in alone:
+        by_outage += searches.sweep([case], budgets[-1:], outage_label(assessor.cases[case].outage))
+    options = {
+        "seed": seed,
+        "objective": "cost" if assessor.goal.cheapest else "margin",
+        "outages": [case.outage for case in assessor.cases[1:]],
+    }
+    is_sweep = isinstance(budget, Iterable)
+    return build_result(
+        assessor, by_budget, by_outage, is_sweep=is_sweep, partial=searches.interrupted, options=options
+    )
+
+
+def _budgets(budget: Any) -> list[int | None]:
+    """The budgets in rising order. Empty for "all"."""
+    if isinstance(budget, str) and budget == "all":
+        return []
+    if isinstance(budget, str) or not isinstance(budget, Iterable):
+        require_whole(0, optional=True, budget=budget)
+        return [None if budget is None else int(budget)]
+    if not (given := list(budget)):
+        raise OptionError("budget is an empty list")
+    for one in given:
+        require_whole(0, budget=one)
+    return [*sorted({int(one) for one in given})]
