@@ -1,6 +1,53 @@
+"""Contingency analysis and selection: N-1, N-2 and beyond, ranked by a severity index."""
+
+from collections.abc import Callable
+from typing import Any
+
 from pp_security import hookimpl
+from pp_security_contingency import hookspecs
+from pp_security_contingency._capture import capture_curve, capture_rate, plot_capture
+from pp_security_contingency._indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
+from pp_security_contingency._margin import MarginIndex
+from pp_security_contingency._result import ContingencyResult
+from pp_security_contingency._scan import Scan
+from pp_security_contingency._screening import Screening
+from pp_security_contingency._selectors import Auto, Exhaustive, Genetic, Selector
+from pp_security_contingency._states import States
+from pp_security_contingency._study import contingencies
+
+__all__ = [
+    "ContingencyResult",
+    "FlowIndex",
+    "MarginIndex",
+    "Scan",
+    "Screening",
+    "Selector",
+    "SeverityIndex",
+    "States",
+    "VoltageIndex",
+    "capture_curve",
+    "capture_rate",
+    "contingencies",
+    "plot_capture",
+]
 
 
 @hookimpl
-def register_studies() -> list:
-    return []
+def register_studies() -> list[Callable[..., Any]]:
+    return [contingencies]
+
+
+@hookimpl
+def register_hookspecs() -> list[object]:
+    return [hookspecs]
+
+
+@hookimpl
+def register_severity_indices() -> list[SeverityIndex | MarginIndex]:
+    flows = [FlowIndex(quantity) for quantity in ("mw", "mva", "loading")]
+    return [ViolationIndex(), *flows, VoltageIndex(), VoltageIndex(own_limits=True), MarginIndex()]
+
+
+@hookimpl
+def register_outage_selectors() -> list[Selector]:
+    return [Auto(), Exhaustive(), Screening(), Genetic()]

@@ -1,0 +1,84 @@
+"""The work on one chunk of cases, which runs on any thread or machine: solve, rate, list violations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_security_contingency._engine import Engine
+from pp_security_contingency._indices import SeverityIndex, rate
+from pp_security_contingency._ledger import DIVERGED, ISLANDED, SOLVED, VIOLATION, Ledger, blank_rows
+from pp_security_contingency._topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
+
+
+class Assessed(NamedTuple):
+    """A row per case, and the violations. A violation's `evaluation` is its case's place in the chunk."""
+
+    rows: np.ndarray
+    violations: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Assessor:
+    """`candidates` has a padded row of element numbers for each outage that cases are combined from."""
+
+    engine: Engine
+    index: SeverityIndex
+    candidates: np.ndarray
+    violated_before: np.ndarray
+
+    def cases(self, vectors: np.ndarray) -> np.ndarray:
+        """The elements of each combination of candidates, each once."""
+        cases = np.sort(
+            self.candidates[vectors].reshape(len(vectors), self.candidates.shape[1] * vectors.shape[1]),
+            axis=1,
+        )
+        cases[:, 1:][cases[:, 1:] == cases[:, :-1]] = len(self.engine.elements)
+        return cases
+
+    def assess(self, vectors: np.ndarray) -> Assessed:
+        solutions = self.engine.solve(self.cases(vectors))
+        rows, found = blank_rows(vectors), [np.empty(0, VIOLATION)]
+        for places, states in solutions.groups:
+            case, check, value = states._violations()
+            found.append(violations := np.empty(len(case), VIOLATION))
+            violations["evaluation"], violations["check"], violations["value"] = places[case], check, value
+            rows["n_violations"][places] = np.bincount(case, minlength=len(places))
+            rows["n_new_violations"][places] = np.bincount(
+                case[~self.violated_before[check]], minlength=len(places)
+            )
+            rows["converged"][places], rows["severity"][places] = True, rate(self.index, states)
+            rows["max_loading_percent"][places] = 100 * states._figure("max_loading")
+            for name in ("min_vm_pu", "max_vm_pu"):
+                rows[name][places] = states._figure(name)
+        lost = solutions.lost
+        rows["lost_buses"], rows["lost_load_mw"] = lost[:, LOST_BUSES], lost[:, LOST_LOAD]
+        rows["lost_generation_mw"] = lost[:, LOST_GENERATION]
+        rows["status"] = np.where(
+            lost[:, LOST_BUSES] > 0, ISLANDED, np.where(rows["converged"], SOLVED, DIVERGED)
+        )
+        return Assessed(rows, np.concatenate(found))
+
+    def screen(self, vectors: np.ndarray) -> np.ndarray:
+        """By the linearised equations: severity, highest loading, lowest voltage and reactive losses."""
+        states = self.engine.estimate(self.cases(vectors))
+        with np.errstate(all="ignore"):
+            severity = np.asarray(self.index.severity(states), dtype=float)
+        return np.column_stack(
+            [severity, *map(states._figure, ("max_loading", "min_vm_pu", "reactive_loss"))]
+        )
+
+    def base_severity(self) -> float:
+        return float(rate(self.index, self.engine.intact(self.engine.limits))[0])
+
+    def rows_to_keep(self, top: int | None) -> int | None:
+        return top
+
+    def finish(self, ledger: Ledger, top: int | None, n_jobs: int | None, deadline: float) -> None:
+        """The last word on the severities that were kept."""
+
+    def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Further columns of the table of cases."""
+        return {}

@@ -1,0 +1,105 @@
+"""The cases that a run keeps, and counts of all that it has seen."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+STATUSES = ("diverged", "islanded", "solved")
+DIVERGED, ISLANDED, SOLVED = range(3)
+VIOLATION = np.dtype([("evaluation", np.int64), ("check", np.int32), ("value", float)])
+# Past this many, the mildest cases keep their counts of violations but not the list.
+MOST_VIOLATIONS = 1_000_000
+COUNTS = (*STATUSES, "lower_order", "violating", "newly_violating", "load_lost", "unsolved_islanded")
+_ROWS_BETWEEN_PRUNINGS = 4096
+
+
+@functools.cache
+def row_type(order: int) -> np.dtype:
+    counts = [(name, np.int32) for name in ("n_violations", "n_new_violations", "lost_buses")]
+    figures = (
+        "severity",
+        "min_vm_pu",
+        "max_vm_pu",
+        "max_loading_percent",
+        "lost_load_mw",
+        "lost_generation_mw",
+    )
+    marks = [("status", np.int8), ("converged", bool), ("exact", bool), ("evaluation", np.int64)]
+    return np.dtype(
+        [*((name, float) for name in figures), ("vector", np.int32, (order,)), *counts, *marks], align=True
+    )
+
+
+def blank_rows(vectors: np.ndarray) -> np.ndarray:
+    """The rows of cases that have no solution."""
+    rows = np.zeros(len(vectors), row_type(vectors.shape[1]))
+    rows["vector"], rows["severity"], rows["exact"] = vectors, np.inf, True
+    rows["min_vm_pu"] = rows["max_vm_pu"] = rows["max_loading_percent"] = np.nan
+    return rows
+
+
+def worst_first(rows: np.ndarray, top: int | None = None) -> np.ndarray:
+    """The places of the worst rows of each status. Islanded cases rank by the power that they cut off."""
+    lost = (np.abs(rows["lost_load_mw"]) + np.abs(rows["lost_generation_mw"])) * (rows["status"] == ISLANDED)
+    ties = (*rows["vector"].T[::-1], rows["min_vm_pu"], -rows["max_loading_percent"])
+    order = np.lexsort((*ties, -rows["severity"], -lost.round(6), rows["converged"], rows["status"]))
+    if top is None:
+        return order
+    status = rows["status"][order]
+    return order[np.arange(len(order)) - np.searchsorted(status, status) < top]
+
+
+class Ledger:
+    """With `top`, memory stays flat however many cases pass through."""
+
+    def __init__(self, order: int, top: int | None) -> None:
+        self.order, self.top = order, top
+        self.counts = dict.fromkeys(COUNTS, 0)
+        self.rows, self.violations = [np.empty(0, row_type(order))], [np.empty(0, VIOLATION)]
+        self._new_rows = self._new_violations = 0
+
+    @property
+    def n_cases(self) -> int:
+        return sum(self.counts[status] for status in STATUSES)
+
+    @property
+    def n_evaluated(self) -> int:
+        return self.n_cases + self.counts["lower_order"]
+
+    def add(self, rows: np.ndarray, violations: np.ndarray) -> None:
+        """Cases of a lower order, which a selector solved to guide itself, are only counted."""
+        if rows["vector"].shape[1] != self.order:
+            self.counts["lower_order"] += len(rows)
+            return
+        rows["evaluation"] = self.n_evaluated + 1 + np.arange(len(rows))
+        violations["evaluation"] += self.n_evaluated + 1
+        self.rows.append(rows)
+        self.violations.append(violations)
+        flags = {
+            **{status: rows["status"] == code for code, status in enumerate(STATUSES)},
+            "violating": rows["n_violations"],
+            "newly_violating": rows["n_new_violations"],
+            "load_lost": rows["lost_load_mw"] > 0,
+            "unsolved_islanded": (rows["status"] == ISLANDED) & ~rows["converged"],
+        }
+        for name, flag in flags.items():
+            self.counts[name] += int(np.count_nonzero(flag))
+        self._new_rows += len(rows)
+        self._new_violations += len(violations)
+        crowded = self.top is not None and self._new_rows > max(_ROWS_BETWEEN_PRUNINGS, self.top)
+        if crowded or self._new_violations > max(MOST_VIOLATIONS, 8 * self.n_cases * (self.top is None)):
+            self.settle(self.top)
+
+    def settle(self, top: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """Keep the worst `top` of each status, in order, with their violations, and return both."""
+        rows = np.concatenate(self.rows)
+        self.rows = [rows]
+        self.rows = [rows := rows[worst_first(rows, top)]]
+        by_severity = np.argsort(-rows["severity"], kind="stable")
+        listed = by_severity[np.cumsum(rows["n_violations"][by_severity], dtype=np.int64) <= MOST_VIOLATIONS]
+        violations = np.concatenate(self.violations)
+        self.violations = [violations[np.isin(violations["evaluation"], rows["evaluation"][listed])]]
+        self._new_rows = self._new_violations = 0
+        return rows, self.violations[0]

@@ -1,0 +1,144 @@
+"""Flows, violations and the sums behind the built-in indices, in one pass over solved cases."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_security.solver import kernel
+from pp_security_contingency._catalog import Effects
+from pp_security_contingency._lanes import WIDTH, above, larger, load_pair, spread, sqrt, store, where
+
+FIGURES = (
+    "flow_mw",
+    "flow_mva",
+    "flow_loading",
+    "max_loading",
+    "reactive_loss",
+    "voltage_band",
+    "voltage_limits",
+    "min_vm_pu",
+    "max_vm_pu",
+)
+# Some grids have flows exactly at a rating and set points exactly at a limit. Rounding must not decide those.
+OVERLOADED = 1 + 1e-6
+VM_MARGIN_PU = 1e-8
+
+
+class Monitor(NamedTuple):
+    """What is watched. Checks are numbered: each branch, then each bus's lower limit, then its upper one."""
+
+    ends: np.ndarray
+    admittance: np.ndarray
+    weights: np.ndarray  # (branches, 3, 2): at each end 1 / rating², for the indices, for current and for MVA
+    bus_node: np.ndarray
+    vm_limits: np.ndarray  # (buses, 2)
+    band: np.ndarray  # (2,)
+    is_dc: bool
+
+
+class Found(NamedTuple):
+    """Violations. `count` goes on past the arrays' length, so that the caller can make room and try again."""
+
+    count: np.ndarray
+    case: np.ndarray
+    check: np.ndarray
+    value: np.ndarray
+
+    @staticmethod
+    def with_room(size: int) -> Found:
+        return Found(
+            np.zeros(1, dtype=np.int64), np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
+        )
+
+
+@kernel(allocates=False)
+def _report(found: Found, first_case: int, mask: int, check: int, values: Any) -> None:
+    for lane in range(WIDTH):
+        if mask >> lane & 1:
+            k = found.count[0]
+            if k < len(found.case):
+                found.case[k], found.check[k], found.value[k] = first_case + lane, check, values[lane]
+            found.count[0] += 1
+
+
+@kernel(allocates=False, inline=True)
+def _end_flow(own: complex, other: complex, e: Any, f: Any, far_e: Any, far_f: Any, is_dc: bool) -> Any:
+    """P², S², I² and Q at one end of a branch."""
+    real = own.real * e - own.imag * f + other.real * far_e - other.imag * far_f
+    if is_dc:
+        return real * real, real * real, real * real, spread(0.0)
+    imag = own.real * f + own.imag * e + other.real * far_f + other.imag * far_e
+    p, q = e * real + f * imag, f * real - e * imag
+    return p * p, p * p + q * q, real * real + imag * imag, q
+
+
+@kernel(allocates=False)
+def _branches(
+    monitor: Monitor, v: np.ndarray, off: np.ndarray, first: int, wanted: int, out: np.ndarray, found: Found
+) -> None:
+    y, weights, limit = monitor.admittance, monitor.weights, OVERLOADED**2
+    flow_mw, flow_mva, flow_loading, highest, loss = spread(0), spread(0), spread(0), spread(0), spread(0)
+    for row in range(len(y)):
+        e, f = load_pair(v, monitor.ends[row, 0])
+        far_e, far_f = load_pair(v, monitor.ends[row, 1])
+        p, s, i, q = _end_flow(y[row, 0], y[row, 1], e, f, far_e, far_f, monitor.is_dc)
+        far_p, far_s, far_i, far_q = _end_flow(y[row, 3], y[row, 2], far_e, far_f, e, f, monitor.is_dc)
+        live = above(s, -1.0) & ~np.int64(off[row])
+        mva = larger(s * weights[row, 0, 0], far_s * weights[row, 0, 1])
+        loading = larger(
+            i * weights[row, 1, 0] + s * weights[row, 2, 0],
+            far_i * weights[row, 1, 1] + far_s * weights[row, 2, 1],
+        )
+        highest, loss = larger(where(live, loading, 0.0), highest), loss + where(live, q + far_q, 0.0)
+        if above(larger(mva, loading), limit) & live:
+            mw = larger(p * weights[row, 0, 0], far_p * weights[row, 0, 1])
+            flow_mw += where(above(mw, limit) & live, mw, 0.0)
+            flow_mva += where(above(mva, limit) & live, mva, 0.0)
+            flow_loading += where(above(loading, limit) & live, loading, 0.0)
+            _report(found, first, above(loading, limit) & live & wanted, row, 100.0 * sqrt(loading))
+    for place, figure in enumerate((flow_mw, flow_mva, flow_loading, sqrt(highest), loss)):
+        store(out, place, figure)
+
+
+@kernel(allocates=False)
+def _buses(monitor: Monitor, v: np.ndarray, first: int, wanted: int, out: np.ndarray, found: Found) -> None:
+    limits, n_branches, n_buses = monitor.vm_limits, len(monitor.ends), len(monitor.bus_node)
+    band, own, lowest, highest = spread(0), spread(0), spread(math.inf), spread(-math.inf)
+    for bus in range(n_buses):
+        e, f = load_pair(v, monitor.bus_node[bus])
+        vm = e if monitor.is_dc else sqrt(e * e + f * f)
+        lowest, highest = where(above(lowest, vm), vm, lowest), larger(vm, highest)
+        if monitor.is_dc:
+            continue
+        outside = larger(monitor.band[0] - vm, vm - monitor.band[1])
+        band += where(above(outside, VM_MARGIN_PU), outside * outside, 0.0)
+        under, over = limits[bus, 0] - vm, vm - limits[bus, 1]
+        outside = larger(under, over)
+        if above(outside, VM_MARGIN_PU):
+            own += where(above(outside, VM_MARGIN_PU), outside * outside, 0.0)
+            _report(found, first, above(under, VM_MARGIN_PU) & wanted, n_branches + bus, vm)
+            _report(found, first, above(over, VM_MARGIN_PU) & wanted, n_branches + n_buses + bus, vm)
+    for place, figure in enumerate((band, own, lowest, highest)):
+        store(out, 5 + place, figure)
+
+
+@kernel(allocates=False)
+def measure(
+    monitor: Monitor, v: np.ndarray, off: np.ndarray, wanted: np.ndarray, out: np.ndarray, found: Found
+) -> None:
+    """Fill `out`, of shape (packs, FIGURES, WIDTH), and list the violations of the cases in the masks `wanted`."""
+    for pack in range(len(v)):
+        _branches(monitor, v[pack], off[pack], pack * WIDTH, np.int64(wanted[pack]), out[pack], found)
+        _buses(monitor, v[pack], pack * WIDTH, np.int64(wanted[pack]), out[pack], found)
+
+
+@kernel(allocates=False)
+def mark_off(effects: Effects, cases: np.ndarray, off: np.ndarray) -> None:
+    """Set each case's bit in `off`, of shape (packs, branches), at the branches that it takes out."""
+    for c in range(len(cases)):
+        for element in cases[c]:
+            for p in range(effects.start[element], effects.start[element + 1]):
+                off[c // WIDTH, effects.branch[p]] |= 1 << (c % WIDTH)

@@ -1,0 +1,170 @@
+"""What a contingency study found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_security import Result
+from pp_security.errors import listing
+from pp_security.outages import check_outages, outage_label
+from pp_security.result import new_axes
+from pp_security.search import require_whole
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandapower import pandapowerNet
+
+_NAMED = 3
+_ENDINGS = {
+    "interrupted": "interrupted, so partial",
+    "max_seconds": "out of time, so not exhaustive",
+    "max_evaluations": "budget spent, so not exhaustive",
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ContingencyResult(Result):
+    """The cases that were solved, worst first: diverged, then islanded, then solved ones by severity.
+
+    Attributes:
+        cases: `outage`, `status`, `severity`, extremes of voltage and loading, counts of violations, what is
+            lost, whether the part that keeps a slack `converged`, and the `evaluation` at which it was solved.
+        violations: For each of those cases, each element past its limit, and whether that is `new`.
+        base_violations: Those of the intact grid, by its normal limits.
+        index, selector: Their names.
+        base_severity: The index of the intact grid.
+        n_possible: How many cases there are of this order.
+        n_evaluated: The power flows solved, with those of a lower order that guided the selector.
+        n_screened: The linear estimates made.
+        n_solved, n_islanded, n_diverged: The evaluated cases by status, also those that `top` left out.
+        n_violating, n_newly_violating: How many of them violate a limit, and one that the intact grid keeps.
+        exhaustive: Whether every case was solved. If not, worse ones may exist.
+        partial: Whether Ctrl-C ended the run.
+        stop_reason: "finished", "max_evaluations", "max_seconds" or "interrupted".
+        notes: What to bear in mind when reading the tables.
+    """
+
+    cases: pd.DataFrame
+    violations: pd.DataFrame
+    base_violations: pd.DataFrame
+    index: str
+    selector: str
+    order: int
+    base_severity: float
+    n_possible: int
+    n_evaluated: int
+    n_screened: int
+    n_solved: int
+    n_islanded: int
+    n_diverged: int
+    n_violating: int
+    n_newly_violating: int
+    exhaustive: bool
+    partial: bool
+    stop_reason: str
+    notes: tuple[str, ...]
+    seconds: float
+    _loses_supply: bool
+
+    @property
+    def insecure(self) -> bool:
+        """Whether a case has no solution, loses load or violates a limit."""
+        return bool(self.n_diverged or self._loses_supply or self.n_violating)
+
+    @property
+    def solved(self) -> pd.DataFrame:
+        """The cases that neither diverge nor cut off a bus, worst first."""
+        return self.cases[self.cases["status"] == "solved"]
+
+    @property
+    def share_scanned_percent(self) -> float:
+        return 100 * self.n_evaluated / self.n_possible
+
+    def by_element(self) -> pd.DataFrame:
+        """Each violated element with its worst value, the outage behind that, and the number of cases."""
+        keys, table = ["element", "element_index", "kind"], self.violations
+        excess = (table["value"] / table["limit"] - 1).abs()
+        table = table.assign(n_cases=table.groupby(keys)["case"].transform("size"))
+        worst = table.iloc[np.argsort(-excess.to_numpy(), kind="stable")].drop_duplicates(keys)
+        return worst.set_index(keys)[["value", "limit", "base_value", "new", "n_cases", "outage"]]
+
+    def summary(self) -> str:
+        count = self.n_solved + self.n_islanded + self.n_diverged
+        standing = _ENDINGS.get(self.stop_reason, "exhaustive" if self.exhaustive else "not exhaustive")
+        lines = [f"N-{self.order} by {self.index}: {count:,} of {self.n_possible:,} cases ({standing})"]
+        of = {
+            status: self.cases[self.cases["status"] == status].head(_NAMED)
+            for status in ("diverged", "islanded")
+        }
+        if self.n_diverged:
+            more = ", ..." * (self.n_diverged > len(of["diverged"]))
+            lines.append(
+                f"{self.n_diverged:,} diverged: {listing(map(outage_label, of['diverged']['outage']))}{more}"
+            )
+        if self.n_islanded:
+            case = of["islanded"].iloc[0]
+            lines.append(
+                f"{self.n_islanded:,} islanded; {outage_label(case.outage)} cuts off {case.lost_load_mw:.5g} MW of "
+                f"load and {case.lost_generation_mw:.5g} MW of generation"
+                + ("" if case.converged else ", and the rest has no solution")
+            )
+        lines.append(f"{self.n_solved:,} solved" + ", the worst:" * bool(self.n_solved))
+        lines += [f"  {self._describe(case)}" for case in self.solved.head(_NAMED).itertuples()]
+        lines.append(
+            f"cases with violations: {self.n_violating:,}, with new ones: {self.n_newly_violating:,}; "
+            f"violations in the intact grid: {len(self.base_violations):,}"
+        )
+        return "\n  ".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+    @staticmethod
+    def _describe(case: Any) -> str:
+        rating = (
+            f"margin {case.margin_percent:.2f} %"
+            if hasattr(case, "margin_percent")
+            else f"severity {case.severity:.5g}"
+        )
+        loading = (
+            ""
+            if np.isnan(case.max_loading_percent)
+            else f", highest loading {case.max_loading_percent:.1f} %"
+        )
+        return f"{outage_label(case.outage)}: {rating}, lowest voltage {case.min_vm_pu:.4f} pu{loading}"
+
+    def plot(self, ax: Axes | None = None, *, n: int = 15) -> Axes:
+        """The `n` most severe cases as bars, and the counts of failures in the title."""
+        require_whole(1, n=n)
+        ax, by_margin = new_axes(ax), "margin_percent" in self.cases
+        shown = self.cases[np.isfinite(self.cases["severity"])].nlargest(n, "severity")
+        values, places = (
+            shown["margin_percent" if by_margin else "severity"].to_numpy(),
+            np.arange(len(shown)),
+        )
+        for status, colour in (("diverged", "C3"), ("islanded", "C1"), ("solved", "C0")):
+            if (own := (shown["status"] == status).to_numpy()).any():
+                ax.barh(places[own], values[own], color=colour, label=status)
+        base = (shown["margin_percent"] + shown["severity"]).mean() if by_margin else self.base_severity
+        ax.axvline(base, color="0.2", linestyle="--", label="intact grid")
+        ax.set_yticks(places, [outage_label(outage) for outage in shown["outage"]])
+        ax.set(
+            xlabel="Loading margin (%)" if by_margin else f"Severity ({self.index})",
+            ylim=(len(shown) - 0.4, -0.6),
+            title=f"N-{self.order}: {self.n_diverged:,} diverged, {self.n_islanded:,} islanded, {self.n_solved:,} solved",
+        )
+        ax.legend(loc="upper right" if by_margin else "lower right")
+        ax.grid(axis="x", alpha=0.3)
+        ax.set_axisbelow(True)
+        return ax
+
+    def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
+        """`res_contingency` and `res_contingency_violation`, with outages as text."""
+        check_outages(net, self.cases["outage"])
+        labels = np.array([outage_label(outage) for outage in self.cases["outage"]], dtype=object)
+        return {
+            "res_contingency": self.cases.assign(outage=labels),
+            "res_contingency_violation": self.violations.assign(outage=labels[self.violations["case"]]),
+        }

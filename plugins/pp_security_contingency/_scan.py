@@ -1,0 +1,239 @@
+"""What a selector works with: it names combinations of outages, and the scan solves and keeps them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pp_security import Grid, OptionError
+from pp_security.outages import Outage
+from pp_security.parallel import map_chunks
+from pp_security_contingency._assessor import Assessor
+from pp_security_contingency._checkpoint import Checkpoint
+from pp_security_contingency._lanes import WIDTH
+from pp_security_contingency._ledger import STATUSES, Ledger
+from pp_security_contingency._topology import LOST_BUSES
+
+_NODES_PER_CHUNK, _MOST_CASES_PER_CHUNK, _UNUSUAL_CASES_PER_CHUNK = 400_000, 1024, 16
+_CASES_PER_BLOCK = 32_768
+_MOST_CASES, _MOST_ROWS = 10**9, 5_000_000
+
+
+class ScanEnded(BaseException):
+    """A budget is spent. It passes through a selector's own `except Exception`."""
+
+
+class Outcomes(NamedTuple):
+    """For each case: "solved", "islanded" or "diverged", and its severity, infinite without a solution."""
+
+    status: np.ndarray
+    severity: np.ndarray
+
+
+class Estimates(NamedTuple):
+    """For each case, by the equations linearised at the base case. Loading and losses are in per unit."""
+
+    severity: np.ndarray
+    max_loading: np.ndarray
+    min_vm_pu: np.ndarray
+    reactive_loss: np.ndarray
+
+
+def combinations(n: int, k: int) -> Iterator[np.ndarray]:
+    """Every choice of k out of n, in blocks."""
+    pieces, count = [], 0
+    for head in itertools.combinations(range(n - 1), k - 1):
+        last = np.arange(head[-1] + 1 if head else 0, n)
+        pieces.append(np.column_stack([np.tile(np.array(head, dtype=np.int64), (len(last), 1)), last]))
+        if (count := count + len(last)) >= _CASES_PER_BLOCK:
+            yield np.concatenate(pieces)
+            pieces, count = [], 0
+    if count:
+        yield np.concatenate(pieces)
+
+
+class Scan:
+    """One run. A *vector* is a row of different numbers into `candidates`; their order does not matter.
+
+    When a budget is spent, the methods leave the selector, which need not watch for that.
+
+    Attributes:
+        grid: The intact grid.
+        order: How many candidates make a case.
+        size: How many cases there are.
+        top: How many of the worst the user wants, or None.
+        index_name: The name of the severity index.
+        seed: The seed of the run, and `rng` a generator made from it.
+        max_evaluations: The user's budget, or None.
+    """
+
+    def __init__(
+        self,
+        assessor: Assessor,
+        order: int,
+        top: int | None,
+        *,
+        seed: int,
+        max_evaluations: int | None,
+        deadline: float,
+        n_jobs: int | None,
+        checkpoint: Checkpoint | None,
+        bar: Any,
+    ) -> None:
+        self.grid: Grid = assessor.engine.grid
+        self.order, self.top, self.max_evaluations = order, top, max_evaluations
+        self.size = math.comb(len(assessor.candidates), order)
+        self.index_name, self.seed, self.rng = assessor.index.name, seed, np.random.default_rng(seed)
+        self._assessor, self._deadline, self._n_jobs = assessor, deadline, n_jobs
+        self._checkpoint, self._bar = checkpoint, bar
+        self._ledger = Ledger(order, assessor.rows_to_keep(top))
+        self._known: dict[tuple[int, ...], tuple[int, float]] = {}
+        self._swept = self._n_screened = 0
+        self._consistent = True
+        packs = min(_NODES_PER_CHUNK // self.grid.n_nodes, _MOST_CASES_PER_CHUNK) // WIDTH
+        self._chunk_size = WIDTH * max(packs, 2)
+        if assessor.engine.is_slow:
+            self._chunk_size = _UNUSUAL_CASES_PER_CHUNK
+        if checkpoint and checkpoint.header:
+            self._restore(checkpoint)
+
+    @cached_property
+    def candidates(self) -> list[Outage]:
+        """The outages that cases are combined from."""
+        return list(map(self._assessor.engine.outage, self._assessor.candidates))
+
+    @property
+    def seconds_left(self) -> float:
+        """Of the user's time budget; infinite without one."""
+        return self._deadline - time.monotonic()
+
+    def evaluate(self, vectors: ArrayLike) -> Outcomes:
+        """Solve cases, each only the first time that it is named.
+
+        Vectors may be shorter than `order`. Those count towards the budget, but are no rows of the result.
+        """
+        keys = list(map(tuple, self._checked(vectors).tolist()))
+        new = np.array([key for key in dict.fromkeys(keys) if key not in self._known], dtype=np.int64)
+        allowed = new[: self._allowance()]
+        if len(allowed):
+            self._solve(self._chunks([self._by_size(allowed)]), self._remember)
+        if len(allowed) < len(new):
+            raise ScanEnded("max_evaluations")
+        status, severity = np.array([self._known[key] for key in keys]).reshape(-1, 2).T
+        return Outcomes(np.array(STATUSES)[status.astype(int)], severity)
+
+    def evaluate_all(self) -> None:
+        """Solve every case that is left, as a stream."""
+        most = min(self.size, self.max_evaluations or self.size)
+        if self.seconds_left == math.inf and most > (_MOST_CASES if self.top else _MOST_ROWS):
+            advice = "a budget or another selector" if self.top else "top=, to keep only the worst"
+            raise OptionError(
+                f"there are {self.size:,} cases of order {self.order}, which is too many. Give {advice}"
+            )
+        self._bar.total = most
+        self._solve(self._chunks(self._unswept()), self._advance)
+        if self._ledger.n_cases < self.size:
+            raise ScanEnded("max_evaluations")
+
+    def estimate(self, vectors: ArrayLike) -> Estimates:
+        """Screen cases with one linear step, which is no evaluation. Outages of buses and slacks are not seen."""
+        answers = [np.empty((0, len(Estimates._fields)))]
+        chunks = self._chunks([self._checked(vectors)])
+        with closing(map_chunks(self._assessor.screen, chunks, n_jobs=self._n_jobs)) as results:
+            for answer in results:
+                answers.append(answer)
+                self._n_screened += len(answer)
+                self._watch_clock()
+        return Estimates(*np.concatenate(answers).T)
+
+    def cut_off_mw(self, vectors: ArrayLike) -> np.ndarray:
+        """By graph search alone: the load plus generation that each case cuts off, or NaN if it cuts off no bus."""
+        lost = self._assessor.engine.lost(self._assessor.cases(self._checked(vectors)))
+        return np.where(lost[:, LOST_BUSES] > 0, np.abs(lost[:, 1:]).sum(axis=1), np.nan)
+
+    def _checked(self, vectors: ArrayLike) -> np.ndarray:
+        given, n = np.asarray(vectors), len(self._assessor.candidates)
+        if not given.size:
+            return np.empty((0, self.order), dtype=np.int64)
+        if given.ndim != 2 or given.dtype.kind not in "iu" or given.shape[1] > self.order:
+            raise OptionError(f"a selector must name cases as rows of at most {self.order} whole numbers")
+        rows = np.sort(given, axis=1).astype(np.int64, order="C")
+        if rows.min() < 0 or rows.max() >= n or (rows[:, 1:] == rows[:, :-1]).any():
+            raise OptionError(f"a selector must name different candidates from 0 to {n - 1} in each case")
+        return rows
+
+    def _allowance(self) -> int | None:
+        return (
+            None if self.max_evaluations is None else max(self.max_evaluations - self._ledger.n_evaluated, 0)
+        )
+
+    def _by_size(self, vectors: np.ndarray) -> np.ndarray:
+        """Cases that are solved side by side wait for the slowest, so put like with like."""
+        size = self._assessor.engine.size[self._assessor.candidates].sum(axis=1)
+        return vectors[np.argsort(-size[vectors].sum(axis=1), kind="stable")]
+
+    def _chunks(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        for block in blocks:
+            for first in range(0, len(block), self._chunk_size):
+                yield block[first : first + self._chunk_size]
+
+    def _unswept(self) -> Iterator[np.ndarray]:
+        done, allowed = self._swept, self._allowance()
+        for block in combinations(len(self._assessor.candidates), self.order):
+            if self._known:
+                block = block[[key not in self._known for key in map(tuple, block.tolist())]]
+            if done < len(block) and allowed != 0:
+                yield (rest := self._by_size(block)[done:][:allowed])
+                allowed = allowed and allowed - len(rest)
+            if allowed == 0:
+                return
+            done = max(done - len(block), 0)
+
+    def _solve(self, chunks: Iterable[np.ndarray], note: Callable[[np.ndarray], None]) -> None:
+        with closing(map_chunks(self._assessor.assess, chunks, n_jobs=self._n_jobs)) as results:
+            for rows, violations in results:
+                self._consistent = False
+                self._ledger.add(rows, violations)
+                note(rows)
+                self._consistent = True
+                self._bar.update(len(rows))
+                if self._checkpoint and self._checkpoint.due:
+                    self._save()
+                self._watch_clock()
+
+    def _remember(self, rows: np.ndarray) -> None:
+        outcomes = zip(rows["status"].tolist(), rows["severity"].tolist(), strict=True)
+        self._known.update(zip(map(tuple, rows["vector"].tolist()), outcomes, strict=True))
+
+    def _advance(self, rows: np.ndarray) -> None:
+        self._swept += len(rows)
+
+    def _watch_clock(self) -> None:
+        if self.seconds_left <= 0 and self._ledger.n_cases < self.size:
+            raise ScanEnded("max_seconds")
+
+    def _save(self) -> None:
+        """After a Ctrl-C in the middle of the bookkeeping, the last file stays."""
+        if self._checkpoint and self._consistent:
+            rows, violations = self._ledger.settle(self._ledger.top)
+            known = [
+                (*key, *[-1] * (self.order - len(key)), *outcome) for key, outcome in self._known.items()
+            ]
+            header = {"seed": self.seed, "swept": self._swept, "counts": self._ledger.counts}
+            self._checkpoint.save(header, {"rows": rows, "violations": violations, "known": np.array(known)})
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        ledger, arrays = self._ledger, checkpoint.arrays
+        self._swept, ledger.counts = checkpoint.header["swept"], checkpoint.header["counts"]
+        ledger.rows, ledger.violations = [arrays["rows"].astype(ledger.rows[0].dtype)], [arrays["violations"]]
+        for *key, status, severity in arrays["known"].tolist():
+            self._known[tuple(int(number) for number in key if number >= 0)] = (int(status), severity)
+        self._bar.update(ledger.n_evaluated)

@@ -1,0 +1,112 @@
+"""Selectors: which cases get solved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from joblib import parallel_config
+
+from pp_security import OptionError
+from pp_security.errors import suggestion
+from pp_security.registry import default_registry
+from pp_security.search import Optimizer, SubsetProblem, Vectors, find_optimizer, minimize
+from pp_security_contingency._scan import Scan
+from pp_security_contingency._screening import Screening
+
+_HOOK = "register_outage_selectors"
+_MOST_CASES_TO_EXHAUST = 5000
+# Costa tuned on 41 branches and on 1,340; this lies between them.
+_MOST_CANDIDATES_OF_A_SMALL_GRID = 200
+
+
+@runtime_checkable
+class Selector(Protocol):
+    """Chooses the cases to solve. It holds settings only."""
+
+    @property
+    def name(self) -> str:
+        """What users choose it by."""
+
+    def select(self, scan: Scan) -> None:
+        """Pass cases to `scan.evaluate` until done. The scan keeps the worst."""
+
+
+@dataclass(frozen=True)
+class Exhaustive:
+    """Every case."""
+
+    name: str = "exhaustive"
+
+    def select(self, scan: Scan) -> None:
+        scan.evaluate_all()
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Exhaustive for single outages and for small spaces, and screening otherwise."""
+
+    name: str = "auto"
+
+    def select(self, scan: Scan) -> None:
+        affordable = min(_MOST_CASES_TO_EXHAUST, scan.max_evaluations or scan.size)
+        (Exhaustive() if scan.order == 1 or scan.size <= affordable else Screening()).select(scan)
+
+
+class _WorstOutage(SubsetProblem):
+    """As in Costa's dissertation, a case that islands or diverges takes no part in the search."""
+
+    def __init__(self, scan: Scan) -> None:
+        super().__init__(len(scan.candidates), scan.order, batch_size=4096)
+        self._scan = scan
+
+    def evaluate(self, vectors: Vectors) -> np.ndarray:
+        status, severity = self._scan.evaluate(vectors)
+        return np.where(status == "solved", -severity, np.nan)
+
+
+@dataclass(frozen=True)
+class Optimizing:
+    """Any optimizer of `pp_security.search`, maximising the severity."""
+
+    optimizer: Optimizer
+
+    @property
+    def name(self) -> str:
+        return self.optimizer.name
+
+    def select(self, scan: Scan) -> None:
+        # The scan keeps the cases, so the search must stay in this process, whatever backend is set.
+        with parallel_config(backend="threading"):
+            result = minimize(_WorstOutage(scan), self.optimizer, seed=scan.seed, n_jobs=1, progress=False)
+        if result.partial:
+            raise KeyboardInterrupt
+
+
+@dataclass(frozen=True)
+class Genetic:
+    """Costa's genetic algorithm, with the published preset that suits the index, the order and the grid."""
+
+    name: str = "genetic"
+
+    def select(self, scan: Scan) -> None:
+        quantity = "voltage" if scan.index_name.startswith(("voltage", "margin")) else "flow"
+        large = scan.order > 1 and len(scan.candidates) > _MOST_CANDIDATES_OF_A_SMALL_GRID
+        preset = f"genetic_{'large' if large else 'ieee30'}_{quantity}_n{min(scan.order, 2)}"
+        Optimizing(find_optimizer(preset)).select(scan)
+
+
+def find_selector(choice: Any) -> Selector:
+    """A selector or an optimizer, by name or as an object."""
+    registry = default_registry()
+    if isinstance(choice, str) and choice not in (names := registry.names(_HOOK)):
+        if choice not in (optimizers := registry.names("register_optimizers")):
+            raise OptionError(f"unknown selector {choice!r}. {suggestion(choice, {*names, *optimizers})}")
+        choice = find_optimizer(choice)
+    found = registry.get(_HOOK, choice, kind="selector")
+    if isinstance(found, type) or not isinstance(found, Selector | Optimizer):
+        raise OptionError(
+            f"selector must be a name, an optimizer, or an object with `name` and `select`, not {found!r}"
+        )
+    return found if isinstance(found, Selector) else Optimizing(found)

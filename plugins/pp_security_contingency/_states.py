@@ -1,0 +1,127 @@
+"""Solved cases, as a severity index sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pp_security import Grid
+from pp_security.outages import Outage
+from pp_security_contingency import _lanes
+from pp_security_contingency._lanes import WIDTH
+from pp_security_contingency._limits import Limits
+from pp_security_contingency._measure import FIGURES, Found, Monitor, measure
+
+
+class States:
+    """A batch of solved cases. Each array has a row per case, and is worked out when it is first read.
+
+    Columns follow `grid.buses` or `grid.branches`, whose `labels` name them. A bus without supply has NaN,
+    and a branch that is out or dead carries nothing. A DC solution has magnitudes of 1 and no reactive power.
+
+    Attributes:
+        grid: The intact grid.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        limits: Limits,
+        monitor: Monitor,
+        v: np.ndarray,
+        off: np.ndarray,
+        kept: np.ndarray,
+        outages: Callable[[], list[Outage]],
+    ) -> None:
+        self.grid, self._limits, self._monitor = grid, limits, monitor
+        self._v, self._off, self._kept, self._outages = v, off, kept, outages
+        self._measured: dict[str, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    @cached_property
+    def outages(self) -> list[Outage]:
+        """What is out in each case."""
+        return self._outages()
+
+    @property
+    def rating_mva(self) -> np.ndarray:
+        """(branches, 2): the rating at each end, or infinity."""
+        return self._limits.rating_mva.copy()
+
+    @property
+    def vm_limits_pu(self) -> np.ndarray:
+        """(buses, 2): the lower and upper voltage limit."""
+        return self._limits.vm_pu.copy()
+
+    @property
+    def band_pu(self) -> np.ndarray:
+        """The study's `min_vm_pu` and `max_vm_pu`, by default 0.95 and 1.05."""
+        return self._limits.band_pu.copy()
+
+    @cached_property
+    def _voltages(self) -> np.ndarray:
+        parts = self._v[self._kept // WIDTH, :, :, self._kept % WIDTH]
+        return parts[..., 0] + 1j * parts[..., 1]
+
+    @cached_property
+    def vm_pu(self) -> np.ndarray:
+        """(cases, buses)."""
+        v = self._voltages[:, self._monitor.bus_node]
+        return v.real if self._monitor.is_dc else np.abs(v)
+
+    @cached_property
+    def va_degree(self) -> np.ndarray:
+        """(cases, buses)."""
+        v = self._voltages[:, self._monitor.bus_node]
+        return np.rad2deg(v.imag if self._monitor.is_dc else np.angle(v))
+
+    @cached_property
+    def _flows(self) -> tuple[np.ndarray, np.ndarray]:
+        v, y = self._voltages[:, self._monitor.ends], self._monitor.admittance
+        current = y[:, ::2] * v[..., :1] + y[:, 1::2] * v[..., 1:]
+        if self._monitor.is_dc:
+            current, v = current.real + 0j, v.real
+        is_off = self._off[self._kept // WIDTH] >> (self._kept % WIDTH)[:, None] & 1 == 1
+        live = ~is_off[..., None] & ~np.isnan(current)
+        return np.where(live, current, 0), np.where(live, v * current.conj(), 0)
+
+    @cached_property
+    def power_mva(self) -> np.ndarray:
+        """(cases, branches, 2): complex power into the two ends."""
+        return self._flows[1] * self.grid.base_mva
+
+    @cached_property
+    def loading_percent(self) -> np.ndarray:
+        """(cases, branches): the loading that violations are judged by. It is 0 for an unrated branch."""
+        current, power = np.abs(self._flows)
+        weights = self._monitor.weights
+        return 100 * np.sqrt((current**2 * weights[:, 1] + power**2 * weights[:, 2]).max(axis=2))
+
+    def _figure(self, name: str) -> np.ndarray:
+        """One of `FIGURES` per case. The built-in indices read these, and need none of the large arrays."""
+        if not self._measured:
+            self._measure(np.zeros(len(self._v), dtype=np.uint8), Found.with_room(0))
+        return self._measured[name]
+
+    def _measure(self, wanted: np.ndarray, found: Found) -> None:
+        out = _lanes.zeros(len(self._v), len(FIGURES))
+        measure(self._monitor, self._v, self._off, wanted, out, found)
+        self._measured = dict(zip(FIGURES, out[self._kept // WIDTH, :, self._kept % WIDTH].T, strict=True))
+
+    def _violations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each violation: its case, its check and its value."""
+        position = np.full(len(self._v) * WIDTH, -1)
+        position[self._kept] = np.arange(len(self))
+        wanted, room = (
+            np.packbits(position >= 0, bitorder="little"),
+            len(self) * (len(self.grid.buses) // 2 + 32),
+        )
+        while True:
+            self._measure(wanted, found := Found.with_room(room))
+            if (count := found.count[0]) <= room:
+                return position[found.case[:count]], found.check[:count].copy(), found.value[:count].copy()
+            room = count

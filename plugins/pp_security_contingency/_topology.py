@@ -1,0 +1,108 @@
+"""What an outage cuts off, by graph search."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from pp_security.solver import kernel
+from pp_security_contingency._catalog import Effects
+
+# The columns of what a case loses.
+LOST_BUSES, LOST_LOAD, LOST_GENERATION = range(3)
+
+
+class Graph(NamedTuple):
+    """The live branches at each node, with those that lead towards a slack last."""
+
+    start: np.ndarray
+    neighbour: np.ndarray
+    branch: np.ndarray
+    is_slack: np.ndarray
+    worth: np.ndarray  # (nodes, 3): the buses, load and generation that go with each node
+
+
+class Trail(NamedTuple):
+    """Scratch arrays of the search. `is_off`, `is_dead` and `seen` are clear between cases."""
+
+    is_off: np.ndarray
+    is_dead: np.ndarray
+    seen: np.ndarray
+    stack: np.ndarray
+    found: np.ndarray  # the dead nodes come first
+
+    @staticmethod
+    def of(n_nodes: int, n_branches: int) -> Trail:
+        flags = (np.zeros(size, dtype=bool) for size in (n_branches, n_nodes, n_nodes))
+        return Trail(*flags, *np.zeros((2, n_nodes), dtype=np.int64))
+
+
+def build_graph(ends: np.ndarray, live: np.ndarray, is_slack: np.ndarray, worth: np.ndarray) -> Graph:
+    n, rows = len(is_slack), np.flatnonzero(live)
+    here, there, branch = ends[rows].ravel(), ends[rows, ::-1].ravel(), np.repeat(rows, 2)
+    links = sparse.csr_matrix((np.ones(len(here)), (here, there)), shape=(n, n))
+    hops = dijkstra(links, indices=np.flatnonzero(is_slack), unweighted=True, min_only=True)
+    order = np.lexsort((-hops[there], here))
+    return Graph(np.searchsorted(here[order], np.arange(n + 1)), there[order], branch[order], is_slack, worth)
+
+
+@kernel(allocates=False)
+def _explore(graph: Graph, trail: Trail, origin: int, n_dead: int) -> int:
+    """Search from a node until a slack turns up. If none does, add all that was reached to the dead nodes.
+
+    The way towards a slack is tried first, so the cost is about the distance to it, and not the grid's size.
+    """
+    trail.stack[0], trail.found[n_dead], trail.seen[origin] = origin, origin, True
+    depth, reached, supplied = 1, n_dead + 1, False
+    while depth and not supplied:
+        depth -= 1
+        node = trail.stack[depth]
+        supplied = graph.is_slack[node]
+        for p in range(graph.start[node], graph.start[node + 1]):
+            other = graph.neighbour[p]
+            if not trail.seen[other] and not trail.is_off[graph.branch[p]]:
+                trail.stack[depth], trail.found[reached], trail.seen[other] = other, other, True
+                depth, reached = depth + 1, reached + 1
+    for k in range(n_dead, reached):
+        trail.seen[trail.found[k]], trail.is_dead[trail.found[k]] = False, not supplied
+    return n_dead if supplied else reached
+
+
+@kernel(allocates=False)
+def cut_off(graph: Graph, effects: Effects, trail: Trail, case: np.ndarray, lost: np.ndarray) -> int:
+    """Mark a case's branches and dead nodes in the trail, fill `lost`, and return how many nodes are dead."""
+    for element in case:
+        for p in range(effects.start[element], effects.start[element + 1]):
+            trail.is_off[effects.branch[p]] = True
+    n_dead = 0
+    for element in case:
+        for p in range(effects.start[element], effects.start[element + 1]):
+            for end in range(2):
+                if not trail.is_dead[effects.ends[effects.branch[p], end]]:
+                    n_dead = _explore(graph, trail, effects.ends[effects.branch[p], end], n_dead)
+    for column in range(3):
+        lost[column] = 0.0
+        for k in range(n_dead):
+            lost[column] += graph.worth[trail.found[k], column]
+        for element in case:
+            if effects.node[element] >= 0 and not trail.is_dead[effects.node[element]]:
+                lost[column] += effects.worth[element, column]
+    return n_dead
+
+
+@kernel(allocates=False)
+def clear(effects: Effects, trail: Trail, case: np.ndarray, n_dead: int) -> None:
+    for element in case:
+        for p in range(effects.start[element], effects.start[element + 1]):
+            trail.is_off[effects.branch[p]] = False
+    for k in range(n_dead):
+        trail.is_dead[trail.found[k]] = False
+
+
+@kernel(allocates=False)
+def losses(graph: Graph, effects: Effects, trail: Trail, cases: np.ndarray, lost: np.ndarray) -> None:
+    for c in range(len(cases)):
+        clear(effects, trail, cases[c], cut_off(graph, effects, trail, cases[c], lost[c]))
