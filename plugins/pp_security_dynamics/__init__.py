@@ -1,6 +1,71 @@
+"""Electromechanical dynamics: time-domain simulation, modes and critical clearing times."""
+
+from collections.abc import Callable
+from typing import Any
+
 from pp_security import hookimpl
+from pp_security_dynamics._clearing import ClearingTimeResult, clearing_time
+from pp_security_dynamics._data import add_typical_data, load_dynamics
+from pp_security_dynamics._events import (
+    EVENT_COLUMNS,
+    ClearFault,
+    Close,
+    Event,
+    Events,
+    Fault,
+    GenerationStep,
+    LoadStep,
+    Switch,
+    Trip,
+    read_events,
+)
+from pp_security_dynamics._facts import Device, create_facts, device_changes, make_devices
+from pp_security_dynamics._modes import Linearisation, damping_ratio
+from pp_security_dynamics._result import DynamicResult
+from pp_security_dynamics._scenario import Scenario
+from pp_security_dynamics._simulate import SimulationResult, simulate
+from pp_security_dynamics._small_signal import SmallSignalResult, small_signal
+from pp_security_dynamics._system import DynamicSystem
+from pp_security_dynamics._tables import create_exciter, create_governor, create_machine, create_pss
+from pp_security_dynamics._trajectory import Trajectory
+
+__all__ = [
+    "EVENT_COLUMNS",
+    "ClearFault",
+    "ClearingTimeResult",
+    "Close",
+    "Device",
+    "DynamicResult",
+    "DynamicSystem",
+    "Event",
+    "Events",
+    "Fault",
+    "GenerationStep",
+    "Linearisation",
+    "LoadStep",
+    "Scenario",
+    "SimulationResult",
+    "SmallSignalResult",
+    "Switch",
+    "Trajectory",
+    "Trip",
+    "add_typical_data",
+    "clearing_time",
+    "create_exciter",
+    "create_facts",
+    "create_governor",
+    "create_machine",
+    "create_pss",
+    "damping_ratio",
+    "device_changes",
+    "load_dynamics",
+    "make_devices",
+    "read_events",
+    "simulate",
+    "small_signal",
+]
 
 
 @hookimpl
-def register_studies() -> list:
-    return []
+def register_studies() -> list[Callable[..., Any]]:
+    return [simulate, small_signal, clearing_time]

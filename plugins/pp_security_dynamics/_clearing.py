@@ -1,0 +1,148 @@
+"""The critical clearing time of a fault."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pp_security import ConvergenceError, DataError, Grid, OptionError, study
+from pp_security.outages import Outage, as_outage, outage_label
+from pp_security.result import new_axes
+from pp_security_dynamics._events import Fault
+from pp_security_dynamics._result import DynamicResult
+from pp_security_dynamics._scenario import Scenario, require_positive
+from pp_security_dynamics._system import DynamicSystem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandapower import pandapowerNet
+
+# A longer fault can be stable where a shorter one is not, so durations are scanned upwards before bisecting.
+_SCAN_S = 0.02
+_FINEST_S = 1e-5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ClearingTimeResult(DynamicResult):
+    """How long a fault may last.
+
+    Attributes:
+        trials: Each `duration_s` tried, whether it was `stable`, and its `max_spread_degree`.
+        seconds: The longest stable duration below the first unstable one. It is 0 if the trip alone loses
+            synchronism, and infinite if no duration up to `max_s` does.
+        unstable_s: That first unstable duration.
+    """
+
+    trials: pd.DataFrame
+    seconds: float
+    unstable_s: float
+
+    @property
+    def insecure(self) -> bool:
+        return self.seconds == 0
+
+    def summary(self) -> str:
+        trip = self.options.get("trip")
+        fault = f"Fault at bus {self.options.get('bus')}" + (
+            f", opening {outage_label(trip)}" if trip else ""
+        )
+        if math.isinf(self.seconds):
+            return self.with_notes(
+                f"{fault}: stable for any duration up to {self.trials['duration_s'].max():g} s"
+            )
+        if self.unstable_s == 0:
+            return self.with_notes(f"{fault}: synchronism is lost even if it clears at once")
+        return self.with_notes(f"{fault}: the critical clearing time is {1000 * self.seconds:.1f} ms")
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The widest spread of rotor angles against the fault's duration."""
+        ax, trials = new_axes(ax), self.trials
+        for rows, style, label in ((trials["stable"], "o-", "Stable"), (~trials["stable"], "x", "Unstable")):
+            ax.plot(
+                1000 * trials.loc[rows, "duration_s"],
+                trials.loc[rows, "max_spread_degree"],
+                style,
+                label=label,
+            )
+        if math.isfinite(self.seconds):
+            ax.axvline(
+                1000 * self.seconds, color="grey", linestyle="--", label=f"{1000 * self.seconds:.1f} ms"
+            )
+        title = "Critical clearing time" + (" (typical data)" if self.assumed else "")
+        ax.set(xlabel="Fault duration (ms)", ylabel="Widest spread of rotor angles (°)", title=title)
+        ax.grid(alpha=0.3)
+        ax.legend()
+        return ax
+
+
+@study
+def clearing_time(
+    net: pandapowerNet | Grid | DynamicSystem,
+    *,
+    bus: int,
+    trip: Outage | None = None,
+    r_pu: float = 0.0,
+    x_pu: float = 0.001,
+    end_s: float = 3.0,
+    max_s: float = 1.0,
+    tolerance_s: float = 0.0005,
+    max_angle_degree: float | None = None,
+    data: str | os.PathLike[str] | None = None,
+    typical_data: bool = False,
+) -> ClearingTimeResult:
+    """Find how long a three-phase fault may last before the machines lose synchronism.
+
+    Args:
+        net: A net with dynamic data, its `Grid`, or a prepared `DynamicSystem`.
+        bus: The faulted bus.
+        trip: The elements that open as the fault clears, such as "line 3".
+        r_pu: The fault's resistance on 100 MVA.
+        x_pu: The fault's reactance on 100 MVA.
+        end_s: How long each run lasts, from the start of the fault.
+        max_s: The longest duration to try.
+        tolerance_s: The widest gap left between a stable duration and an unstable one.
+        max_angle_degree: The spread of rotor angles that is a loss of synchronism. By default 180, or 90 more
+            than the initial spread if that is greater.
+        data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
+        typical_data: Assume typical data for the gens that have none.
+    """
+    require_positive(end_s=end_s, max_s=max_s, tolerance_s=tolerance_s)
+    if max_s >= end_s:
+        raise OptionError(f"max_s ({max_s:g}) must be less than end_s ({end_s:g})")
+    system, trip = DynamicSystem.of(net, data=data, typical_data=typical_data), as_outage(trip or ())
+    if not len(system.machines):
+        raise DataError("the net has no machine that could lose synchronism")
+    trials = []
+
+    def is_stable(duration_s: float) -> bool:
+        fault = Fault(bus, time_s=0.0, duration_s=duration_s, trip=trip, r_pu=r_pu, x_pu=x_pu)
+        run = Scenario(system, fault, end_s=end_s, sample_s=end_s, max_angle_degree=max_angle_degree).run()
+        if run.status == "diverged":
+            raise ConvergenceError(
+                f"the simulation of a {duration_s:g} s fault failed at {run.stopped_s:g} s"
+            )
+        trials.append((duration_s, run.status == "stable", run.max_spread_degree))
+        return run.status == "stable"
+
+    stable_s, unstable_s = 0.0, math.inf
+    for duration_s in np.linspace(0, max_s, math.ceil(max_s / _SCAN_S) + 1).round(6).tolist():
+        if not is_stable(duration_s):
+            unstable_s = duration_s
+            break
+        stable_s = duration_s
+    while math.inf > unstable_s - stable_s > max(tolerance_s, _FINEST_S):
+        middle_s = round((stable_s + unstable_s) / 2, 6)
+        stable_s, unstable_s = (middle_s, unstable_s) if is_stable(middle_s) else (stable_s, middle_s)
+    return ClearingTimeResult(
+        trials=pd.DataFrame(sorted(trials), columns=["duration_s", "stable", "max_spread_degree"]),
+        seconds=stable_s if math.isfinite(unstable_s) else math.inf,
+        unstable_s=unstable_s,
+        assumed=system.assumed,
+        notes=system.notes,
+        options={"bus": bus, "trip": trip},
+    )

@@ -1,0 +1,1 @@
+"""The compiled simulator: the network solve, the models' equations, and the integrator."""

@@ -1,0 +1,186 @@
+"""A net with its dynamic data, prepared once for many runs."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pp_security import Grid
+from pp_security.errors import listing, warn
+from pp_security_dynamics import _data, _facts, _tables
+from pp_security_dynamics._facts import Device
+from pp_security_dynamics._kernels import layout
+from pp_security_dynamics._machines import Machines
+from pp_security_dynamics._network import Network, Topology
+from pp_security_dynamics._ports import Assembly, Port, series_obstacle
+from pp_security_dynamics._switching import Switching
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_MOST_TOPOLOGIES = 64
+
+
+class DynamicSystem:
+    """Machines, controls and FACTS devices at rest on the net's power flow.
+
+    The dynamic studies accept one in place of the net, which saves its preparation. It can be shared among
+    threads, and pickled.
+
+    Args:
+        net: A net or a `Grid`. It is not changed.
+        data: A folder or workbook for `load_dynamics`, read over the net's own tables.
+        typical_data: Assume typical data for the gens that have none.
+
+    Attributes:
+        grid: The prepared grid.
+        devices: The devices in service in `net.facts`, which take part in every run.
+        assumed: Whether any running machine has typical data.
+        notes: Sentences on what is assumed or simplified, which every result repeats.
+    """
+
+    def __init__(
+        self,
+        net: pandapowerNet | Grid,
+        *,
+        data: str | os.PathLike[str] | None = None,
+        typical_data: bool = False,
+    ) -> None:
+        self.grid = Grid.of(net)
+        source = net.net if isinstance(net, Grid) else net
+        self._data: dict[str, pd.DataFrame] = {}
+        if data is not None or typical_data:
+            before, source = source, copy.copy(source)
+            if data is not None:
+                _data.load_dynamics(source, data)
+            if typical_data:
+                _data.fill_typical(source, self.grid, "round_rotor", ext_grids=False)
+            self._data = {name: table for name, table in source.items() if table is not before.get(name)}
+        self._prepare(source)
+        if held := self._held():
+            warn(held)
+
+    def _prepare(self, net: pandapowerNet) -> None:
+        self._network = Network(self.grid)
+        self._machines = Machines(net, self._network)
+        self.devices = _facts.as_devices(_tables.read(_facts.FACTS, net))
+        self._topologies: dict[bytes, Topology] = {}
+        self._ports: dict[Device, Port] = {}
+        self.assumed = bool(self._machines.assumed.any())
+        self.notes = tuple(filter(None, (self._typical(), self._inverters(), self._held())))
+
+    @classmethod
+    def of(
+        cls,
+        net: pandapowerNet | Grid | DynamicSystem,
+        *,
+        data: str | os.PathLike[str] | None = None,
+        typical_data: bool = False,
+    ) -> DynamicSystem:
+        """The system of a net, or the argument itself if it is one already. Studies start with this."""
+        if isinstance(net, DynamicSystem):
+            if data is None:
+                return net
+            net = net.net
+        return cls(net, data=data, typical_data=typical_data)
+
+    def __repr__(self) -> str:
+        sizes = (
+            f"{len(self.grid.buses)} buses, {len(self._machines.keys)} machines, {len(self.devices)} devices"
+        )
+        return f"<DynamicSystem: {sizes}>"
+
+    @property
+    def net(self) -> pandapowerNet:
+        """The net with the dynamic data in use, for reading."""
+        net = copy.copy(self.grid.net)
+        net.update(self._data)
+        return net
+
+    @property
+    def machines(self) -> pd.MultiIndex:
+        """The `(table, index)` of each running machine."""
+        return self.grid.sources.labels[self._machines.source].remove_unused_levels()
+
+    @property
+    def energised(self) -> np.ndarray:
+        """For each of the grid's nodes, whether it has a voltage at the start."""
+        return self._network.energised
+
+    @property
+    def infinite_nodes(self) -> np.ndarray:
+        """The nodes of the ext_grids that have no machine."""
+        return self.grid.sources.node[self._machines.infinite]
+
+    def takes_series_device(self, table: str, index: int) -> bool:
+        """Whether a branch is one whose reactance a tcsc or sssc can change."""
+        if table not in _facts.SERIES_TABLES:
+            return False
+        return series_obstacle(self._network, int(self.grid.branches.find(table, index)[0])) is None
+
+    def without(self, elements: Iterable[tuple[str, int]]) -> DynamicSystem:
+        """The same machines and devices, at rest on the power flow with these elements out of service."""
+        system = copy.copy(self)
+        system.grid = self.grid.without(elements)
+        system._prepare(system.net)
+        return system
+
+    def initial_state(self) -> pd.DataFrame:
+        """Each running machine's output, rotor angle and field voltage, under its index in `net.machine`.
+
+        A classical machine's `efd_pu` is its internal voltage.
+        """
+        machines, sources = self._machines, self.grid.sources
+        power_mva = self._network.source_power[machines.source] * layout.BASE_MVA
+        columns = {
+            "element": sources.table[machines.source].astype(object),
+            "element_index": sources.index[machines.source],
+            "bus": sources.bus[machines.source],
+            "p_mw": power_mva.real,
+            "q_mvar": power_mva.imag,
+            "delta_degree": np.rad2deg(machines.x[:, layout.ANGLE]),
+            "efd_pu": machines.x[:, layout.EFD],
+            "assumed": machines.assumed,
+        }
+        return pd.DataFrame(columns, index=machines.index)
+
+    def _switching(self) -> Switching:
+        if len(self._topologies) > _MOST_TOPOLOGIES:
+            self._topologies = {}
+        return Switching(self._network, self._machines, self._topologies)
+
+    def _assembly(self, devices: tuple[Device, ...]) -> Assembly:
+        for device in devices:
+            if device not in self._ports:
+                self._ports[device] = Port(self._network, device)
+        return Assembly(self._network, self._machines, devices, [self._ports[device] for device in devices])
+
+    def _typical(self) -> str:
+        count = int(self._machines.assumed.sum())
+        share = f"{count} of {len(self._machines.keys)} machines"
+        return f"Typical data is assumed for {share}, so the figures are only indicative." if count else ""
+
+    def _inverters(self) -> str:
+        injections = self.grid.injections
+        running = self._network.on["injections"] & self.energised[injections.node]
+        count = int((running & np.isin(injections.table, ("sgen", "asymmetric_sgen"))).sum())
+        return f"Static generators ({count}) are negative constant-admittance loads." if count else ""
+
+    def _held(self) -> str:
+        """Name the power-flow controls that have no dynamic model. A device of ours at their bus is one."""
+        sources, branches, network = self.grid.sources, self.grid.branches, self._network
+        modelled = [device.element_index for device in self.devices if not device.is_series]
+        stands_in = np.isin(sources.table, ("svc", "ssc")) & np.isin(sources.bus, modelled)
+        held = network.on["sources"] & ~network.is_unit & ~stands_in
+        names = [
+            f"{table} {index}" for table, index in zip(sources.table[held], sources.index[held], strict=True)
+        ]
+        for index in branches.index[(branches.table == "tcsc") & network.on["branches"]]:
+            names += [f"tcsc {index}"] if self.grid.net["tcsc"].at[index, "controllable"] else []
+        text = f"{listing(dict.fromkeys(names))}: no dynamic model, so held at the power flow's admittance."
+        return text if names else ""
