@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pp_security.solver import kernel
 from pp_security.solver.kernels import System, Work, substitute
-from pp_security_cpf._curve import Curve, combine, dot, evaluate, update_tangent
+from pp_security_cpf._curve import TRUSTED, Curve, combine, dot, evaluate, on_same_curve, update_tangent
 from pp_security_cpf._limits import Limits, headroom
 
-NO_LIMIT = -1
+# Typed, since numba would compile a kernel a second time for a literal argument.
+NO_LIMIT: Any = np.int64(-1)
 # The move along a tangent from which a slope is taken.
 PROBE = 1e-6
 _ITERATIONS = 25
@@ -53,7 +56,9 @@ def correct(system: System, work: Work, curve: Curve, limits: Limits, target: in
 
 
 @kernel(allocates=False)
-def locate_fold(system: System, work: Work, curve: Curve, limits: Limits, length: float, rising: int) -> bool:
+def locate_fold(
+    system: System, work: Work, curve: Curve, limits: Limits, length: float, rising: int, modes: int
+) -> bool:
     """The multiplier has turned within `length` of the start: move to where its slope is zero.
 
     This is regula falsi with the Anderson-Björck scaling.
@@ -61,16 +66,19 @@ def locate_fold(system: System, work: Work, curve: Curve, limits: Limits, length
     kept, kept_slope = 0.0, max(rising * curve.heading[-1, 0], 1e-300)
     here, slope = length, rising * curve.tangent[-1, 0]
     tolerance = _FOLD_TOLERANCE * (kept_slope - slope)
+    highest = max(rising * curve.start[-1, 0], rising * curve.point[-1, 0])
     for _ in range(40):
         if abs(slope) <= tolerance or abs(here - kept) < 1e-9:
-            return True
+            return rising * curve.point[-1, 0] >= highest - 1e-7 * abs(highest) or length < TRUSTED
         guess = here - slope * (here - kept) / (slope - kept_slope)
         combine(
             curve.point, curve.point, (guess - here) / dot(curve, curve.tangent, curve.heading), curve.tangent
         )
-        if not correct(system, work, curve, limits, np.int64(NO_LIMIT), length):
+        if not correct(system, work, curve, limits, NO_LIMIT, length):
             return False
         update_tangent(system, work, curve)
+        if not on_same_curve(system, work, curve, length, modes):
+            return False
         new_slope = rising * curve.tangent[-1, 0]
         if new_slope * slope < 0:
             kept, kept_slope = here, slope

@@ -43,8 +43,8 @@ def cpf(
     Args:
         net: A pandapower net or a prepared `Grid`.
         growth: "proportional" (load P and Q, gen and sgen P), "slack" (loads only), the fields of a Growth
-            (loads, buses, zones, generation) or of a Transfer (from_buses, to_buses, from_zones, to_zones), or
-            a target net, which is reached at the multiplier 2.
+            (loads, buses, zones, generation) or of a Transfer (from_buses, to_buses, from_zones, to_zones),
+            or a target net, which is reached at the multiplier 2.
         enforce_q_lims: Hold generators at their reactive limits. A slack has none.
         release_q_lims: Let a generator at a limit regain control when its voltage crosses the set point.
         stop_at: "nose" for the collapse point, "full" to go on along the lower branch, or a load multiplier.
@@ -110,13 +110,9 @@ def _warn_of_doubts(start: Start, reason: str) -> None:
     if not start.settled:
         warn("no state was found in which every source agrees with its Q limits; some start held at a limit")
     if start.reason:
-        warn(
-            f"a {reason.replace('_', ' ')} is violated at the start and at every lower load, so nothing was traced"
-        )
+        warn(f"a {reason.replace('_', ' ')} is violated now and at every lower load, so nothing was traced")
     if reason == "stalled":
-        warn(
-            f"the curve could not be followed past the multiplier {multiplier:.6g}; the margin is at least that"
-        )
+        warn(f"the curve was lost past the multiplier {multiplier:.6g}; the margin is at least that")
 
 
 def _trace_lower_branch(tracer: Tracer) -> None:

@@ -13,6 +13,10 @@ import numpy as np
 from pp_security.solver import kernel
 from pp_security.solver.kernels import PQ, PV, System, Work, factorize, jacobian, mismatch, substitute
 
+# So short a step stays on its curve, whatever the pivots say. Equal feeders, for one, fold at the same point.
+TRUSTED = 1e-4
+_LEAST_COSINE = 0.8
+
 
 class Curve(NamedTuple):
     base: np.ndarray  # the scheduled power is base + multiplier * growth, in the form of `System.power`
@@ -69,14 +73,11 @@ def growth_of_equations(system: System, curve: Curve, out: np.ndarray) -> None:
 
 
 @kernel(allocates=False)
-def update_tangent(system: System, work: Work, curve: Curve) -> int:
-    """Factorise where `evaluate` last stood, and find the tangent on the side of `heading`.
-
-    Returns the sign of the Jacobian's determinant.
-    """
+def update_tangent(system: System, work: Work, curve: Curve) -> None:
+    """Factorise where `evaluate` last stood, and find the tangent on the side of `heading`."""
     tangent = curve.tangent
     jacobian(system, curve.point[:-1], work)
-    sign = factorize(system.pattern, work.lu, work.place)
+    factorize(system.pattern, work.lu, work.place)
     growth_of_equations(system, curve, tangent)
     substitute(system.pattern, work.lu, tangent[:-1])
     tangent[-1, 0] = 1.0
@@ -84,4 +85,25 @@ def update_tangent(system: System, work: Work, curve: Curve) -> int:
     for i in range(len(tangent)):
         tangent[i, 0] *= scale
         tangent[i, 1] *= scale
-    return sign
+
+
+@kernel(allocates=False)
+def unstable_modes(system: System, work: Work) -> int:
+    """The negative pivots. The Jacobian is nearly symmetric, so they count its negative modes."""
+    count, lu = 0, work.lu
+    for d in system.pattern.lu_diagonal:
+        count += lu[d, 0] * lu[d, 3] < lu[d, 1] * lu[d, 2]
+    return count
+
+
+@kernel(allocates=False)
+def on_same_curve(system: System, work: Work, curve: Curve, length: float, modes: int) -> bool:
+    """Whether the point, with its new tangent, can lie on the curve through the start, which had `modes`.
+
+    Close to collapse, other curves run nearby on which some other part of the grid is on its lower branch.
+    Along one curve a mode changes sign exactly where the multiplier turns.
+    """
+    turned = curve.tangent[-1, 0] * curve.heading[-1, 0] < 0
+    onward = turned or (curve.point[-1, 0] - curve.start[-1, 0]) * curve.heading[-1, 0] > 0
+    smooth = dot(curve, curve.tangent, curve.heading) > _LEAST_COSINE
+    return length < TRUSTED or (onward and smooth and abs(unstable_modes(system, work) - modes) == turned)

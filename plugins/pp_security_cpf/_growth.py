@@ -174,9 +174,8 @@ def _of_loads(now: _Present, growth: Growth) -> Direction:
     added = -loads.real.sum()
     sgens, gens = now.generation()
     if isinstance(growth.generation, Mapping | pd.Series):
-        return now.direction(
-            loads, *(added * share for share in _participation(now, growth.generation)), added
-        )
+        sgens, gens = _participation(now, growth.generation)
+        return now.direction(loads, added * sgens, added * gens, added)
     if growth.generation not in ("proportional", "slack"):
         raise OptionError(f"generation must be 'proportional', 'slack' or factors, not {growth.generation!r}")
     share, whole = float(growth.generation == "proportional"), -now.injections.real[is_load].sum()

@@ -114,7 +114,7 @@ def find_start(
     step_pu: float,
     watch: Watch,
 ) -> Start:
-    """The present load if it has a sound solution inside the bounds, and else the highest lower one that has.
+    """The present load if it has a sound solution inside the bounds, else a lower one that has.
 
     A solution is suspect if its sources do not settle, or if its determinant is negative, which usually marks
     a lower branch. It is used only if no lower load does better.
@@ -135,7 +135,7 @@ def find_start(
             fallback = start
     if fallback is None:
         raise ConvergenceError(
-            "the power flow has no solution, at the present load or at any lower one along this growth direction"
+            "the power flow has no solution, at the present load or at any lower one in this direction"
         )
     return fallback
 
@@ -175,7 +175,7 @@ def read_bounds(
                     if given[name] == "net"
                     else given[name]
                 )
-                tighter.at(vm_bounds[:, side], grid.bus_node, values)
+                tighter.at(vm_bounds[:, side], grid.bus_node, np.asarray(values))
         if (vm_bounds[:, 0] > vm_bounds[:, 1]).any():
             raise OptionError("min_vm_pu is above max_vm_pu")
     if max_loading_percent is not None:

@@ -1,4 +1,4 @@
-"""Every element's power as a function of the multiplier: straight lines, bent where a unit meets a P limit."""
+"""Every element's power as a function of the multiplier: straight, with a bend at each P limit."""
 
 from __future__ import annotations
 
@@ -91,13 +91,13 @@ class Schedule:
         counts[system.controls.slack_nodes[:, 1]] = True
         if not growth[counts].any():
             raise OptionError(
-                "the growth direction is zero: no load or generator that is in service, supplied and away from "
-                "the slack bus would change"
+                "the growth direction is zero: no load or generator that is in service, supplied and away "
+                "from the slack bus would change"
             )
 
 
 class ReactiveLoad(Schedule):
-    """Reactive load at one node, whose size in per unit is the multiplier. With the sign -1 it is injected."""
+    """Reactive load at one node, whose per-unit size is the multiplier. The sign -1 injects it."""
 
     def __init__(self, solver: Solver, node: int, sign: int) -> None:
         self._present, self.bends = solver.system.power, np.empty(0)

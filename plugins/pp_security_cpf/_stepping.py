@@ -4,65 +4,77 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from pp_security.solver import kernel
 from pp_security.solver.kernels import LOWEST_VM_PU, System, Work
 from pp_security_cpf._corrector import NO_LIMIT, PROBE, correct, locate_fold
-from pp_security_cpf._curve import Curve, combine, dot, evaluate, update_tangent
+from pp_security_cpf._curve import Curve, combine, evaluate, on_same_curve, unstable_modes, update_tangent
 from pp_security_cpf._limits import CROSSED, Limits, headroom
 
 FOLD, STALLED = -2, -3
 # The corrector's move over the step's length: steps aim at the first, and are refused above the second.
 _AIMED_DRIFT, _MOST_DRIFT = 0.1, 0.4
 _SHORTEST = 1e-9
-# So short a step stays on its branch, whatever the determinant says. Equal feeders fold at the same point.
-_TRUSTED = 1e-4
 
 
 @kernel(allocates=False)
 def advance(
-    system: System, work: Work, curve: Curve, limits: Limits, step: float, rising: int, orientation: int
+    system: System, work: Work, curve: Curve, limits: Limits, step: float, rising: int
 ) -> tuple[int, float, float]:
     """Move the point. Return the limit met (or NO_LIMIT, FOLD, STALLED), the length moved, and the next step.
 
-    `rising` is the sign of the multiplier's change. Times the determinant's sign it gives `orientation`, which
-    is constant along a curve: if it flips, the corrector has jumped to another one.
+    `rising` is the sign of the multiplier's change.
     """
     combine(curve.start, curve.point, 0.0, curve.point)
     combine(curve.heading, curve.tangent, 0.0, curve.tangent)
-    step = min(step, _longest(curve))
+    modes, step = unstable_modes(system, work), min(step, _longest(curve))
     target, length = _first_ahead(system, curve, limits, step)
     if target != NO_LIMIT and limits.before[target] <= CROSSED:
         return target, 0.0, step
     for _ in range(80):
-        combine(curve.point, curve.start, length, curve.heading)
-        crossed, share = np.int64(NO_LIMIT), 0.5
-        if correct(system, work, curve, limits, target, length):
-            moved, drift = _progress(curve)
-            if moved > 0 and (drift < _MOST_DRIFT or moved < 100 * _SHORTEST):
-                crossed, share = _first_crossed(system, curve, limits)
-                length = moved
-                if share == 1:
-                    share, sign = 0.5, update_tangent(system, work, curve)
-                    now_rising = 1 if curve.tangent[-1, 0] > 0 else -1
-                    if sign * now_rising == orientation or moved < _TRUSTED:
-                        if now_rising == rising:
-                            return (
-                                target,
-                                moved,
-                                max(step if target != NO_LIMIT else 0.0, _next(moved, drift)),
-                            )
-                        if locate_fold(system, work, curve, limits, moved, rising):
-                            length = _progress(curve)[0]
-                            crossed, share = _first_crossed(system, curve, limits)
-                            if share == 1:
-                                return FOLD, length, step
-        target, length = crossed, length * share
+        met, length, share, drift = _attempt(system, work, curve, limits, target, length, rising, modes)
+        if share == 1:
+            return met, length, max(0.0 if met == NO_LIMIT else step, _next(length, drift))
+        target, length = met, length * share
         _return_to_start(system, work, curve)
         if target == NO_LIMIT and length < _SHORTEST:
             break
     return STALLED, 0.0, step
+
+
+@kernel(allocates=False)
+def _attempt(
+    system: System,
+    work: Work,
+    curve: Curve,
+    limits: Limits,
+    target: int,
+    length: float,
+    rising: int,
+    modes: int,
+) -> tuple[int, float, float, float]:
+    """Predict and correct. Return what was met, the length, the share of it that holds, and the drift.
+
+    With a share under 1 the step must be tried again at that share, aimed at what was met.
+    """
+    refused = NO_LIMIT, length, 0.5, 0.0
+    combine(curve.point, curve.start, length, curve.heading)
+    if not correct(system, work, curve, limits, target, length):
+        return refused
+    moved, drift = _progress(curve)
+    if not moved > 0 or (drift > _MOST_DRIFT and moved > 100 * _SHORTEST):
+        return refused
+    crossed, share = _first_crossed(system, curve, limits)
+    if share < 1:
+        return crossed, moved, share, drift
+    update_tangent(system, work, curve)
+    if not on_same_curve(system, work, curve, moved, modes):
+        return refused
+    if rising * curve.tangent[-1, 0] > 0:
+        return target, moved, 1.0, drift
+    if not locate_fold(system, work, curve, limits, moved, rising, modes):
+        return refused
+    crossed, share = _first_crossed(system, curve, limits)
+    return crossed if share < 1 else FOLD, _progress(curve)[0], share, drift
 
 
 @kernel(allocates=False, inline=True)
@@ -103,7 +115,7 @@ def _progress(curve: Curve) -> tuple[float, float]:
 @kernel(allocates=False)
 def _first_ahead(system: System, curve: Curve, limits: Limits, step: float) -> tuple[int, float]:
     """The limit that the tangent meets first within a step, and where. Fills `limits.before`."""
-    first, length = np.int64(NO_LIMIT), step
+    first, length = NO_LIMIT, step
     for k in range(len(limits.bound)):
         limits.before[k] = here = headroom(system, curve, limits, k, 0.0)
         if here < math.inf:
@@ -116,7 +128,7 @@ def _first_ahead(system: System, curve: Curve, limits: Limits, step: float) -> t
 @kernel(allocates=False)
 def _first_crossed(system: System, curve: Curve, limits: Limits) -> tuple[int, float]:
     """The limit that the step passed first, and the share of the step before it. The share is 1 if none."""
-    first, share = np.int64(NO_LIMIT), 1.0
+    first, share = NO_LIMIT, 1.0
     for k in range(len(limits.bound)):
         before, after = limits.before[k], headroom(system, curve, limits, k, 0.0)
         if after < min(before, 0.0) - CROSSED:

@@ -10,7 +10,7 @@ import numpy as np
 from pp_security import Solver
 from pp_security.solver.kernels import AT_MIN, DEAD, PQ, PV, REF, substitute_transposed
 from pp_security_cpf._corrector import NO_LIMIT
-from pp_security_cpf._curve import Curve, evaluate, growth_of_equations, update_tangent
+from pp_security_cpf._curve import Curve, evaluate, growth_of_equations, unstable_modes, update_tangent
 from pp_security_cpf._limits import (
     CROSSED,
     CURRENT,
@@ -79,13 +79,14 @@ class Tracer:
         self.curve.per_reach[-1, 0] = 1 / (4 * step_pu * scale)
 
         self.rising, self._step, self._on_the_spot = 1, np.inf, Counter[int]()
-        self.determinant_sign = self._orientation = self._refactorize()
+        self._refactorize()
+        self.determinant_sign = self._orientation()
         self.points: list[np.ndarray] = []
         self.kinds: list[np.ndarray] = []
         self.count, self.last_limit = 0, NO_LIMIT
         self._keep_point()
         self.events = [
-            Event(0, _Q_EVENTS[system.kind[i] - AT_MIN], i) for i in np.flatnonzero(system.kind > PQ)
+            Event(0, _Q_EVENTS[system.kind[i] - AT_MIN], i) for i in np.flatnonzero(system.kind > PQ).tolist()
         ]
         if len(schedule.bends):
             self.events += [Event(0, *unit) for unit in schedule.stopped(multiplier, or_before=True)]
@@ -94,12 +95,16 @@ class Tracer:
     def multiplier(self) -> float:
         return float(self.curve.point[-1, 0])
 
-    def _refactorize(self) -> int:
+    def _orientation(self) -> int:
+        """The determinant's sign, times that of the multiplier's change."""
+        return (-1) ** unstable_modes(self.system, self.work) * (1 if self.curve.tangent[-1, 0] > 0 else -1)
+
+    def _refactorize(self) -> None:
         """After the equations change: new factors, and a tangent along which the multiplier keeps its way."""
         self.curve.heading[:] = 0.0
         self.curve.heading[-1, 0] = self.rising
         evaluate(self.system, self.work, self.curve)
-        return update_tangent(self.system, self.work, self.curve)
+        update_tangent(self.system, self.work, self.curve)
 
     def _keep_point(self) -> None:
         if self._watch == "all":
@@ -133,9 +138,7 @@ class Tracer:
         system, curve, limits = self.system, self.curve, self.limits
         for _ in range(2000 + 20 * len(limits.bound)):
             limits.bound[0], limits.bound[1] = max(lowest, self._piece[0]), min(highest, self._piece[1])
-            met, moved, self._step = advance(
-                system, self.work, curve, limits, self._step, self.rising, self._orientation
-            )
+            met, moved, self._step = advance(system, self.work, curve, limits, self._step, self.rising)
             self.last_limit = met
             if met == STALLED:
                 break
@@ -172,11 +175,14 @@ class Tracer:
             self._note("loading", subject // 2)
             return "loading_limit"
         if what == MULTIPLIER:
-            return "target" if self.limits.bound[limit] == span[side] else self._bend(self._piece[side])
+            if self.limits.bound[limit] == span[side]:
+                return "target"
+            self._bend(self._piece[side])
+            return None
         if what == SUSCEPTANCE:
             self._note("tcsc_limit", subject)
             self._set_kind(subject, DEAD)
-            self._orientation = self._refactorize() * self.rising
+            self._refactorize()
             return None
         return self._switch(subject, side)
 
@@ -198,7 +204,9 @@ class Tracer:
         self._on_the_spot[node] += 1
         if self._on_the_spot[node] >= _MOST_SWITCHES_ON_THE_SPOT:
             self.system.releasable[node] = False
-        if self._refactorize() * self.rising == self._orientation:
+        before = self._orientation()
+        self._refactorize()
+        if self._orientation() == before:
             return None
         self.curve.tangent[:] *= -1
         return self._turn("limit_induced", node)
@@ -226,7 +234,7 @@ class Tracer:
         else:
             adjoint[subject, 1] = 1.0
             if what == REACTIVE and system.kind[subject] == PV:
-                # At a corner both equations hold. Take the limit as the equation and the voltage as the event.
+                # At a corner both hold: take the limit as the equation, and the voltage as the event.
                 system = system._replace(kind=system.kind.copy())
                 system.kind[subject] = AT_MIN + side
                 update_tangent(system, self.work, curve._replace(tangent=curve.tangent.copy()))

@@ -18,7 +18,7 @@ _CONSUMERS = ("load", "storage", "motor", "asymmetric_load")
 
 
 def res_tables(result: PowerFlowResult, net: pandapowerNet) -> dict[str, pd.DataFrame]:
-    """Columns that the result does not hold are NaN, so that no figure of an earlier solution stays behind."""
+    """Columns that the result lacks are NaN, so that no figure of an earlier solution stays behind."""
     tables = {}
     for name, values in _by_table(result, net):
         result.require_rows(net, name, values.index)
@@ -92,7 +92,7 @@ def _switches(result: PowerFlowResult, net: pandapowerNet) -> pd.DataFrame:
 
 
 def _dclines(result: PowerFlowResult) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for end in ("from", "to"):
         units = _rows(result.generator, f"dcline_{end}")
         angle = result.bus.va_degree.reindex(units.bus).set_axis(units.index)

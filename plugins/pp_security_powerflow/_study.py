@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PowerFlowResult(Result):
-    """A solved grid. Element tables are indexed by (table, index), so `result.branch.loc["line"]` is the lines.
+    """A solved grid. Elements are indexed by (table, index), so `result.branch.loc["line"]` is the lines.
 
     Attributes:
         bus: `vm_pu`, `va_degree`, and the P and Q consumed. NaN where the bus is dead.
@@ -41,7 +41,8 @@ class PowerFlowResult(Result):
         vm_pu, loading = self.bus.vm_pu, self.branch.loading_percent.dropna()
         lines = [
             f"Power flow: losses {self.loss_mw:.6g} MW",
-            f"  voltage from {vm_pu.min():.4f} pu (bus {vm_pu.idxmin()}) to {vm_pu.max():.4f} pu (bus {vm_pu.idxmax()})",
+            f"  voltage from {vm_pu.min():.4f} pu (bus {vm_pu.idxmin()}) "
+            f"to {vm_pu.max():.4f} pu (bus {vm_pu.idxmax()})",
         ]
         if len(loading):
             lines.append("  highest loading {:.1f} % ({} {})".format(loading.max(), *loading.idxmax()))

@@ -217,7 +217,7 @@ def shunt_admittance(tables: Tables, steps: np.ndarray) -> np.ndarray:
     """Per-unit admittance of each row of `net.shunt` at the given steps."""
     table, bus = tables["shunt"], tables["bus"]
     power = (table.numbers("p_mw") - 1j * table.numbers("q_mvar")) * steps
-    for row in np.flatnonzero(table.flags("step_dependency_table")):
+    for row in np.flatnonzero(table.flags("step_dependency_table")).tolist():
         power[row] = _tabulated_power(tables, table, row, steps[row])
     bus_kv = bus.numbers("vn_kv")[table.positions("bus", bus)]
     with np.errstate(all="ignore"):

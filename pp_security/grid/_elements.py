@@ -35,7 +35,7 @@ class Elements:
 
     @classmethod
     def _join(cls, pieces: Sequence[Mapping[str, Any]], blank: Mapping[str, Any]) -> Self:
-        """Stack one piece per table. `blank` gives each column's type, and its value where a piece has none."""
+        """Stack one piece per table. `blank` gives each column's type and default."""
         blank = {"table": "", "index": 0, "part": "", "in_service": False, **blank}
         ends = np.cumsum([0, *(len(piece["index"]) for piece in pieces)])
         columns = {}

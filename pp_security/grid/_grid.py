@@ -92,7 +92,7 @@ class Grid:
 
     @cached_property
     def net(self) -> pandapowerNet:
-        """The net as it was converted, for reading. Take a `copy.deepcopy` of it to change it or run runpp."""
+        """The net as it was converted, for reading. Take a `copy.deepcopy` to change it or run runpp."""
         return restore(self._tables.net)
 
     def nodes(self, buses: int | Iterable[int]) -> np.ndarray:
@@ -157,7 +157,7 @@ class Grid:
         return rows[controllable], settings[controllable]
 
     def _stored_voltages(self) -> Iterator[np.ndarray]:
-        """Angle and magnitude per bus, NaN where unknown: the last results, and the state that a file held."""
+        """Angle and magnitude per bus, NaN where unknown: the last results, then the state in a file."""
         for name, prefix in (("res_bus", ""), ("bus", "stored_")):
             table, columns = self._tables.net.get(name), [f"{prefix}va_degree", f"{prefix}vm_pu"]
             if isinstance(table, pd.DataFrame) and table.index.is_unique and columns[1] in table:

@@ -84,7 +84,7 @@ class Table:
         return np.column_stack([self.numbers(least, -np.inf), self.numbers(greatest, np.inf)])
 
     def positions(self, column: str, target: Table, rows: np.ndarray | None = None) -> np.ndarray:
-        """Where in `target` the rows that a column names are. Rows outside the mask `rows` are not checked."""
+        """Where in `target` the rows named by a column are. Only those in the mask `rows` must exist."""
         if not len(self):
             return np.empty(0, dtype=np.int64)
         if column not in self.frame:
@@ -182,6 +182,6 @@ def warn_of_controllers(tables: Tables) -> None:
         and (table := tables["controller"]).in_service.any()
     ):
         warn(
-            f"net.controller, rows {listing(table.index[table.in_service])}: controllers are not run, so taps "
-            "and set points stay as they are. Call pandapower.control.run_control(net) first to settle them"
+            f"net.controller, rows {listing(table.index[table.in_service])}: controllers are not run, so "
+            "taps and set points stay as they are. To settle them, call pandapower.control.run_control(net)"
         )

@@ -1,4 +1,4 @@
-"""Newton power flow on a fixed sparse pattern. `kernels` has the compiled parts, for use inside other kernels."""
+"""Newton power flow on a fixed sparse pattern. `kernels` has its compiled parts."""
 
 from pp_security.solver import kernels
 from pp_security.solver._compile import kernel

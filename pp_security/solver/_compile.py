@@ -29,8 +29,8 @@ def kernel(
 
     Args:
         function: The function to compile on its first call.
-        allocates: Pass False if it makes no arrays. That drops reference counting, which is otherwise paid for
-            every array of a `System` on every call.
+        allocates: Pass False if it makes no arrays. That drops reference counting, which is otherwise paid
+            for every array of a `System` on every call.
         inline: Pass True for a few lines that run inside an inner loop.
     """
     if function is None:

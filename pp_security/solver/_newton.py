@@ -14,7 +14,7 @@ from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, System, Wor
 # A node without load also balances at zero volts, and that is no solution.
 LOWEST_VM_PU = 0.02
 # A node that has left its limit this often stays there, so the outer loop cannot cycle.
-MOST_RELEASES = 3
+MOST_RELEASES = 4
 VM_TOLERANCE_PU = 1e-8
 _Q_TOLERANCES = 10.0
 
@@ -69,8 +69,8 @@ def _overshoot(system: System, x: np.ndarray, work: Work, i: int) -> float:
 def switch_limits(system: System, x: np.ndarray, work: Work, share: float) -> int:
     """After a solution, change the kinds that it contradicts, and return how many.
 
-    Nodes past a limit go to it, if they overshoot by at least `share` of the worst. Only when there are none
-    do nodes at a limit regain control. Zero `work.releases` before the first call.
+    Nodes past a limit go to it, if they overshoot by at least `share` of the worst. Nodes at a limit
+    regain control if their voltage has crossed the set point. Zero `work.releases` before the first call.
     """
     kind, controls = system.kind, system.controls
     worst, changed = 0.0, 0
@@ -83,7 +83,7 @@ def switch_limits(system: System, x: np.ndarray, work: Work, share: float) -> in
             if abs(overshoot) > share * worst:
                 kind[i] = AT_MAX if overshoot > 0 else AT_MIN
                 changed += 1
-        elif kind[i] > PQ and worst == 0 and system.releasable[i] and work.releases[i] < MOST_RELEASES:
+        elif kind[i] > PQ and system.releasable[i] and work.releases[i] < MOST_RELEASES:
             past = x[i, 1] - system.vm_set[i]
             if (past if kind[i] == AT_MAX else -past) > VM_TOLERANCE_PU:
                 kind[i] = PV

@@ -11,7 +11,7 @@ from pp_security.solver._system import Pattern
 @kernel(allocates=False)
 def slot(start: np.ndarray, column: np.ndarray, i: int, j: int) -> int:
     """Where the entry (i, j) of a compressed-row pattern is. It must exist."""
-    low, high = np.int64(start[i]), np.int64(start[i + 1]) - 1
+    low, high = int(np.int64(start[i])), int(np.int64(start[i + 1])) - 1
     while low < high:
         middle = (low + high) // 2
         if column[middle] < j:
@@ -60,7 +60,7 @@ def _compressed(keys: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 def build_pattern(n: int, branches: np.ndarray, couplings: np.ndarray) -> tuple[Pattern, np.ndarray]:
-    """The pattern for nodes eliminated in their own order, and the four entries of Y that each branch adds to.
+    """The pattern for nodes eliminated in their own order, and the four entries of Y of each branch.
 
     `couplings` are pairs of nodes that meet in the Jacobian though no branch joins them.
     """

@@ -83,7 +83,7 @@ def _share_q(solver: Solver, on: np.ndarray) -> np.ndarray:
     # An open end reaches just far enough; a unit with no limits at all takes everything off the others.
     reach = np.abs(needed) + total(node, np.abs(np.where(finite, limits, 0)).sum(axis=1), n) + 1e-9
     low, high = np.where(finite, limits, reach[node, None] * [-1, 1]).T
-    free = ~finite.any(axis=1)
+    free = ~finite[:, 0] & ~finite[:, 1]
     middle = np.where(finite.all(axis=1), (low + high) / 2, np.clip(0, low, high))
     has_free = total(node, free, n)[node] > 0
     base = np.where(has_free, middle, low)
@@ -178,7 +178,9 @@ def labelled_jacobian(solver: Solver, full: bool) -> Jacobian:
         kind[grid.n_nodes :] = DEAD
     jacobian(system._replace(kind=kind), solver.x, solver.work)
     names = _node_names(solver)
-    order = np.lexsort((np.arange(len(kind)), [name if isinstance(name, int) else np.inf for name in names]))
+    order = np.lexsort(
+        (np.arange(len(kind)), np.array([name if isinstance(name, int) else np.inf for name in names]))
+    )
     first = order[kind[order] >= PV]
     second = order[(kind[order] >= PQ) | ((kind[order] == PV) & (regulated[order] != order))]
     picked = np.concatenate([2 * first, 2 * second + 1])

@@ -211,11 +211,11 @@ class Solver:
         return self.system.kind[: self.grid.n_nodes] != DEAD
 
     def scheduled_power(self, injection_power: np.ndarray, source_p: np.ndarray) -> np.ndarray:
-        """What `system.power` would be for a complex power per injection and a P per source, in per unit."""
+        """`system.power` for a complex power per injection and a P per source, in per unit."""
         return _model.scheduled_power(self.grid, injection_power, source_p, len(self.x))
 
     def try_solve(self, *, thorough: bool = True) -> bool:
-        """Solve and say whether it worked. Unless `thorough`, give up after the last solution and two starts."""
+        """Solve and say whether it worked. Unless `thorough`, try only the first three starts."""
         system, x = self.system, self.x
         last, last_kind = x.copy(), system.kind.copy()
         self._solved = False
@@ -235,7 +235,7 @@ class Solver:
         return self._solved
 
     def solve(self) -> Solver:
-        """Solve, or raise `ConvergenceError`. Returns the solver, so that `solver.solve().vm_pu` reads well."""
+        """Solve, or raise `ConvergenceError`. Returns the solver."""
         if not self.try_solve():
             if not (self._free_kind == REF).any():
                 raise ConvergenceError("no slack is left in service")

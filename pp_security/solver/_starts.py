@@ -69,7 +69,7 @@ def _first_solution(solver: Solver, thorough: bool) -> bool:
 
 
 def _past_right_angle(solver: Solver) -> bool:
-    """Whether some branch is beyond the top of its power curve: a solution, but hardly the one that is meant."""
+    """Whether a branch is beyond the top of its power curve: a solution, but hardly the one meant."""
     branches, on = solver.grid.branches, solver.state.branch_on
     ends = solver.work.v[branches.nodes[on]]
     live = solver.energised[branches.nodes[on, 0]]

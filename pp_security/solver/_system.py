@@ -1,8 +1,8 @@
 """The arrays that kernels work on.
 
-Every node has two unknowns, `x[i] = (angle, magnitude)`, and two equations, whatever its kind. So an outage or
-a limit changes values, and never the pattern. After the grid's nodes come control nodes, whose first unknown
-is a tcsc's susceptance or an island's distributed slack power.
+Every node has two unknowns, `x[i] = (angle, magnitude)`, and two equations, whatever its kind. So an outage
+or a limit changes values, and never the pattern. After the grid's nodes come control nodes, whose first
+unknown is a tcsc's susceptance or an island's distributed slack power.
 """
 
 from __future__ import annotations

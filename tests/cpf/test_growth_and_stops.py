@@ -3,10 +3,10 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
-from random_nets import network, solved, two_buses
 
 import pp_security as pps
 from pp_security_cpf import Growth, Transfer
+from random_nets import network, solved, two_buses
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_nets import network, random_net, solved, two_buses
 
 import pp_security as pps
 from pp_security_cpf import margin
+from random_nets import network, random_net, solved, two_buses
 
 # From walking the load up with runpp alone, without Q limits.
 WALKED = {
@@ -158,7 +158,7 @@ def with_condenser(max_q_mvar):
 
 
 def test_a_limit_met_late_induces_the_collapse_at_once():
-    # Held at 1 pu over X = 0.5, P = 2 sin(d) and Q = 2 (1 - cos(d)). Past d = 60 degrees, 1 pu is the low solution.
+    # At 1 pu over X = 0.5, P = 2 sin(d) and Q = 2 (1 - cos(d)). Past 60 degrees, 1 pu is the low solution.
     result = pps.cpf(with_condenser(150))
     assert result.stop_reason == "limit_induced"
     assert result.max_loading == pytest.approx(2 * np.sin(np.arccos(1 - 0.75)) / 0.5, rel=1e-8)
@@ -302,3 +302,17 @@ def test_weak_buses_are_those_whose_voltage_falls_fastest():
         atol=0.01,
         check_names=False,
     )
+
+
+def test_long_steps_do_not_jump_to_a_neighbouring_curve():
+    # Several parts of this grid are close to collapse at once, each with a lower branch of its own.
+    grid = pps.Grid(network("GBnetwork"))
+    margins = [
+        pps.cpf(grid, enforce_q_lims=False, max_step_pu=s).max_loading for s in (0.005, 0.025, 0.1, 0.2)
+    ]
+    assert np.ptp(margins) < 1e-7
+
+
+def test_the_lower_branch_goes_on_through_a_crossing_of_curves():
+    result = pps.cpf(network("create_cigre_network_lv"), stop_at="full")
+    assert result.curve.loading.iloc[-1] == pytest.approx(1)

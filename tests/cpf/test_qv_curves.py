@@ -2,9 +2,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from random_nets import network, random_net, solved, two_buses
 
 import pp_security as pps
+from random_nets import network, random_net, solved, two_buses
 
 
 @pytest.mark.parametrize("q_mvar", [15, 60])

@@ -6,9 +6,9 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from random_nets import network, random_net, solved, two_buses
 
 import pp_security as pps
+from random_nets import network, random_net, solved, two_buses
 
 FAMILIES = ("create_kerber_", "kb_extrem_")
 ONE_OF_EACH = {"create_kerber_dorfnetz", "kb_extrem_landnetz_kabel_trafo"}

@@ -4,9 +4,9 @@ import numpy as np
 import pandapower as pp
 import pytest
 from pandapower.control import ConstControl
-from random_nets import network, random_net, two_buses
 
 import pp_security as pps
+from random_nets import network, random_net, two_buses
 
 USED_COLUMNS = {
     "bus": ["vn_kv"],

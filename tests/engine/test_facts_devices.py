@@ -3,9 +3,9 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
-from random_nets import network, solved
 
 import pp_security as pps
+from random_nets import network, solved
 
 
 def assert_agrees(net, reference=None):

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_nets import network, random_net, solved, two_buses
 
 import pp_security as pps
 from pp_security.solver import kernels
+from random_nets import network, random_net, solved, two_buses
 
 
 def assert_follows(solver, net, **options):
@@ -224,3 +224,11 @@ def test_a_refused_change_changes_nothing(call, message):
     with pytest.raises(pps.SecurityError, match=message):
         call(solver)
     pd.testing.assert_series_equal(solver.solve().vm_pu, before)
+
+
+def test_release_finds_a_solution_where_switching_one_way_does_not():
+    net = network("case3120sp")
+    solver = pps.Solver(net, enforce_q_lims=True)
+    assert solver.try_solve()
+    assert solver.settled
+    assert not pps.Solver(solver.grid, enforce_q_lims=True, release_q_lims=False).try_solve()

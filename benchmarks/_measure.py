@@ -1,0 +1,58 @@
+"""What the benchmarks share: timing beside a peer, peak memory, and the choice of parts to run."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def best_seconds(call, repeats=5):
+    """The least wall time of some calls, after one that warms caches."""
+    call()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def runpp_seconds(net, repeats=5):
+    """One warm `runpp` with its defaults, which is the unit of several targets."""
+    import copy
+
+    import pandapower as pp
+
+    scratch = copy.deepcopy(net)
+    return best_seconds(lambda: pp.runpp(scratch), repeats)
+
+
+def peak_mb():
+    """The peak resident memory of this process."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def in_fresh_process(code, **environment):
+    """What a program prints when it runs in a process of its own, from this folder."""
+    options = {"cwd": Path(__file__).parent, "env": {**os.environ, **environment}}
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, **options
+    ).stdout
+
+
+def reference_data():
+    if "PP_SECURITY_REFERENCE_DATA" not in os.environ:
+        sys.exit("set PP_SECURITY_REFERENCE_DATA to the folder of reference data")
+    return Path(os.environ["PP_SECURITY_REFERENCE_DATA"])
+
+
+def run_parts(*parts):
+    """Run the functions named on the command line, or all."""
+    known = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"unknown part {', '.join(unknown)}; choose from {', '.join(known)}")
+    for name in sys.argv[1:] or known:
+        print(f"\n{name}")
+        known[name]()
