@@ -7,9 +7,9 @@ import tempfile
 import warnings
 
 import pandapower.networks as pn
-from _measure import best_seconds, in_fresh_process, run_parts, runpp_seconds
 
 import pp_security as pps
+from _measure import best_seconds, in_fresh_process, run_parts, runpp_seconds
 
 
 def peer():
@@ -25,8 +25,9 @@ def peer():
         ours = best_seconds(lambda net=net: pps.cpf(net, enforce_q_lims=False))
         peer_seconds = best_seconds(lambda net=net: theirs(net), repeats=3)
         print(
-            f"  {name}: {1e3 * ours:.0f} ms against {1e3 * peer_seconds:.0f} ms, {peer_seconds / ours:.1f} times "
-            f"faster (target {target}); nose {pps.cpf(net, enforce_q_lims=False).max_loading:.5f} "
+            f"  {name}: {1e3 * ours:.0f} ms against {1e3 * peer_seconds:.0f} ms, "
+            f"{peer_seconds / ours:.1f} times faster (target {target}); "
+            f"nose {pps.cpf(net, enforce_q_lims=False).max_loading:.5f} "
             f"against {theirs(net):.5f}"
         )
 
@@ -49,7 +50,8 @@ def power_flow():
 
         whole, change = best_seconds(lambda net=net: pps.power_flow(net)), best_seconds(again, 20)
         print(
-            f"  {name}: {1e3 * whole:.1f} ms, a change {1e3 * change:.2f} ms, runpp {1e3 * runpp_seconds(net):.0f} ms"
+            f"  {name}: {1e3 * whole:.1f} ms, a change {1e3 * change:.2f} ms, "
+            f"runpp {1e3 * runpp_seconds(net):.0f} ms"
         )
 
 
