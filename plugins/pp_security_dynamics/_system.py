@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pp_security import Grid
+from pp_security import Grid, Solver
 from pp_security.errors import listing, warn
 from pp_security_dynamics import _data, _facts, _tables
 from pp_security_dynamics._facts import Device
 from pp_security_dynamics._kernels import layout
 from pp_security_dynamics._machines import Machines
-from pp_security_dynamics._network import Network, Topology
+from pp_security_dynamics._network import Network, Topology, operating_point
 from pp_security_dynamics._ports import Assembly, Port, series_obstacle
 from pp_security_dynamics._switching import Switching
 
@@ -116,6 +116,27 @@ class DynamicSystem:
     def infinite_nodes(self) -> np.ndarray:
         """The nodes of the ext_grids that have no machine."""
         return self.grid.sources.node[self._machines.infinite]
+
+    def power_flow(self) -> Solver:
+        """A new solver at the operating point."""
+        return operating_point(self.grid)
+
+    def rating_mvar(self, device: Device) -> float:
+        """A device's greatest output: at 1 pu, or at its branch's rated current, or else its initial one."""
+        reach = max(device.u_max_pu or 0.0, -(device.u_min_pu or 0.0))
+        if not device.is_series:
+            return reach * layout.BASE_MVA
+        port, branches = Port(self._network, device), self.grid.branches
+        record, rated = (
+            port.record[0],
+            branches.rated_current[port.branch, 1] * self.grid.base_mva / layout.BASE_MVA,
+        )
+        start, end = self._network.v[branches.nodes[port.branch]]
+        current = rated if np.isfinite(rated) else abs((record["turn"] * start - end) / record["impedance"])
+        voltage = max(record["xc_max"], -record["xc_min"]) * current
+        return float(
+            (min(voltage, reach) if device.device == "sssc" else voltage) * current * layout.BASE_MVA
+        )
 
     def takes_series_device(self, table: str, index: int) -> bool:
         """Whether a branch is one whose reactance a tcsc or sssc can change."""

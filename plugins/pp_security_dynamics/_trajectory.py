@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -103,20 +103,23 @@ class Trajectory:
         """The reactive power that each device gives."""
         return self._q[:, self._assembly.place] * layout.BASE_MVA
 
-    def branch_power_mva(self, branches: np.ndarray, samples: slice = slice(None)) -> np.ndarray:
-        """Complex power into the from end of these rows of `grid.branches`, over a window of samples."""
+    def branch_power_mva(
+        self, branches: np.ndarray, samples: slice = slice(None), end: Literal["from", "to"] = "from"
+    ) -> np.ndarray:
+        """Complex power into one end of these rows of `grid.branches`, over a window of samples."""
         first, last, _ = samples.indices(len(self.time_s))
-        nodes, scenario = self.scenario.system.grid.branches.nodes[branches].astype(np.uint32), self.scenario
+        scenario, step = self.scenario, 1 if end == "from" else -1
+        nodes = scenario.system.grid.branches.nodes[branches, ::step].astype(np.uint32, order="C")
         power = np.empty((max(last - first, 0), len(nodes)), dtype=complex)
         for stage, kept in zip(scenario._stages, scenario._samples, strict=True):
             low, high = max(kept[0], first), min(kept[-1] + 1, last)
             if low < high:
-                admittance = stage.admittance[branches] * layout.BASE_MVA
+                admittance = np.ascontiguousarray(stage.admittance[branches, ::step]) * layout.BASE_MVA
                 branch_power(self.voltages[low:high], nodes, admittance, power[low - first : high - first])
-        for port, (branch, record) in enumerate(
-            zip(self._assembly.branch, self._assembly.records, strict=True)
+        for port, (branch, turn) in enumerate(
+            zip(self._assembly.branch, self._assembly.records["turn"], strict=True)
         ):
-            for column in np.flatnonzero(branches == branch):
-                start = self.voltages[first:last, record["start"]] * record["turn"]
-                power[:, column] += start * self._current[first:last, port].conj() * layout.BASE_MVA
+            for column in np.flatnonzero(np.equal(branches, branch)):
+                v = self.voltages[first:last, nodes[column, 0]] * (turn if end == "from" else -1)
+                power[:, column] += v * self._current[first:last, port].conj() * layout.BASE_MVA
         return power

@@ -1,0 +1,211 @@
+"""Where devices may go: the user's sites, or those that sensitivities and trials single out."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pp_security import OptionError, Solver, read_table
+from pp_security.errors import suggestion
+from pp_security.outages import as_outage
+from pp_security.solver import kernels
+from pp_security_dynamics import Device, DynamicSystem, make_devices
+from pp_security_facts._assessor import Assessor
+from pp_security_facts._objectives import monitored_branches, monitored_nodes
+
+Candidates: TypeAlias = int | str | os.PathLike[str] | pd.DataFrame | Iterable[Any]
+DeviceTypes: TypeAlias = Sequence[str] | Mapping[str, Mapping[str, Any]]
+
+_FAMILY = {"svc": "shunt", "statcom": "shunt", "tcsc": "series", "sssc": "series"}
+_TRIED_PER_KEPT = 4
+_MOST_MONITORED = 200
+
+
+@dataclass(frozen=True)
+class Site:
+    """A bus or a branch, and the devices that compete for it.
+
+    Attributes:
+        sensitivity: Its static effect on what the disturbances move, as a share of the best of its kind.
+        penalty_alone: The least penalty of one device here by itself. Both are NaN for the user's sites.
+    """
+
+    element: str
+    element_index: int
+    devices: tuple[Device, ...]
+    sensitivity: float = np.nan
+    penalty_alone: float = np.nan
+
+
+def device_types(given: DeviceTypes | None, objective: Any) -> dict[str, Mapping[str, Any]]:
+    """The allowed types, each with the settings that replace its defaults."""
+    given = getattr(objective, "devices", tuple(_FAMILY)) if given is None else given
+    if isinstance(given, Mapping):
+        types = {str(name).lower(): settings for name, settings in given.items()}
+    else:
+        types = {str(name).lower(): {} for name in np.atleast_1d(np.array(given, dtype=object))}
+    if not types:
+        raise OptionError("devices is empty, so there is nothing to place")
+    for name, settings in types.items():
+        if name not in _FAMILY:
+            raise OptionError(f"unknown FACTS device {name!r}. {suggestion(name, _FAMILY)}")
+        if not isinstance(settings, Mapping):
+            raise OptionError(
+                f"the settings of {name} must be a mapping, such as {{'k_pu': 20}}, not {settings!r}"
+            )
+    return types
+
+
+def _sites(system: DynamicSystem, rows: Iterable[Mapping[str, Any]], types: Mapping[str, Any]) -> list[Site]:
+    """A row that names no device stands for each allowed type that fits its site."""
+    wanted = []
+    for row in rows:
+        family = "shunt" if str(row.get("element")).strip().lower() == "bus" else "series"
+        named = [str(row["device"]).strip().lower()] if "device" in row else None
+        kinds = named or [kind for kind in types if _FAMILY[kind] == family]
+        wanted += [{**types.get(kind, {}), **row, "device": kind} for kind in kinds]
+    by_site: dict[tuple[str, int], list[Device]] = {}
+    for device in dict.fromkeys(make_devices(system.net, wanted)):
+        by_site.setdefault(device.site, []).append(device)
+    return [Site(*site, tuple(devices)) for site, devices in by_site.items()]
+
+
+def _obstacle(system: DynamicSystem, element: str, index: int) -> str | None:
+    grid = system.grid
+    if any(device.site == (element, index) for device in system.devices):
+        return "it has a device already"
+    if element == "bus":
+        node = grid.nodes(index)[0]
+        if node in system.infinite_nodes:
+            return "it is an infinite bus"
+        return None if system.energised[node] else "it has no supply"
+    row = grid.branches.find(element, index)[0]
+    if not (grid.branches.in_service[row] and system.energised[grid.branches.nodes[row]].all()):
+        return "it is out of service"
+    return (
+        None if system.takes_series_device(element, index) else "its impedance does not suit a series device"
+    )
+
+
+def given_sites(system: DynamicSystem, candidates: Any, types: Mapping[str, Any]) -> list[Site]:
+    """Sites from bus numbers, pairs, text such as "line 3", mappings, or a table with their settings."""
+    if isinstance(candidates, str) and not os.path.splitext(candidates)[1]:
+        candidates = [part.strip() for part in candidates.replace(";", ",").split(",") if part.strip()]
+    elif isinstance(candidates, str | os.PathLike | pd.DataFrame):
+        columns = {"element": str, "element_index": int, "bus": int, "device": str}
+        table = read_table(
+            candidates, optional=columns, aliases={"table": "element", "index": "element_index"}
+        )
+        candidates = table.drop(columns="comment", errors="ignore").to_dict("records")
+    elif not isinstance(candidates, Iterable):
+        raise OptionError(f"candidates must be a count, a list of sites or a table, not {candidates!r}")
+    items = [candidates] if isinstance(candidates, Mapping) else list(candidates)
+    is_lone_pair = len(items) == 2 and isinstance(items[0], str) and items[0].isalpha()
+    sites = _sites(
+        system, [row for item in ([items] if is_lone_pair else items) for row in _rows(item)], types
+    )
+    if not sites:
+        raise OptionError("no candidate site suits the allowed devices")
+    for site in sites:
+        if obstacle := _obstacle(system, site.element, site.element_index):
+            raise OptionError(f"{site.element} {site.element_index} cannot be a candidate: {obstacle}")
+    return sites
+
+
+def _rows(item: Any) -> list[dict[str, Any]]:
+    if isinstance(item, numbers.Integral) or (isinstance(item, str) and item.isdecimal()):
+        item = {"bus": item}
+    if not isinstance(item, Mapping):
+        return [{"element": table, "element_index": index} for table, index in as_outage(item)]
+    row = {name: cell for name, cell in item.items() if not (pd.api.types.is_scalar(cell) and pd.isna(cell))}
+    if "bus" in row:
+        row |= {"element": "bus", "element_index": row.pop("bus")}
+    return [row]
+
+
+def screened_sites(assessor: Assessor, solver: Solver, count: int, types: Mapping[str, Any]) -> list[Site]:
+    """The `count` best buses and branches: of a longer list by sensitivity, those that help most by themselves."""
+    system, grid = assessor.system, assessor.system.grid
+    by_node, by_branch = _sensitivities(assessor, solver)
+    opened = {element for scenario in assessor.scenarios for element in scenario.removed}
+    families = {
+        "shunt": {
+            ("bus", int(bus)): value for bus, value in zip(grid.node_bus, by_node, strict=True) if bus >= 0
+        },
+        "series": dict(
+            zip(
+                zip(grid.branches.table.tolist(), grid.branches.index.tolist(), strict=True),
+                by_branch,
+                strict=True,
+            )
+        ),
+    }
+    kept: list[Site] = []
+    for family, effect in families.items():
+        if family not in map(_FAMILY.get, types):
+            continue
+        best = max(effect.values(), default=0.0) or 1.0
+        shortlist: list[tuple[str, int]] = []
+        # Rounded, so that twins keep the same order whatever the rounding errors.
+        for site in sorted(effect, key=lambda site: (-round(effect[site] / best, 6), site)):
+            if (
+                len(shortlist) < _TRIED_PER_KEPT * count
+                and site not in opened
+                and not _obstacle(system, *site)
+            ):
+                shortlist.append(site)
+        tried = []
+        for found in _sites(system, [{"element": e, "element_index": i} for e, i in shortlist], types):
+            trials = (assessor.assess([device]) for device in found.devices)
+            shortfall, penalty = min((trial.shortfall, trial.penalty) for trial in trials)
+            share = effect[found.element, found.element_index] / best
+            ranked = Site(found.element, found.element_index, found.devices, share, penalty)
+            tried.append(((shortfall, round(penalty, 6)), ranked))
+        kept += [ranked for _, ranked in sorted(tried, key=lambda pair: pair[0])[:count]]
+    if not kept:
+        raise OptionError("the net has no site that suits the allowed devices")
+    return kept
+
+
+def _sensitivities(assessor: Assessor, solver: Solver) -> tuple[np.ndarray, np.ndarray]:
+    """Summed |dV/dQ| for each node, and summed |PTDF| times its own flow for each branch.
+
+    Each monitored voltage and flow is weighted by how far the disturbances move it without devices.
+    """
+    system, grid, objective = assessor.system, assessor.system.grid, assessor.objective
+    nodes = monitored_nodes(system, getattr(objective, "buses", None))
+    vm_moved, flow_moved = np.zeros(grid.n_nodes), np.zeros(len(grid.branches))
+    for scenario, disturbance in zip(assessor.scenarios, assessor.disturbances, strict=True):
+        run, rows = (
+            scenario.run(),
+            monitored_branches(system, disturbance.branches or getattr(objective, "branches", None)),
+        )
+        after = run.window(scenario.events[0].time_s, np.inf)
+        if after.start < after.stop:
+            vm_moved[nodes] += disturbance.weight * np.abs(
+                run.vm_pu[after][:, nodes] - run.vm_pu[0, nodes]
+            ).mean(axis=0)
+            flow_moved[rows] += disturbance.weight * run.branch_power_mva(rows, after).real.std(axis=0)
+
+    factors, kind = solver.factorize(), solver.system.kind[: grid.n_nodes]
+    voltage_is_free = kind >= kernels.PQ
+    change = np.column_stack([np.zeros(grid.n_nodes), vm_moved * voltage_is_free])
+    by_node = np.abs(factors.solve(change, transposed=True)[:, 1]) * voltage_is_free
+
+    ends, by_branch = grid.branches.nodes, np.zeros(len(grid.branches))
+    angle_is_free = kind >= kernels.PV
+    for row in np.argsort(-flow_moved)[:_MOST_MONITORED]:
+        if flow_moved[row] > 0 and solver.state.branch_on[row]:
+            change = np.zeros((grid.n_nodes, 2))
+            change[ends[row], 0] = (
+                np.array([1, -1]) * angle_is_free[ends[row]] / abs(grid.branches.impedance[row])
+            )
+            ptdf = factors.solve(change, transposed=True)[:, 0] * angle_is_free
+            by_branch += flow_moved[row] * np.abs(ptdf[ends[:, 0]] - ptdf[ends[:, 1]])
+    return by_node, by_branch * np.abs(solver.branch_power()[:, 0].real)
