@@ -6,9 +6,10 @@ import codecs
 import os
 import re
 import stat
+import unicodedata
 from pathlib import Path
 
-from pp_security.errors import FileError, OptionError
+from pp_security.errors import FileError, OptionError, warn
 
 MAX_FILE_BYTES = 500_000_000
 
@@ -23,6 +24,10 @@ _MARKS = (
 # these bytes become box drawings, daggers and Icelandic letters.
 _COMMON_LETTERS = "áàâãäçéèêíîñóôõöúüßÁÀÂÃÄÇÉÈÊÍÑÓÔÕÖÚÜ"
 _RARE_LETTERS = "åæøëïìòùûÅÆØºª°\u2013\u2019\u201c\u201d€\xa0"
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+# No Western word has four different accented letters in a row. A ruled line repeats one.
+_OTHER_ALPHABET = re.compile(rb"([\x80-\xff])(?!\1)([\x80-\xff])(?!\2)[\x80-\xff]{2,20}")
 _UPPER_HALF = re.compile(rb"[\x80-\xff]")
 
 
@@ -66,7 +71,7 @@ def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> s
     file = checked_file(path)
     data = read_bytes(file)
     try:
-        return _tidy(data.decode(encoding)) if encoding else decode(data)
+        return _tidy(data.decode(encoding)) if encoding else decode(data, file)
     except LookupError:
         raise OptionError(f"unknown encoding {encoding!r}") from None
     except UnicodeError as error:
@@ -74,7 +79,8 @@ def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> s
         raise FileError(f"{file}, line {line}: the text is not {encoding}") from error
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, source: object = None) -> str:
+    """With a `source` to name, a code page that looks like neither of the two brings a warning."""
     for mark, codec in _MARKS:
         if data.startswith(mark):
             return _tidy(data.decode(codec, errors="replace"))
@@ -88,20 +94,25 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         pass
     # Files are pasted together, and junk follows end markers: UTF-8 lines stay UTF-8 whatever the rest is.
-    lines: list[str | bytes] = []
-    for line in data.splitlines(keepends=True):
-        try:
-            lines.append(line.decode("utf-8"))
-        except UnicodeDecodeError:
-            lines.append(line)
-    page = _code_page([line for line in lines if isinstance(line, bytes)])
-    return _tidy("".join(line if isinstance(line, str) else line.decode(page, "replace") for line in lines))
+    lines = data.splitlines(keepends=True)
+    texts = [line.decode("utf-8", "surrogateescape") for line in lines]
+    legacy = [n for n, text in enumerate(texts) if not text.isascii() and _NOT_UTF8.search(text)]
+    printed = b"".join(lines[n] for n in legacy[:5000] if not _CONTROL.search(lines[n]))
+    page = _code_page(b"".join(_UPPER_HALF.findall(printed)))
+    for n in legacy:
+        # One pasted letter among several in UTF-8 leaves those alone.
+        strays = len(_NOT_UTF8.findall(texts[n]))
+        if len(lines[n]) - len(texts[n]) > 2 * strays:
+            texts[n] = _NOT_UTF8.sub(lambda c: bytes([ord(c[0]) & 0xFF]).decode(page, "replace"), texts[n])
+        else:
+            texts[n] = lines[n].decode(page, "replace")
+    if source and (word := _OTHER_ALPHABET.search(printed)):
+        shown = word[0].decode(page, "replace")
+        warn(f"{source}: read as {page}, in which a name is {shown!r}. Give encoding=")
+    return _tidy("".join(texts))
 
 
-def _code_page(lines: list[bytes]) -> str:
-    printed = [line for line in lines[:5000] if not re.search(rb"[\x00-\x08\x0e-\x1f]", line)]
-    sample = b"".join(_UPPER_HALF.findall(b"".join(printed)))
-
+def _code_page(sample: bytes) -> str:
     def likelihood(page: str) -> int:
         text = sample.decode(page, errors="replace")
         return 2 * sum(map(text.count, _COMMON_LETTERS)) + sum(map(text.count, _RARE_LETTERS))
@@ -112,4 +123,6 @@ def _code_page(lines: list[bytes]) -> str:
 def _tidy(text: str) -> str:
     # A file that went through two Windows conversions ends its lines with CR CR LF.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # A letter and its accent must fill one column, not two.
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     return text.lstrip("\ufeff").rstrip("\x1a\x00")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -142,4 +143,4 @@ def text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     # An apostrophe is how a CSV export keeps "=A1" or "-X" from becoming a formula.
-    return re.sub(r"^'(?=[-=+@])", "", str(cell).strip())
+    return re.sub(r"^'(?=[-=+@])", "", unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip())

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 import warnings
 from types import SimpleNamespace
 
@@ -30,6 +31,16 @@ def assert_same_tables(net, other):
 @every_format
 def test_runpp_gives_the_independent_solution(read, suffix):
     assert sample.voltages(read(sample.TEXTS[suffix], suffix)) == pytest.approx(EXPECTED, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", sample.RICH_TEXTS)
+@pytest.mark.filterwarnings("ignore::pp_security.SecurityWarning")
+def test_power_flow_agrees_with_runpp_on_every_kind_of_record(read, name):
+    net = read(sample.RICH_TEXTS[name], name.partition("-")[0])
+    ours = pps.power_flow(net).bus.dropna(subset="vm_pu")
+    assert (ours.vm_pu * np.exp(1j * np.radians(ours.va_degree))).to_dict() == pytest.approx(
+        sample.voltages(net), abs=1e-7
+    )
 
 
 @every_format
@@ -110,6 +121,7 @@ def test_files_as_people_save_them(read, suffix):
         text.encode("utf-16-be"),
         text.replace("\n", "\r").encode("cp1252"),
         text.encode("cp850"),
+        unicodedata.normalize("NFD", text).replace("BUS DATA", "BUS\xa0DATA"),
         (text if suffix == "raw" else with_tabs(text)).encode() + junk,
     ):
         assert_same_tables(read(content, suffix.upper()), clean)
@@ -121,6 +133,8 @@ def test_options(read):
     net = read(text.encode("cp1251"), "dat", format="matpower", encoding="cp1251", f_hz=50)
     assert (net.bus.name[305], net.f_hz) == ("Москва", 50)
     assert sample.voltages(net) == pytest.approx(EXPECTED, abs=1e-8)
+    with pytest.warns(pps.SecurityWarning, match="Give encoding="):
+        read(text.encode("cp1251"), "m")
     for options, message in (
         ({"encodng": "utf-8"}, "Did you mean 'encoding'"),
         ({"encoding": "klingon"}, "unknown encoding"),

@@ -134,6 +134,28 @@ def test_what_no_net_needs_is_refused_wherever_it_stands(read, tmp_path, needles
     assert "this" not in sys.modules
 
 
+def test_a_workbook_that_was_edited(read, tmp_path):
+    net = read(sample.matpower(), "m")
+    write_net(net, path := tmp_path / "net.xlsx")
+    book = openpyxl.load_workbook(path)
+    sheet = book["bus"]
+    sheet["C1"] = "Vn kV "
+    sheet.insert_rows(1, 2)
+    sheet.insert_cols(1)
+    sheet["A1"] = "Our buses"
+    book.save(path)
+    pd.testing.assert_frame_equal(pps.read_net(path).bus, net.bus)
+    for cell, value, message in (
+        ("D5", "13,8", "column 'vn_kv': '13,8', in the row with index 12"),
+        ("B5", "twelve", "the index 'twelve' is not a whole number"),
+        ("D3", "kv", "the column 'vn_kv' is missing"),
+    ):
+        sheet[cell] = value
+        book.save(path)
+        with pytest.raises(pps.FileError, match=message):
+            pps.read_net(path)
+
+
 def test_numpy_false_stays_false(read):
     net = pp.create_empty_network()
     net["flag"] = np.False_

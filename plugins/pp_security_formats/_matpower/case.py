@@ -30,7 +30,12 @@ _PIECEWISE, _POLYNOMIAL = 1, 2
 
 
 def parse(case: Case, text: str) -> pandapowerNet:
-    return build(case, interpret(case.source, text))
+    fields = interpret(case.source, text)
+    for name in ("baseMVA", "bus", "gen", "branch"):
+        if name not in fields:
+            problem = "the file ends without it: it is cut short, or is not a MATPOWER case"
+            raise case.fault(text.count("\n") + 1, f"mpc.{name}", problem)
+    return build(case, fields)
 
 
 def load_mat(source: Path) -> dict[str, Any]:
@@ -97,7 +102,7 @@ def build(case: Case, fields: dict[str, Any]) -> pandapowerNet:
 def _matrix(case: Case, fields: dict[str, Any], name: str) -> Matrix:
     value = fields.get(name)
     if value is None:
-        raise FileError(f"{case.source} has no mpc.{name}: it is cut short, or is not a MATPOWER case")
+        raise FileError(f"{case.source} has no mpc.{name}, so it is not a MATPOWER case")
     if isinstance(value, Matrix):
         return value
     values = np.atleast_2d(np.asarray(value, dtype=object if isinstance(value, list) else None))

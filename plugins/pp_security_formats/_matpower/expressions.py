@@ -192,6 +192,11 @@ class Expressions:
         return picked.astype(int) - 1
 
     def _matrix(self) -> Matrix:
+        if self.target.endswith("bus") and self._depth == 1:
+            # Counting rows refuses a huge grid before any is parsed.
+            end = self.text.find("]", self.position)
+            if min(self.text.count(mark, self.position, end) for mark in ";\n") > MAX_BUSES:
+                raise Refusal(f"there are more than {MAX_BUSES:,} buses, which is the limit")
         rows, lines = self._rows("]")
         widths = np.array([len(row) for row in rows], dtype=int)
         width = np.bincount(widths).argmax() if rows else 0
@@ -213,8 +218,6 @@ class Expressions:
             if len(cells):
                 rows.append(cells)
                 lines.append(line)
-            if len(rows) > MAX_BUSES and self.target.endswith("bus"):
-                raise Refusal(f"there are more than {MAX_BUSES:,} buses, which is the limit")
         return rows, lines
 
     def _row(self, closer: str) -> list[Any]:

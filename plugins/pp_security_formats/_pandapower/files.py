@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import json
+from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -42,45 +44,74 @@ def read_json(path: Path, encoding: str | None) -> pandapowerNet:
 
 
 def read_excel(path: Path) -> pandapowerNet:
-    decoder = Decoder(path)
-    tables = {name: _frame(rows) for name, rows in read_sheets(path).items() if rows}
-    if "bus" not in tables and "parameters" not in tables:
+    decoder, net = Decoder(path), empty_net()
+    sheets = {name: rows for name, rows in read_sheets(path).items() if any(any(row) for row in rows)}
+    if "bus" not in sheets and "parameters" not in sheets:
         raise FileError(f"{path} is a workbook, but not a net saved by pandapower: it has no sheet 'bus'")
+    dtypes: dict[str, dict[str, str]] = defaultdict(dict)
+    if "dtypes" in sheets:
+        for name, column, dtype in _frame(sheets.pop("dtypes"), ()).itertuples(index=False):
+            decoder.check_dtype(dtype)
+            dtypes[name][column] = dtype
+    tables = {}
+    for name, rows in sheets.items():
+        own = net[name].columns if isinstance(net.get(name), pd.DataFrame) else ()
+        table = tables[name] = _frame(rows, dtypes.get(name, own))
+        if missing := [c for c in dtypes[name] if c in own and c not in table]:
+            raise FileError(f"{path}, sheet {name!r}: the column {missing[0]!r} is missing")
+        if len(own) and (odd := [label for label in table.index if not _is_whole(label)]):
+            raise FileError(f"{path}, sheet {name!r}: the index {odd[0]!r} is not a whole number")
+        for column in table:
+            try:
+                table[column] = _column(table[column], name, dtypes[name].get(column), decoder)
+            except (ValueError, TypeError, SyntaxError) as error:
+                raise FileError(f"{path}, sheet {name!r}, column {column!r}: {error}") from error
+    _fill(net, tables)
+    return _finish(net, path, decoder)
+
+
+def _is_whole(label: Any) -> bool:
+    return str(label).removeprefix("-").removesuffix(".0").isdecimal()
+
+
+def _fill(net: pandapowerNet, tables: dict[str, pd.DataFrame]) -> None:
     if "parameter" in tables.get("parameters", ()):
         # The earliest files list the parameters downwards.
         tables["parameters"] = tables["parameters"][["parameter"]].T.reset_index(drop=True)
-    dtypes: dict[tuple[str, str], str] = {}
-    for name, column, dtype in tables.pop("dtypes", pd.DataFrame()).itertuples(index=False):
-        decoder.check_dtype(dtype)
-        dtypes[name, column] = dtype
-    hidden = {}
-    for name, table in tables.items():
-        for column in table:
-            try:
-                table[column] = _column(table[column], name, dtypes.get((name, column)), decoder)
-            except (ValueError, TypeError, SyntaxError) as error:
-                raise FileError(f"{path}, sheet {name!r}, column {column!r}: {error}") from error
-        if not name.endswith(("_std_types", "_profiles")):
-            hidden[name] = {f"{column} ": column for column in _JSON_COLUMNS if column in table}
-            table.columns = [f"{column} " if column in _JSON_COLUMNS else column for column in table]
-    net = from_dict_of_dfs(tables, empty_net())
-    for name, columns in hidden.items():
-        if columns:
-            net[name] = net[name].rename(columns=columns)
+    # Under other names, the decoded columns pass pandapower's reader untouched.
+    hidden = {column: f"decoded {column}" for column in _JSON_COLUMNS}
+    from_dict_of_dfs({name: table.rename(columns=hidden) for name, table in tables.items()}, net)
+    for name in tables:
+        if isinstance(net.get(name), pd.DataFrame):
+            net[name] = net[name].rename(columns={alias: column for column, alias in hidden.items()})
     for name in tables.get("parameters", ()):
         net[name] = net[name].item() if hasattr(net[name], "item") else net[name]
     if "format_version" not in tables.get("parameters", ()):
         net.format_version = net.version
-    net.f_hz, net.sn_mva = float(net.f_hz), float(net.sn_mva)
-    return _finish(net, path, decoder)
 
 
-def _frame(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
-    header, *body = rows
-    width = max((position + 1 for position, name in enumerate(header) if name is not None), default=1)
-    body = [(row + (None,) * width)[:width] for row in body if any(cell is not None for cell in row)]
-    index = pd.Index([row[0] for row in body], name=header[0] if header else None)
-    return pd.DataFrame([row[1:] for row in body], index, list(header[1:width]), dtype=object)
+def _frame(rows: list[tuple[Any, ...]], expected: Collection[Any]) -> pd.DataFrame:
+    """A sheet as pandas wrote it, though it may since have been given a title or retyped headers."""
+
+    def key(name: Any) -> str:
+        return "_".join(str(name).lower().split())
+
+    known = {key(name): name for name in expected}
+    rows = [row for row in rows if any(cell is not None for cell in row)]
+    top = max(range(min(len(rows), 20)), key=lambda n: sum(key(cell) in known for cell in rows[n]))
+    width = max(map(len, rows[top:]))
+    header, *body = (row + (None,) * (width - len(row)) for row in rows[top:])
+    header = tuple(name if name in expected else known.get(key(name), name) for name in header)
+    cells = pd.DataFrame(body, columns=range(width), dtype=object)
+    # The index is the first column in use, or else, if the columns were moved, the one without a header.
+    used = [n for n in range(width) if header[n] is not None or cells[n].notna().any()]
+    first = next((n for n in used if header[n] is None), None) if header[used[0]] in expected else used[0]
+    named = [n for n in used if n != first and header[n] is not None]
+    if first is not None and body:
+        cells.index = pd.Index(list(cells[first]), name=header[first])
+    else:
+        named = [n for n in used if header[n] is not None]
+    return cells[named].set_axis([header[n] for n in named], axis=1)
 
 
 def _column(cells: pd.Series, table: str, dtype: str | None, decoder: Decoder) -> pd.Series:
@@ -98,7 +129,10 @@ def _column(cells: pd.Series, table: str, dtype: str | None, decoder: Decoder) -
     if dtype is None:
         return cells.infer_objects()
     if dtype.lower().startswith(("int", "uint", "float")):
-        cells = pd.to_numeric(cells)
+        numbers = pd.to_numeric(cells, errors="coerce")
+        for index, cell in cells[numbers.isna() & cells.notna()].head(1).items():
+            raise ValueError(f"{cell!r}, in the row with index {index}, is not a number")
+        cells = numbers
     if dtype.startswith(("int", "uint", "bool")) and dtype != "boolean" and cells.isna().any():
         raise ValueError(f"the row with index {cells.index[cells.isna()][0]} is empty")
     if dtype.startswith("bool") and (words := [cell for cell in cells if isinstance(cell, str)]):
@@ -111,6 +145,7 @@ def _finish(net: pandapowerNet, path: Path, decoder: Decoder) -> pandapowerNet:
         if not isinstance(net[name], pd.DataFrame):
             raise FileError(f"{path}: {name!r} is not a table")
     check_size(path, len(net.bus))
+    net.f_hz, net.sn_mva = float(net.f_hz), float(net.sn_mva)
     try:
         convert_format(net)
     except ValueError as error:

@@ -125,7 +125,7 @@ def _body(case: Case, card: str, start: int, lines: Lines) -> list[tuple[int, st
     body: list[tuple[int, str]] = []
     number = start
     for number, line in lines:
-        if line.strip() == "99999":
+        if line.partition("(")[0].strip() == "99999":
             return body
         if card != "DCMT" and line.split()[:1] in (["FIM"], ["DBAR"], ["DLIN"]):
             break

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -28,8 +29,9 @@ class _Reader:
     def __init__(self, case: Case, text: str) -> None:
         self._case = case
         self._number = 0
+        self._all_lines = text.split("\n")
         self._lines: Iterator[tuple[int, str]] = (
-            entry for entry in enumerate(text.split("\n"), 1) if not entry[1].lstrip().startswith("@!")
+            entry for entry in enumerate(self._all_lines, 1) if not entry[1].lstrip().startswith("@!")
         )
         self._version = self._header()
         self._fields = layouts.fields(self._version)
@@ -84,6 +86,10 @@ class _Reader:
                 line = self._next()
             if line and _END_MARK.match(line):
                 line = self._next()
+        rest = itertools.islice(self._all_lines, self._number - 1, None)
+        check_size(
+            self._case.source, sum(1 for _ in itertools.takewhile(lambda s: not _END_MARK.match(s), rest))
+        )
         # Many programs stop after the switched shunts, or the FACTS of version 30, without a Q.
         last_needed, is_open = max(order.index("switched shunt"), order.index("FACTS")), False
         while line is not None and position < len(order) and not _QUIT.match(line):
@@ -102,7 +108,6 @@ class _Reader:
                 position += 1
             else:
                 found[kind].append(self._entry(kind, line))
-                check_size(self._case.source, len(found["bus"]))
                 is_open = True
             line = self._next()
         if line is None and (position <= last_needed or is_open):
