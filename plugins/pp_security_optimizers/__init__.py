@@ -8,6 +8,7 @@ from pp_security_optimizers._clonal import Clonalg, ClonalSelection
 from pp_security_optimizers._differential import BinaryDifferentialEvolution
 from pp_security_optimizers._genetic import PRESETS as _PRESETS
 from pp_security_optimizers._genetic import GeneticAlgorithm
+from pp_security_optimizers._pymoo import PymooGA, PymooNSGA2
 
 __all__ = [
     "BRKGA",
@@ -20,6 +21,8 @@ __all__ = [
     "Greedy",
     "IteratedLocalSearch",
     "LocalSearch",
+    "PymooGA",
+    "PymooNSGA2",
     "biased_prior",
 ]
 
@@ -40,4 +43,6 @@ def register_optimizers() -> list[Optimizer]:
         ClonalSelection(),
         ClonalSelection.improved(),
         Clonalg(),
+        PymooGA(),
+        PymooNSGA2(),
     ]

@@ -13,8 +13,9 @@ from search.problems import Function, Subsets, box, brute_force, coupled_budget,
 ALL = {optimizer.name: optimizer for optimizer in optimizers.register_optimizers()}
 # The presets differ in their numbers only, and the long ones are cut short here.
 QUICK = [
-    dataclasses.replace(o, generations=min(o.generations, 12)) if name.startswith("genetic") else o
+    dataclasses.replace(o, generations=min(o.generations, most)) if most else o
     for name, o in ALL.items()
+    for most in [{"genetic": 12, "pymoo": 3}.get(name.split("_")[0])]
 ]
 every_optimizer = pytest.mark.parametrize("optimizer", QUICK, ids=list(ALL))
 
