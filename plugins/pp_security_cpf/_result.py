@@ -134,7 +134,7 @@ class CPFResult(Result):
         title = f"PV curves: margin {self.margin_percent:.2f} % ({self.margin_mw:.5g} MW)"
         ax.set(xlabel=_AXES[x], ylabel="Voltage (pu)", title=title)
         ax.grid(alpha=0.3)
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", ncols=2 if len(along) > end + 1 else 1)
         return ax
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:

@@ -65,7 +65,7 @@ def series_model(impedance: np.ndarray) -> dict[str, np.ndarray]:
 def thyristor_susceptance(table: Table, angle_column: str, default_degree: float | None = None) -> np.ndarray:
     """Siemens, capacitive positive, of an svc or tcsc: a capacitor beside a thyristor-controlled reactor."""
     reactor, capacitor = table.positive("x_l_ohm"), table.numbers("x_cvar_ohm")
-    table.refuse(capacitor >= 0, "must be less than zero", "x_cvar_ohm")
+    table.refuse(capacitor == 0, "must not be zero", "x_cvar_ohm")
     angle = np.deg2rad(table.numbers(angle_column, default_degree))
     with np.errstate(all="ignore"):
         return -(2 * (np.pi - angle) + np.sin(2 * angle)) / (np.pi * reactor) - 1 / capacitor
