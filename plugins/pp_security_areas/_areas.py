@@ -13,7 +13,7 @@ from pp_security import Grid, OptionError, Solver, study
 from pp_security_areas import _tables, _tidy
 from pp_security_areas._eigen import smallest_modes
 from pp_security_areas._map import Sketch
-from pp_security_areas._measures import following, leakage, mean_leakage
+from pp_security_areas._measures import leakage, mean_leakage, pilot_score
 from pp_security_areas._methods import (
     AreaMethod,
     Partition,
@@ -143,12 +143,12 @@ def voltage_areas(
     model = QVModel(solved(net, enforce_q_lims))
     found, was_attached = recipe.run(model)
     area = found.area
-    score = following(model, area) if found.pilot_score is None else found.pilot_score
-    pilots, ratios = _tables.pilot_table(model, area, score), leakage(model, area)
+    score = pilot_score(model, area) if found.pilot_score is None else found.pilot_score
+    pilots, shares = _tables.pilot_table(model, area, score), leakage(model, area)
     sources, ties = _tables.source_table(model, area), _tables.tie_table(model, area)
     table = _tables.area_table(model, area, pilots, sources, ties)
     table = table.assign(
-        leakage=ratios, **{name: list(values.values()) for name, values in found.columns.items()}
+        leakage=shares, **{name: list(values.values()) for name, values in found.columns.items()}
     )
     modes = smallest_modes(model._all_bus, _EIGENVALUES)
     used = {
@@ -163,7 +163,7 @@ def voltage_areas(
         sources=sources,
         ties=ties,
         eigenvalues=pd.Series(modes.values.real, index=modes.index, name="eigenvalue"),
-        leakage=mean_leakage(ratios),
+        leakage=mean_leakage(shares),
         coverage=coverage_of(model, area),
         details=dict(found.details),
         _sketch=Sketch.of(model),

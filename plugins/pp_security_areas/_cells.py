@@ -28,16 +28,10 @@ class Cells:
 
 def cells_of(model: QVModel, n_areas: int | None) -> Cells:
     """Cells from which `n_areas` areas with a source each can still be made."""
-    sources = 2 * (n_areas or 1)
-    key = ("cells", max(MOST_CELLS, sources))
-    if key not in model.cache or _count_sourced(model, model.cache[key].of_position) < (n_areas or 1):
-        cell = _coarsened(model, key[1], n_areas or 1)
-        model.cache[key] = Cells(cell, *_responses(model, cell))
-    return model.cache[key]
-
-
-def _count_sourced(model: QVModel, cell: np.ndarray) -> int:
-    return len(np.unique(cell[model.has_source]))
+    cell = _coarsened(model, max(MOST_CELLS, 2 * (n_areas or 1)), n_areas or 1)
+    if "cells" not in model.cache or not np.array_equal(model.cache["cells"].of_position, cell):
+        model.cache["cells"] = Cells(cell, *_responses(model, cell))
+    return model.cache["cells"]
 
 
 def _coarsened(model: QVModel, most: int, fewest_sourced: int) -> np.ndarray:

@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pp_security import OptionError
 from pp_security_areas._cells import Cells, cells_of
 from pp_security_areas._methods import Partition
 from pp_security_areas._model import QVModel, membership
-from pp_security_areas._search import SIZE, Graph, join, refine
-
-W = 1.0
+from pp_security_areas._search import PILOTS, SIZE, SOURCES, Graph, join, refine
 
 
 def decoupled(model: QVModel, *, n_areas: int | None = None) -> Partition:
     """Connected areas that cover the grid and have a source each, whatever the buses' numbers.
 
-    It minimises the mean leakage of the areas less their modularity, which alone sets their number.
+    It seeks low leakage, high modularity and no tiny area. Modularity alone sets the number of areas.
     """
     n_islands, n_sources = int(model.island.max()) + 1, int(model.has_source.sum())
     if n_areas is not None and n_areas < n_islands:
         raise OptionError(
-            f"n_areas={n_areas} is impossible: an area is connected, and the grid has {n_islands} energised islands"
+            f"n_areas={n_areas} is impossible: areas are connected, and the grid has {n_islands} islands"
         )
     if n_areas is not None and n_areas > n_sources:
         raise OptionError(
-            f"n_areas={n_areas} is impossible: each area needs a bus with a voltage source (ext_grid, gen, svc "
-            f"or the like), and the grid has {n_sources}. method='electrical_distance' needs none"
+            f"n_areas={n_areas} is impossible: each area needs a bus with a voltage source, such as an "
+            f"ext_grid or gen, and the grid has {n_sources}. method='electrical_distance' needs none"
         )
     cells = cells_of(model, n_areas)
     graph = _graph(model, cells)
@@ -38,6 +37,9 @@ def decoupled(model: QVModel, *, n_areas: int | None = None) -> Partition:
         cost, area = _refined_at_each_level(graph, _merges(graph, n_areas, by_gain), n_areas)
         if cost < best_cost - 1e-8:
             best_cost, best = cost, area
+    if not np.bincount(best, graph.totals[:, PILOTS]).all():
+        cost, area = _refined_at_each_level(graph, _merges_from_pairs(graph, n_areas), n_areas)
+        best = area if cost < best_cost - 1e-8 else best
     first_cell = np.unique(best, return_index=True)[1]
     largest_first = np.lexsort((first_cell, -np.bincount(best, graph.totals[:, SIZE])))
     return Partition(np.argsort(largest_first)[best][cells.of_position])
@@ -64,9 +66,26 @@ def _links(graph: Graph) -> sparse.csr_matrix:
     return sparse.csr_matrix((np.ones(len(graph.neighbour)), graph.neighbour, graph.start), shape=shape)
 
 
-def _merges(graph: Graph, n_areas: int, by_gain: bool) -> np.ndarray:
+def _merges(graph: Graph, n_areas: int, by_gain: bool, n_complete: int = 0) -> np.ndarray:
     edges = np.column_stack(sparse.triu(_links(graph), 1).nonzero()).astype(np.int64)
-    return join(edges, graph.totals, np.ascontiguousarray(graph.pairs[:, :, 0]), int(n_areas), by_gain)
+    return join(
+        edges,
+        graph.totals,
+        np.ascontiguousarray(graph.pairs[:, :, 0]),
+        int(n_areas),
+        by_gain,
+        int(n_complete),
+    )
+
+
+def _merges_from_pairs(graph: Graph, n_areas: int) -> np.ndarray:
+    """Merges that leave a load bus in as many areas as can have one, by pairing sources with load buses first."""
+    sources, loads = (np.flatnonzero(graph.totals[:, lacking] == 0) for lacking in (PILOTS, SOURCES))
+    partner = maximum_bipartite_matching(_links(graph)[sources][:, loads].sorted_indices(), "column")
+    pairs = np.sort(np.column_stack([sources[partner >= 0], loads[partner[partner >= 0]]]), axis=1)
+    group = _groups(len(graph.totals), pairs)
+    later = _merges(_grouped(graph, group), n_areas, by_gain=False, n_complete=n_areas)
+    return np.vstack([pairs, np.unique(group, return_index=True)[1][later]])
 
 
 def _groups(count: int, merges: np.ndarray) -> np.ndarray:
@@ -86,7 +105,7 @@ def _refined_at_each_level(graph: Graph, merges: np.ndarray, n_areas: int) -> tu
         group = _groups(n, merges[: n - count])
         coarse = np.empty(count, dtype=np.int64)
         coarse[group] = area
-        cost = refine(_grouped(graph, group), coarse, int(n_areas), W / n_areas)
+        cost = refine(_grouped(graph, group), coarse, int(n_areas))
         area = coarse[group]
     return cost, area
 

@@ -38,7 +38,7 @@ class Modes:
 def smallest_modes(
     matrix: Reduced, count: int, *, left: bool = False, parts: list[np.ndarray] | None = None
 ) -> Modes:
-    """The `count` smallest modes of the given independent parts, or of all. `left` is zero unless asked for."""
+    """The `count` smallest modes of some independent parts, or of all. `left` is zero unless asked for."""
     parts = matrix.independent_parts() if parts is None else parts
     count = min(count, sum(map(len, parts)))
     if count * len(matrix.nodes) > _MOST_ENTRIES:
@@ -72,15 +72,15 @@ def _modes(matrix: Reduced, shift: float, count: int, left: bool, parts: list[np
             found += [(1 / mu + shift, part, r, w) for mu, r, w in zip(inverses, rights, lefts, strict=True)]
     found = sorted(found, key=lambda mode: (abs(mode[0]), -mode[0].imag))[:count]
     right_rows, left_rows = np.zeros((2, count, len(matrix.nodes)), dtype=complex)
-    for row, (_, part, r, w) in enumerate(found):
-        right_rows[row, part], left_rows[row, part] = r, w
-    values = np.array([mode[0] for mode in found], dtype=complex)
-    return Modes(
-        np.where(np.abs(values.imag) > 1e-9 * np.abs(values), values, values.real),
-        right_rows,
-        left_rows,
-        matrix,
-    )
+    values = np.empty(count, dtype=complex)
+    for row, (value, part, r, w) in enumerate(found):
+        if 0 < abs(value.imag) <= 1e-9 * abs(value):
+            # Rounding has made a complex pair of a double eigenvalue. Its two parts span the same plane.
+            value, r, w = (
+                (value.real, r.real, 2 * w.real) if value.imag > 0 else (value.real, r.imag, -2 * w.imag)
+            )
+        values[row], right_rows[row, part], left_rows[row, part] = value, r, w
+    return Modes(values, right_rows, left_rows, matrix)
 
 
 def _dense(matrix: Reduced, count: int, left: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

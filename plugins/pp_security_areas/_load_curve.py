@@ -38,7 +38,7 @@ class AreaDecouplingResult(Result):
         curve: `factor`, the area's `load_mvar`, and `status` ("solved" or "diverged") at each point.
         vm_pu: Points by buses.
         area: The area whose load moved.
-        leakage: The summed swing outside over that inside, counting fused buses once.
+        leakage: The share of the summed swing that falls outside, counting fused buses once.
     """
 
     bus: pd.DataFrame
@@ -63,7 +63,7 @@ class AreaDecouplingResult(Result):
         return "\n".join(lines)
 
     def plot(self, ax: Axes | None = None, *, buses: Sequence[int] | None = None) -> Axes:
-        """The voltage change at some buses, by default the three that move most on each side of the border."""
+        """The voltage change at some buses, by default the three that move most inside and outside."""
         chosen = [*self._swings(True).index, *self._swings(False).index] if buses is None else list(buses)
         if unknown := [bus for bus in chosen if bus not in self.bus.index]:
             raise OptionError(f"there is no voltage for the buses {listing(unknown)}")
@@ -137,7 +137,7 @@ def area_decoupling(
         curve=pd.DataFrame({"factor": factors, "load_mvar": load_mvar, "status": status}, index=points),
         vm_pu=model.by_bus(vm_pu.T, points).T,
         area=labels[number],
-        leakage=float(swing[~inside].sum() / swing[inside].sum()) if swing[inside].max() > 1e-10 else np.nan,
+        leakage=float(swing[~inside].sum() / swing.sum()) if swing.max() > 1e-10 else np.nan,
         _present=model.solver.vm_pu,
         options={"enforce_q_lims": solver.enforce_q_lims},
     )

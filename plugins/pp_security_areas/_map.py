@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.sparse.linalg import splu
+from scipy.spatial.distance import cdist
 
 from pp_security_areas._model import QVModel
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIVOTS = 40
-_MOST_FOR_STRESS = 300
+_MOST_FOR_STRESS = 750
 _MOST_IN_LEGEND = 16
 
 
@@ -100,7 +101,7 @@ def _layout(links: sparse.csr_matrix) -> np.ndarray:
         weight = distance**-2
         inverse = np.linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / n)
         for _ in range(60):
-            push = 1 / distance / np.maximum(np.hypot(*(xy.T[:, :, None] - xy.T[:, None])), 1e-9)
+            push = 1 / distance / np.maximum(cdist(xy, xy), 1e-9)
             xy = inverse @ (push.sum(axis=1)[:, None] * xy - push @ xy)
     return xy
 

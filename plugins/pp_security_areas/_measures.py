@@ -9,33 +9,42 @@ from pp_security_areas._reduced import in_blocks
 
 
 def leakage(model: QVModel, area: np.ndarray) -> np.ndarray:
-    """For each area, the summed |ΔV| outside over that inside, when each of its buses injects the same Q.
+    """For each area, the share of the summed |ΔV| that falls outside when each of its buses injects alike.
 
     It is NaN for an area whose voltages are all held.
     """
-    ratios = np.full(area.max() + 1, np.nan)
-    for numbers in in_blocks(len(ratios), len(model)):
+    shares = np.full(area.max() + 1, np.nan)
+    for numbers in in_blocks(len(shares), len(model)):
         inside = area == numbers[:, None]
         change = np.abs(model.response(inside.astype(float)))
-        within = (change * inside).sum(axis=1)
-        ratios[numbers] = (change * ~inside).sum(axis=1) / np.where(within > 0, within, np.nan)
-    return ratios
+        total = change.sum(axis=1)
+        shares[numbers] = (change * ~inside).sum(axis=1) / np.where(total > 0, total, np.nan)
+    return shares
 
 
-def mean_leakage(ratios: np.ndarray) -> float:
-    known = ratios[~np.isnan(ratios)]
+def mean_leakage(shares: np.ndarray) -> float:
+    known = shares[~np.isnan(shares)]
     return float(known.mean()) if len(known) else float("nan")
 
 
-def following(model: QVModel, area: np.ndarray) -> np.ndarray:
-    """For each bus, the mean ΔV of its area's free buses over its own, when it alone injects Q."""
-    score, free = np.zeros(len(model)), ~model.is_held
+def pilot_score(model: QVModel, area: np.ndarray) -> np.ndarray:
+    """How well a bus steers its own area and no other, when it alone injects Q.
+
+    It is the mean ΔV of the area's free buses over the bus's own, times the share of all ΔV that is inside.
+    """
+    free = ~model.is_held
+    inside, size = np.zeros(len(model)), np.ones(len(model))
     for numbers in in_blocks(area.max() + 1, len(model)):
-        inside = (area == numbers[:, None]) & free
-        weights = inside / np.maximum(inside.sum(axis=1, keepdims=True), 1)
-        score += (model.response(weights, transposed=True) * inside).sum(axis=0)
-    own = model._regular.inverse_diagonal[:, 1]
-    # Next to a series capacitor a bus may hardly move, or move the wrong way, while its area does.
-    share = score[free] / np.where(own == 0, np.inf, own)
-    score[free] = np.where(share > 1, 1 / np.maximum(share, 1), share)
-    return score
+        members = (area == numbers[:, None]) & free
+        inside += (model.response(members.astype(float), transposed=True) * members).sum(axis=0)
+        size = np.maximum(size, members.sum(axis=1) @ members)
+    everywhere = model.response(np.ones((1, len(model))), transposed=True)[0]
+    own = np.zeros(len(model))
+    own[free] = model._regular.inverse_diagonal[:, 1]
+    return _closeness(inside / size, own) * _closeness(inside, everywhere)
+
+
+def _closeness(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """`part / whole`. Next to a series capacitor that may pass 1 or change sign, and neither is a merit."""
+    low, high = np.sort(np.abs([part, whole]), axis=0)
+    return np.where(part * whole > 0, low / np.maximum(high, 1e-300), 0.0)

@@ -79,9 +79,7 @@ def run_method(method: AreaMethod, model: QVModel, options: Mapping[str, Any]) -
         raise PluginError(f"the area method {method_name(method)!r} must return a Partition")
     area, score = np.asarray(found.area), found.pilot_score
     if area.shape != (len(model),) or area.dtype.kind not in "iu":
-        raise PluginError(
-            f"the area method {method_name(method)!r} must give a whole number for each of {len(model)} positions"
-        )
+        raise PluginError(f"the area method {method_name(method)!r} must give a whole number per position")
     if score is not None and np.shape(score) != area.shape:
         raise PluginError(f"the area method {method_name(method)!r} must give a pilot score per position")
     score = None if score is None else np.asarray(score, dtype=float)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load", "ward", "xward")
 _AT_COLLAPSE = (
-    "the Jacobian is singular: the grid is at a point of voltage collapse, where sensitivities are unbounded. "
-    "pps.qv_modes works there"
+    "the Jacobian is singular: the grid is at a point of voltage collapse, where sensitivities are "
+    "unbounded. pps.qv_modes works there"
 )
 _NO_LEVEL = (
     "the all-bus QV matrix is singular: without load, shunts or off-nominal taps, nothing fixes an island's "
@@ -97,7 +97,7 @@ class QVModel:
 
     @cached_property
     def links(self) -> sparse.csr_matrix:
-        """The size of the admittance between neighbouring positions. A trafo3w links each pair of its buses."""
+        """The size of the admittance between neighbours. A trafo3w links each pair of its buses."""
         branches, state, n = self.grid.branches, self.solver.state, self.grid.n_nodes
         live = state.branch_on & self.solver.energised[branches.nodes[:, 0]]
         size = np.abs(state.branch_admittance[live, 1:3]).mean(axis=1)

@@ -58,7 +58,7 @@ class Reduced:
         return Reduced(self.pattern, blocks, self.nodes, self.singular)
 
     def states(self, q: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The (cases, all nodes, 2) changes of angle and magnitude for (cases, `nodes`) reactive injections."""
+        """The (cases, all nodes, 2) changes of angle and magnitude for (cases, `nodes`) injections of Q."""
         change = np.zeros((len(q), self.size, 2))
         change[:, self.nodes, 1] = q
         return self.factors.solve(change, transposed=transposed)
@@ -85,7 +85,7 @@ class Reduced:
     def independent_parts(self) -> list[np.ndarray]:
         """Positions in `nodes`, in groups with no coupling between them, such as islands."""
         pattern = self.pattern
-        rows = np.repeat(np.arange(self.size), np.diff(pattern.lu_start.astype(np.int64)))
+        rows = np.repeat(np.arange(self.size), np.diff(pattern.lu_start).astype(np.int64))
         columns = pattern.lu_column.astype(np.int64)
         coupled = self.blocks.any(axis=1) & (rows != columns)
         # A slack that holds both of its unknowns passes nothing on from one feeder to the next.

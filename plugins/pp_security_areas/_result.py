@@ -34,7 +34,8 @@ class Agreement(Result):
     adjusted_rand: float
 
     def summary(self) -> str:
-        return f"Adjusted Rand index {self.adjusted_rand:.3f}; buses that move: {listing(self.moved.index) or 'none'}"
+        moved = listing(self.moved.index) or "none"
+        return f"Adjusted Rand index {self.adjusted_rand:.3f}; buses that move: {moved}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,8 +49,8 @@ class VoltageAreasResult(Result):
         pilots: The candidates by (area, rank), with the method's `score`.
         sources: Each voltage source's area, output and reserves. A source without limits has infinite ones.
         ties: The branches between areas, with the power that goes from `from_area` to `to_area`.
-        eigenvalues: The 50 smallest of the all-bus matrix, as in `all_bus_modes`. They do not measure stability.
-        leakage: The areas' mean ratio of voltage response outside to inside. 0 is full decoupling.
+        eigenvalues: The 50 smallest of the all-bus matrix, as in `all_bus_modes`; no measure of stability.
+        leakage: The mean share of an area's voltage response that falls outside it. 0 is full decoupling.
         coverage: The share of energised buses that have an area.
         details: What the method reports of its run.
     """
@@ -89,7 +90,7 @@ class VoltageAreasResult(Result):
         return {"bus": net.bus.assign(voltage_area=self.bus.area)}
 
     def compare(self, other: VoltageAreasResult | pd.Series | Mapping[int, Any]) -> Agreement:
-        """Compare with another result, or with areas by bus such as `net.bus.zone`, on the energised buses."""
+        """Compare on the energised buses with another result, or with areas such as `net.bus.zone`."""
         labels, buses = as_labels(other), self.bus.index[self.bus.assigned_by != "dead"]
         if len(unknown := labels.index.difference(self.bus.index)):
             raise OptionError(f"the other areas are of another net: this one has no bus {listing(unknown)}")

@@ -16,7 +16,7 @@ from pp_security.solver import kernel
 SIZE, SOURCES, PILOTS, RESPONSE, AFFINITY_INSIDE, RESPONSE_INSIDE = range(6)
 _TIE = 1e-8
 _PATIENCE = 25  # moves without a gain before a pass gives up
-_NO_PILOT_COST = 100.0
+_LEAKAGE_WEIGHT, _SIZE_WEIGHT, _NO_PILOT_COST = 4.0, 0.25, 100.0
 
 
 class Graph(NamedTuple):
@@ -30,18 +30,21 @@ class Graph(NamedTuple):
 
 @kernel
 def join(
-    edges: np.ndarray, totals: np.ndarray, affinity: np.ndarray, n_areas: int, by_gain: bool
+    edges: np.ndarray, totals: np.ndarray, affinity: np.ndarray, n_areas: int, by_gain: bool, n_complete: int
 ) -> np.ndarray:
     """Join neighbours, best pair first, and return the (kept, absorbed) pairs in order.
 
     The best pair gains most modularity, or else has the most affinity for its sizes. It ends with `n_areas`
     groups that have a source each; if that is 0, where two groups that could be areas have nothing to gain.
+    Complete groups, which have a source and a load bus, are not joined once only `n_complete` are left.
     """
     edges, totals, affinity = edges.copy(), totals.copy(), affinity.copy()
     everything, sourced = totals[:, SIZE].sum(), np.sum(totals[:, SOURCES] > 0)
     merges = np.empty((len(totals), 2), dtype=np.int64)
     for step in range(len(totals)):
-        best, keep, drop = -np.inf, -1, -1
+        best, keep, drop, n_spare = -np.inf, -1, -1, -n_complete
+        for i in range(len(totals)):
+            n_spare += totals[i, SOURCES] > 0 and totals[i, PILOTS] > 0
         for e in range(len(edges)):
             a, b = edges[e, 0], edges[e, 1]
             if a == b:
@@ -49,7 +52,9 @@ def join(
             expected = totals[a, SIZE] * totals[b, SIZE] / everything
             if totals[a, SOURCES] > 0 and totals[b, SOURCES] > 0:
                 complete = totals[a, PILOTS] > 0 and totals[b, PILOTS] > 0
-                if sourced <= n_areas or (n_areas == 0 and complete and affinity[a, b] < expected + _TIE):
+                if sourced <= n_areas or (complete and n_spare <= 0):
+                    continue
+                if n_areas == 0 and complete and affinity[a, b] < expected + _TIE:
                     continue
             score = affinity[a, b] - expected if by_gain else affinity[a, b] / expected
             if keep < 0 or score > best + _TIE * (1 + abs(best)):
@@ -60,6 +65,7 @@ def join(
         sourced -= totals[keep, SOURCES] > 0 and totals[drop, SOURCES] > 0
         for column in range(totals.shape[1]):
             totals[keep, column] += totals[drop, column]
+            totals[drop, column] = 0.0
         for other in range(len(totals)):
             affinity[keep, other] += affinity[drop, other]
             affinity[other, keep] = affinity[keep, other]
@@ -71,12 +77,14 @@ def join(
 
 
 @kernel(allocates=False)
-def _cost(sums: np.ndarray, everything: float, leakage_weight: float) -> float:
-    """One area's part of: weighted leakage, less modularity."""
-    cost = (sums[SIZE] / everything) ** 2 - sums[AFFINITY_INSIDE] / everything
+def _cost(sums: np.ndarray, everything: float, n_areas: int) -> float:
+    """One area's part of the cost. Leakage alone would favour one giant area and a few shielded pockets."""
+    share = sums[SIZE] / everything
+    modularity = sums[AFFINITY_INSIDE] / everything - share**2
+    cost = -modularity - _SIZE_WEIGHT * np.log(share) / n_areas
     if sums[PILOTS] < 0.5:
         return cost + _NO_PILOT_COST
-    return cost + leakage_weight * (sums[RESPONSE] / max(sums[RESPONSE_INSIDE], 1e-300) - 1)
+    return cost + _LEAKAGE_WEIGHT * (1 - sums[RESPONSE_INSIDE] / max(sums[RESPONSE], 1e-300)) / n_areas
 
 
 @kernel(allocates=False)
@@ -140,8 +148,8 @@ def _changed(
 
 
 @kernel
-def refine(graph: Graph, area: np.ndarray, n_areas: int, leakage_weight: float) -> float:
-    """Lower the cost by moves across borders, in place, and return it. Areas stay connected and keep a source.
+def refine(graph: Graph, area: np.ndarray, n_areas: int) -> float:
+    """Lower the cost by moves across borders, and return it. Areas stay connected and keep a source.
 
     As in Kernighan and Lin's method, a pass takes the best move even uphill, moves no cell twice, and then
     goes back to the best state that it saw.
@@ -150,12 +158,12 @@ def refine(graph: Graph, area: np.ndarray, n_areas: int, leakage_weight: float) 
     sums, toward, trial = np.zeros((n_areas, 6)), np.zeros((n_areas, n, 2)), np.zeros(6)
     seen, queue, best_area = np.zeros(n, dtype=np.bool_), np.zeros(n, dtype=np.int64), area.copy()
     area[:] = -1
-    best, improved = np.inf, True
+    improved = True
     while True:
         for cell in range(n):
             if area[cell] != best_area[cell]:
                 _move(graph, area, sums, toward, cell, best_area[cell])
-        costs = np.array([_cost(sums[a], everything, leakage_weight) for a in range(n_areas)])
+        costs = np.array([_cost(sums[a], everything, n_areas) for a in range(n_areas)])
         best = costs.sum()
         if not improved:
             return best
@@ -171,9 +179,9 @@ def refine(graph: Graph, area: np.ndarray, n_areas: int, leakage_weight: float) 
                     if count < 0:
                         count = _leaving_with(graph, area, cell, seen, queue)
                         _changed(graph, sums[a], toward[a], queue[:count], -1.0, trial)
-                        leaving = _cost(trial, everything, leakage_weight) - costs[a]
+                        leaving = _cost(trial, everything, n_areas) - costs[a]
                     _changed(graph, sums[b], toward[b], queue[:count], 1.0, trial)
-                    change = leaving + _cost(trial, everything, leakage_weight) - costs[b]
+                    change = leaving + _cost(trial, everything, n_areas) - costs[b]
                     if count > 0 and change < least - _TIE:
                         least, mover, target = change, cell, b
             if mover < 0:
@@ -183,7 +191,7 @@ def refine(graph: Graph, area: np.ndarray, n_areas: int, leakage_weight: float) 
                 _move(graph, area, sums, toward, cell, target)
                 locked[cell] = True
             for a in (origin, target):
-                costs[a] = _cost(sums[a], everything, leakage_weight)
+                costs[a] = _cost(sums[a], everything, n_areas)
             idle += 1
             if costs.sum() < best - _TIE:
                 best, idle, improved = costs.sum(), 0, True

@@ -35,8 +35,8 @@ class AreaSweepResult(Result):
     """Areas for each value of one option.
 
     Attributes:
-        sweep: By value: the number of `areas`, `coverage`, `leakage`, the `largest` area's buses, and how many
-            areas are `scattered` or `without_source`.
+        sweep: By value: the number of `areas`, `coverage`, `leakage`, the `largest` area's buses, and how
+            many areas are `scattered` or `without_source`.
         bus: The area of each bus, in a column per value.
     """
 

@@ -1,4 +1,4 @@
-"""Making a published method's areas usable: splitting scattered ones, dropping tiny ones, attaching the rest."""
+"""Making areas usable: splitting scattered ones, dropping tiny ones, and attaching the buses left over."""
 
 from __future__ import annotations
 
