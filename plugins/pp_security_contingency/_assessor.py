@@ -39,7 +39,8 @@ class Assessor:
         return cases
 
     def assess(self, vectors: np.ndarray) -> Assessed:
-        solutions = self.engine.solve(self.cases(vectors))
+        cases = self.cases(vectors)
+        solutions = self.engine.solve(cases)
         rows, found = blank_rows(vectors), [np.empty(0, VIOLATION)]
         for places, states in solutions.groups:
             case, check, value = states._violations()
@@ -53,7 +54,8 @@ class Assessor:
             rows["max_loading_percent"][places] = 100 * states._figure("max_loading")
             for name in ("min_vm_pu", "max_vm_pu"):
                 rows[name][places] = states._figure(name)
-        lost = solutions.lost
+        failed, lost = ~rows["converged"], solutions.lost
+        rows["fails_in_part"][failed] = list(map(self.engine.fails_in_part, cases[failed]))
         rows["lost_buses"], rows["lost_load_mw"] = lost[:, LOST_BUSES], lost[:, LOST_LOAD]
         rows["lost_generation_mw"] = lost[:, LOST_GENERATION]
         rows["status"] = np.where(

@@ -26,6 +26,8 @@ from pp_security_contingency._states import States
 from pp_security_contingency._topology import LOST_BUSES, Trail, build_graph, losses
 
 _METHODS = {"newton": NEWTON, "fast_decoupled": FAST_DECOUPLED, "dc": DC}
+# The first step is linear in the outage. The second adds the reactive losses that make voltages sag.
+_ESTIMATE_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -240,7 +242,7 @@ class Engine:
         if self.method == DC:
             self._each(self._plain(cases), np.arange(len(cases)), v, progress, lost)
         else:
-            self._chord(self._plain(cases), 1, v, progress, lost)
+            self._chord(self._plain(cases), _ESTIMATE_STEPS, v, progress, lost)
         return self._states(cases, v, np.arange(len(cases)))
 
     def solve(self, cases: np.ndarray, *, retry: bool = True) -> Solutions:
@@ -284,14 +286,17 @@ class Engine:
         cut = self.base.energised[self.grid.bus_node] & ~live[grid.bus_node]
         lost[LOST_BUSES] = (cut & grid.node_in_service[grid.bus_node]).sum()
         # Every start is tried, unless one of the elements already defeats them all when it is out alone.
-        hopeless = len(outage) > 1 and any(map(self._has_no_solution, case.tolist()))
-        if live.any() and (v := self._voltages_of(solver, thorough=not hopeless)) is not None:
+        if live.any() and (v := self._voltages_of(solver, thorough=not self.fails_in_part(case))) is not None:
             yield self._single(v, self._monitor_of(solver), self.limits, outage)
+
+    def fails_in_part(self, case: np.ndarray) -> bool:
+        """Whether a case has several elements, of which one leaves no solution even alone."""
+        elements = [element for element in case.tolist() if element < len(self.elements)]
+        return len(elements) > 1 and any(map(self._has_no_solution, elements))
 
     def _has_no_solution(self, element: int) -> bool:
         if element not in self._fails_alone:
-            is_usual = element < len(self.elements) and not self.effects.is_unusual[element]
-            self._fails_alone[element] = bool(is_usual) and not self.solve(np.array([[element]])).groups
+            self._fails_alone[element] = not self.solve(np.array([[element]])).groups
         return self._fails_alone[element]
 
     def _voltages_of(self, solver: Solver, *, thorough: bool = True) -> np.ndarray | None:

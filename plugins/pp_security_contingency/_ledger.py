@@ -26,7 +26,13 @@ def row_type(order: int) -> np.dtype:
         "lost_load_mw",
         "lost_generation_mw",
     )
-    marks = [("status", np.int8), ("converged", bool), ("exact", bool), ("evaluation", np.int64)]
+    marks = [
+        ("status", np.int8),
+        ("converged", bool),
+        ("fails_in_part", bool),
+        ("exact", bool),
+        ("evaluation", np.int64),
+    ]
     return np.dtype(
         [*((name, float) for name in figures), ("vector", np.int32, (order,)), *counts, *marks], align=True
     )
@@ -44,7 +50,9 @@ def worst_first(rows: np.ndarray, top: int | None = None) -> np.ndarray:
     """The places of the worst rows of each status. Islanded cases rank by the power that they cut off."""
     lost = (np.abs(rows["lost_load_mw"]) + np.abs(rows["lost_generation_mw"])) * (rows["status"] == ISLANDED)
     ties = (*rows["vector"].T[::-1], rows["min_vm_pu"], -rows["max_loading_percent"])
-    order = np.lexsort((*ties, -rows["severity"], -lost.round(6), rows["converged"], rows["status"]))
+    # A case that fails because one of its outages does says nothing new, so it follows the other failures.
+    keys = (-rows["severity"], -lost.round(6), rows["converged"], rows["fails_in_part"], rows["status"])
+    order = np.lexsort((*ties, *keys))
     if top is None:
         return order
     status = rows["status"][order]

@@ -39,7 +39,7 @@ class Outcomes(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """For each case, by the equations linearised at the base case. Loading and losses are in per unit."""
+    """For each case, to second order in the outage. Loading and losses are in per unit."""
 
     severity: np.ndarray
     max_loading: np.ndarray
@@ -73,6 +73,7 @@ class Scan:
         index_name: The name of the severity index.
         seed: The seed of the run, and `rng` a generator made from it.
         max_evaluations: The user's budget, or None.
+        notes: Remarks for the result, which a selector may add to.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class Scan:
         self._checkpoint, self._bar = checkpoint, bar
         self._ledger = Ledger(order, assessor.rows_to_keep(top))
         self._known: dict[tuple[int, ...], tuple[int, float]] = {}
+        self.notes: list[str] = []
         self._swept = self._n_screened = 0
         self._consistent = True
         packs = min(_NODES_PER_CHUNK // self.grid.n_nodes, _MOST_CASES_PER_CHUNK) // WIDTH
@@ -144,7 +146,7 @@ class Scan:
             raise ScanEnded("max_evaluations")
 
     def estimate(self, vectors: ArrayLike) -> Estimates:
-        """Screen cases with one linear step, which is no evaluation. Outages of buses and slacks are not seen."""
+        """Screen cases with two fixed steps, which is no evaluation. It does not see buses or slacks go out."""
         answers = [np.empty((0, len(Estimates._fields)))]
         chunks = self._chunks([self._checked(vectors)])
         with closing(map_chunks(self._assessor.screen, chunks, n_jobs=self._n_jobs)) as results:

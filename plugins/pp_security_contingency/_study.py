@@ -154,7 +154,7 @@ def contingencies(
         exhaustive=ledger.n_cases == scan.size,
         partial=reason == "interrupted",
         stop_reason=reason,
-        notes=(*notes, *filter(None, [doubts]), *_remarks(cases, len(violations), rating.name)),
+        notes=(*notes, *scan.notes, *filter(None, [doubts]), *_remarks(cases, len(violations), rating.name)),
         seconds=time.monotonic() - began,
         _loses_supply=bool(ledger.counts["load_lost"] or ledger.counts["unsolved_islanded"]),
         options={"seed": seed, **vars(settings)},

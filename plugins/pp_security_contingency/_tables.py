@@ -23,6 +23,7 @@ _COLUMNS = (
     "lost_load_mw",
     "lost_generation_mw",
     "converged",
+    "fails_in_part",
     "evaluation",
 )
 
