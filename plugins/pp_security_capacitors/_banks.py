@@ -1,7 +1,7 @@
 """What may stand at one site, and its price.
 
-A site's *pattern* is its step (banks connected) at each level, followed by the number of its bank size if there
-are several sizes. Arrays of patterns have that along their last axis.
+A site's *pattern* is its step (banks connected) at each level, followed by the number of its bank size if
+there are several sizes. Arrays of patterns have that along their last axis.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from pp_security.search import require_whole
 from pp_security_capacitors._levels import amount
 
 MOST_BANKS = 100
+_MOST_REMEMBERED = 2000
 
 
 class Banks:
@@ -48,6 +49,7 @@ class Banks:
         self.n_levels, self.n_sizes = len(order), len(self.mvar)
         self.upper = np.array([self.max_banks] * self.n_levels + [self.n_sizes - 1] * (self.n_sizes > 1))
         self.width = len(self.upper)
+        self._adjusted: dict[bytes, np.ndarray] = {}
 
     def steps(self, patterns: np.ndarray) -> np.ndarray:
         return patterns[..., : self.n_levels]
@@ -111,6 +113,14 @@ class Banks:
 
     def adjusted(self, pattern: np.ndarray) -> np.ndarray:
         """Small changes to one site: a bank more or fewer, made fixed, halved, closed, or another size."""
+        key = pattern.tobytes()
+        if (known := self._adjusted.get(key)) is None:
+            if len(self._adjusted) >= _MOST_REMEMBERED:
+                self._adjusted.clear()
+            known = self._adjusted[key] = self._adjust(pattern)
+        return known
+
+    def _adjust(self, pattern: np.ndarray) -> np.ndarray:
         steps, size = self.steps(pattern), int(self.size(pattern))
         same = np.ones_like(steps)
         rank = np.argsort(self.order)

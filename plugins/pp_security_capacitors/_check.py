@@ -18,6 +18,8 @@ from pp_security_capacitors._shunts import next_plan_number, shunt_table
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_TWIN_X_PU = 1e-5
+
 
 class Solved(NamedTuple):
     """A column or an entry for each level, which is NaN if `runpp` did not converge."""
@@ -39,42 +41,54 @@ class RunppCheck:
         import pandapower as pp
 
         net = copy.deepcopy(self.grid.net)
-        before = self._at_every_level(net, plan[:0], "shunt", plan.index[:0])
+        before = self._at_every_level(net, "shunt", "step", pd.DataFrame())
         if plan.empty:
             return before, before
+        steps = plan[[f"step_{level}" for level in self.levels.index]]
         if self.bank_model == "shunt":
             net.shunt = shunt_table(net, plan, next_plan_number(net), 0)
-            table = "shunt"
-        else:
-            none = np.zeros(len(plan))
-            pp.create_wards(net, plan.index.to_numpy(), none, -plan.bank_mvar.to_numpy(), none, none)
-            table = "ward"
-        return before, self._at_every_level(
-            net, plan, table, net[table].index.difference(self.grid.net[table].index)
-        )
+            rows = net.shunt.index[-len(plan) :]
+            return before, self._at_every_level(net, "shunt", "step", steps.set_axis(rows))
+        none = np.zeros(len(plan))
+        rows = pp.create_wards(net, self._constant_power_buses(net, plan), none, none, none, none)
+        mvar = steps.mul(-plan.bank_mvar, axis=0).set_axis(rows)
+        return before, self._at_every_level(net, "ward", "qs_mvar", mvar)
 
-    def _at_every_level(self, net: pandapowerNet, plan: pd.DataFrame, table: str, rows: pd.Index) -> Solved:
+    def _constant_power_buses(self, net: pandapowerNet, plan: pd.DataFrame) -> np.ndarray:
+        """The plan's buses. runpp gives ZIP shares to all that is at their bus, so that gets a twin."""
+        import pandapower as pp
+
+        injections, buses = self.grid.injections, plan.index.to_numpy(copy=True)
+        has_shares = np.isin(
+            self.grid.nodes(buses), injections.node[injections.zip_shares[:, 1:].any(axis=1)]
+        )
+        for place in np.flatnonzero(has_shares):
+            twin = pp.create_bus(net, net.bus.vn_kv[buses[place]])
+            pp.create_impedance(net, buses[place], twin, 0.0, _TWIN_X_PU, plan.mvar.iloc[place])
+            buses[place] = twin
+        return buses
+
+    def _at_every_level(self, net: pandapowerNet, table: str, setting: str, values: pd.DataFrame) -> Solved:
+        """Solve each level with `net[table][setting]` taken from its column of `values`."""
         import pandapower as pp
 
         rated = [(name, index) for name in RATED_TABLES for index in net[name].index]
         count = len(self.levels)
-        vm_pu, loading = np.full((len(net.bus), count), np.nan), np.full((len(rated), count), np.nan)
+        vm_pu, loading = np.full((len(self.grid.buses), count), np.nan), np.full((len(rated), count), np.nan)
         loss_mw = np.full(count, np.nan)
         for level, row in self.levels.iterrows():
             for column, names in SCALED_TABLES.items():
                 for name in (name for name in names if len(net[name])):
                     net[name]["scaling"] = self.grid.net[name].scaling * row[column]
-            if table == "ward":
-                net.ward.loc[rows, "qs_mvar"] = -(plan[f"step_{level}"] * plan.bank_mvar).to_numpy()
-            elif len(rows):
-                net.shunt.loc[rows, "step"] = plan[f"step_{level}"].to_numpy()
+            if len(values):
+                net[table].loc[values.index, setting] = values.iloc[:, level]
             # A net may ask runpp to start from its stored results, which a failed level would wipe.
             net.res_bus = self.grid.net.res_bus.copy()
             try:
                 pp.runpp(net, enforce_q_lims=self.enforce_q_lims)
             except pp.LoadflowNotConverged:
                 continue
-            vm_pu[:, level] = net.res_bus.vm_pu.reindex(net.bus.index)
+            vm_pu[:, level] = net.res_bus.vm_pu.reindex(self.grid.buses)
             loadings = [net[f"res_{name}"].loading_percent.reindex(net[name].index) for name in RATED_TABLES]
             loading[:, level], loss_mw[level] = np.concatenate(loadings), _loss_mw(net)
         branches = pd.MultiIndex.from_tuples(rated, names=["table", "index"])

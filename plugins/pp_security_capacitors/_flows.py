@@ -29,6 +29,7 @@ class Flows:
         kind, solutions = solver.system.kind.copy(), []
         for level, row in levels.iterrows():
             _set_level(solver, row)
+            _pool_zip_shares(solver)
             if not solver.try_solve():
                 raise ConvergenceError(
                     f"the base case does not solve at level {level} (load factor {row.factor:g}), before any "
@@ -39,7 +40,7 @@ class Flows:
         self._base, self._system = Base(power, x, kind, sites, exponent), solver.system
         # NaN marks a flow that failed, so a dead node gets a number, which no meter reads.
         self._voltages = np.nan_to_num(voltages, nan=1.0)
-        self.base_mva = solver.grid.base_mva
+        self.base_mva, self.n_nodes, self.sites = solver.grid.base_mva, solver.grid.n_nodes, sites
         self._tree = None if method == "newton" else build_tree(solver, kind)
         if method == "sweep" and self._tree is None:
             raise OptionError(
@@ -59,11 +60,13 @@ class Flows:
             newton_plans(*self._scratch(), base, q, voltages)
         return voltages
 
-    def responses(self, mvar: np.ndarray, pool: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """What `linearise` finds for one plan, or None if it does not solve."""
+    def responses(
+        self, mvar: np.ndarray, pool: np.ndarray, order: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """What `linearise` finds for one plan, with the levels in that order; None if it does not solve."""
         n_levels, n_nodes = self._voltages.shape
         voltages, changes = np.empty_like(self._voltages), np.empty((n_levels, len(pool), n_nodes), complex)
-        solved = linearise(*self._scratch(), self._base, mvar / self.base_mva, pool, voltages, changes)
+        solved = linearise(*self._scratch(), self._base, mvar / self.base_mva, pool, order, voltages, changes)
         return (voltages, changes) if solved else None
 
     def _scratch(self) -> tuple[System, Work]:
@@ -71,6 +74,26 @@ class Flows:
         controls = system.controls._replace(series_stamped=system.controls.series_stamped.copy())
         written = {name: getattr(system, name).copy() for name in ("y", "power", "kind")}
         return system._replace(controls=controls, **written), Work.like(system.pattern)
+
+
+def _pool_zip_shares(solver: Solver) -> None:
+    """Give all that is at a node the plain mean of its loads' ZIP shares.
+
+    That is what runpp does, even to sgens. It judges the plan, and one that sits at a limit must pass.
+    """
+    injections, power = solver.grid.injections, solver.system.power
+    loads = (injections.table == "load") & solver.state.injection_on
+    nodes, shares = injections.node[loads], injections.zip_shares[loads]
+    if not shares[:, 1:].any():
+        return
+    count, mean = np.bincount(nodes, minlength=len(power)), np.zeros_like(power)
+    np.add.at(mean, nodes, shares / count[nodes, None])
+    mean[count == 0, 0] = 1 + 1j
+    total = np.zeros(len(power), dtype=complex)
+    np.add.at(total, injections.node, np.where(solver.state.injection_on, solver.state.injection_power, 0))
+    generated = power.sum(axis=1) - total
+    power[:] = total.real[:, None] * mean.real + 1j * total.imag[:, None] * mean.imag
+    power[:, 0] += generated
 
 
 def _set_level(solver: Solver, level: pd.Series) -> None:

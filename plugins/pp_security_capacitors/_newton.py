@@ -42,6 +42,7 @@ def linearise(
     base: Base,
     q: np.ndarray,
     pool: np.ndarray,
+    levels: np.ndarray,
     voltages: np.ndarray,
     changes: np.ndarray,
 ) -> bool:
@@ -50,13 +51,13 @@ def linearise(
     A change is relative: its real part is that of ln |V|, and its imaginary part that of the angle.
     """
     x, step = np.empty_like(base.x[0]), np.empty_like(base.x[0])
-    for level in range(len(base.x)):
+    for row, level in enumerate(levels):
         if not _solve(system, work, base, q, level, x):
             return False
         jacobian(system, x, work)
         factorize(system.pattern, work.lu, work.place)
         for i in range(voltages.shape[1]):
-            voltages[level, i] = work.v[i]
+            voltages[row, i] = work.v[i]
         for place, site in enumerate(pool):
             node = base.sites[site]
             step.fill(0.0)
@@ -64,7 +65,7 @@ def linearise(
                 step[node, 1] = x[node, 1] ** base.exponent
             substitute(system.pattern, work.lu, step)
             for i in range(voltages.shape[1]):
-                changes[level, place, i] = complex(step[i, 1] / x[i, 1], step[i, 0])
+                changes[row, place, i] = complex(step[i, 1] / x[i, 1], step[i, 0])
     return True
 
 

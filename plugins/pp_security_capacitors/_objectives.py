@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -83,9 +84,7 @@ def voltage_deviation(outcomes: Outcomes) -> np.ndarray:
     return np.sqrt(np.average(outcomes.deviation_pu**2, axis=1, weights=outcomes.hours))
 
 
-# These are sums of the losses and the investment, so the guide sees all that they see.
-LINEAR: tuple[Objective, ...] = (cost, losses, investment)
-BUILT_IN: tuple[Objective, ...] = (*LINEAR, voltage_deviation)
+BUILT_IN: tuple[Objective, ...] = (cost, losses, investment, voltage_deviation)
 
 
 def find_objective(objective: str | Objective) -> Objective:
@@ -106,3 +105,30 @@ def judge(objective: Objective, outcomes: Outcomes) -> np.ndarray:
         pass
     name = getattr(objective, "__name__", type(objective).__name__)
     raise PluginError(f"the objective {name!r} must return one number for each plan of the batch")
+
+
+class Slopes(NamedTuple):
+    """How an objective rises with what the guide models: losses and deviations by level, and investment."""
+
+    per_mw: np.ndarray
+    per_square_pu: np.ndarray
+    per_money: float
+
+
+def slopes_at(objective: Objective, one: Outcomes, loss_mw: float, money: float) -> Slopes:
+    """By finite differences of the given sizes from the outcomes of one plan. A fall counts as no slope."""
+    n, square_pu = len(one.levels), 1e-8
+    steps = np.repeat([loss_mw, square_pu, money], [n, n, 1])
+    moved = np.vstack([np.diag(steps), np.zeros(len(steps))])
+    fields: dict[str, Any] = {
+        name: np.broadcast_to(value, (len(moved), *value.shape[1:]))
+        for name, value in vars(one).items()
+        if isinstance(value, np.ndarray)
+    }
+    fields["loss_mw"] = one.loss_mw + moved[:, :n]
+    fields["deviation_pu"] = np.sqrt(one.deviation_pu**2 + moved[:, n:-1])
+    fields["investment"] = one.investment + moved[:, -1]
+    values = judge(objective, dataclasses.replace(one, **fields))
+    with np.errstate(invalid="ignore"):
+        slopes = np.nan_to_num((values[:-1] - values[-1]) / steps, posinf=0).clip(min=0)
+    return Slopes(slopes[:n], slopes[n:-1], float(slopes[-1]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +20,7 @@ from pp_security_capacitors._flows import Flows
 from pp_security_capacitors._guide import Guide
 from pp_security_capacitors._levels import Levels, amount, read_levels, rising_order
 from pp_security_capacitors._limits import Limits
-from pp_security_capacitors._objectives import LINEAR, Objective, Outcomes, find_objective, judge
+from pp_security_capacitors._objectives import BUILT_IN, Objective, Outcomes, find_objective, judge, slopes_at
 from pp_security_capacitors._report import report
 from pp_security_capacitors._result import CapacitorResult
 from pp_security_capacitors._sites import adjacent_sites, candidate_buses
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
 BankModel = Literal["shunt", "constant_q"]
 PowerFlow = Literal["auto", "sweep", "newton"]
 
-# Violations are rounded up to this, so that the nearest plan buys no bank for a gain that nobody could measure.
+# Violations are rounded up to this, so that the nearest plan buys no bank for a gain too small to measure.
 _VIOLATION_STEP_PU = 1e-4
 _VOLTAGES_PER_BATCH = 200_000
 _POOL_SITES, _POOL_NEAR, _POOL_DRAWN, _MOST_POOLS = 24, 4, 36, 4
@@ -118,9 +117,11 @@ class CapacitorProblem(PlanSpace):
         self._meters = _meters.meters_of(solver, limits)
         self._check = RunppCheck(grid, self.levels, limits, bank_model, enforce_q_lims)
         self.prior = self._biased_start().repeat(banks.width)
-        self._guide = (
-            Guide(self._flows, self._meters, banks, grid.n_nodes, *self._slopes()) if guided else None
-        )
+        self._guide: Guide | None = None
+        if guided:
+            empty = self.outcomes(np.zeros((1, self.n_genes), dtype=np.int64))
+            slopes = slopes_at(self._objective, empty, 1e-3 * banks.mvar.max(), banks.cost.max() or 1.0)
+            self._guide = Guide(self._flows, self._meters, banks, slopes)
 
     def vector(
         self, steps: Mapping[int, int | Sequence[int]], bank_mvar: Mapping[int, float] | None = None
@@ -139,8 +140,8 @@ class CapacitorProblem(PlanSpace):
             whole = counts.dtype.kind in "iu" and counts.shape in ((1,), (banks.n_levels,))
             if not whole or counts.min() < 0 or counts.max() > banks.max_banks:
                 raise OptionError(
-                    f"bus {bus} needs a whole number of banks from 0 to max_banks ({banks.max_banks}), or one "
-                    f"for each of the {banks.n_levels} levels, not {given!r}"
+                    f"bus {bus} needs a whole number of banks from 0 to max_banks ({banks.max_banks}), or "
+                    f"one for each of the {banks.n_levels} levels, not {given!r}"
                 )
             size = np.flatnonzero(np.isclose(banks.mvar, (bank_mvar or {}).get(bus, banks.mvar[0])))
             if not len(size):
@@ -201,19 +202,24 @@ class CapacitorProblem(PlanSpace):
         return pd.DataFrame(columns, index=self.buses[used])
 
     def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
-        """The guide's moves near the plan's sites, Yamamoto's three moves, and the guide's moves elsewhere."""
+        """The guide's moves near the plan's sites, Yamamoto's three, and then the guide's wider ones."""
         if self._guide is None:
             yield from super().neighbours(vector)
             return
-        plan, guide = self._plans(vector), self._guide
-        proposed = (
-            guide.proposals(plan, pool, self._budget, self._max_sites).reshape(-1, self.n_genes)
-            for pool in self._pools(vector)
-        )
-        yield next(proposed)
+        plan, guide, pools = self._plans(vector), self._guide, self._pools(vector)
+
+        def proposals(pool: np.ndarray, in_pairs: bool = False) -> Vectors:
+            plans = guide.proposals(plan, pool, self._budget, self._max_sites, in_pairs=in_pairs)
+            return plans.reshape(-1, self.n_genes)
+
+        nearest = next(pools)
+        yield proposals(nearest)
         yield from self._local_moves(vector)
-        yield from proposed
-        if self._objective not in LINEAR:
+        yield from map(proposals, pools)
+        if plan.any(axis=1).sum() > 1:
+            yield proposals(nearest, in_pairs=True)
+        # Another objective may depend on what the guide does not model.
+        if self._objective not in BUILT_IN:
             yield from self._far_moves(vector)
 
     def _pools(self, vector: Vectors) -> Iterator[np.ndarray]:
@@ -242,17 +248,3 @@ class CapacitorProblem(PlanSpace):
         )
         objective, violation = np.hstack([[trial.objective, trial.violation] for trial in trials])
         return biased_prior(np.lexsort((objective, violation)).argsort())
-
-    def _slopes(self) -> tuple[np.ndarray, float]:
-        """The objective's slopes by each level's losses and by the investment, at the empty plan."""
-        n_levels = len(self.levels)
-        alone = self.outcomes(np.zeros((1, self.n_genes), dtype=np.int64))
-        arrays = {
-            k: v.repeat(n_levels + 2, axis=0) for k, v in vars(alone).items() if isinstance(v, np.ndarray)
-        }
-        loss_mw, money = 1e-3 * self._banks.mvar.max(), self._banks.cost.max() or 1.0
-        arrays["loss_mw"][:n_levels] += loss_mw * np.eye(n_levels)
-        arrays["investment"][n_levels] += money
-        values = judge(self._objective, dataclasses.replace(alone, **arrays))  # type: ignore[arg-type]
-        rises = np.nan_to_num(values[:-1] - values[-1], posinf=0, neginf=0).clip(min=0)
-        return rises[:n_levels] / loss_mw, float(rises[n_levels] / money)

@@ -56,8 +56,9 @@ def propose(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `count` best plans met, and their merits, which are infinite for places left empty.
 
-    From the start, and from each forced move of one of `sites` to its row of `patterns`, the other sites
-    answer one at a time, each with its best pattern, for as long as that helps.
+    From the start, and from each forced move, the sites answer one at a time, each with its best pattern, for
+    as long as that helps. A move gives `sites` (moves, k) their `patterns` (moves, k, pattern), skipping any
+    site of -1. Its first site does not answer, or that would undo the move.
     """
     shape = (len(start.value), model.max_banks + 1)
     pattern = np.zeros_like(start.plan[0])
@@ -78,9 +79,11 @@ def propose(
             start.outside.copy(),
             start.totals.copy(),
         )
-        held = sites[move] if move >= 0 else -1
+        held = sites[move, 0] if move >= 0 else -1
         if held >= 0:
-            _move(model, state, held, patterns[move])
+            for k in range(sites.shape[1]):
+                if sites[move, k] >= 0:
+                    _move(model, state, sites[move, k], patterns[move, k])
             _keep(model, state, plans, merits)
         for _ in range(len(start.plan)):
             site = _best_answer(model, state, held, scratch)
@@ -114,7 +117,7 @@ def _move(model: Model, state: State, site: int, pattern: np.ndarray) -> None:
     for level in range(len(state.value)):
         d = pattern[level] * model.mvar[pattern[-1]] - _present(model, state, site, level)
         if d != 0:
-            outside = _outside(model, state, site, level, d)
+            outside = _outside(model, state, site, level, d)[0]
             merit += _smooth(model, state, site, level, d) + model.penalty * (outside - state.outside[level])
             state.outside[level] = outside
             for other in range(len(state.plan)):
@@ -179,15 +182,21 @@ def _fill_bounds(model: Model, state: State, site: int, size: int, scratch: _Scr
 
 @kernel(allocates=False)
 def _make_exact(model: Model, state: State, site: int, scratch: _Scratch) -> bool:
-    """Replace the bounds that `scratch.pattern` uses, and say whether there were any."""
+    """Make exact the bounds that `scratch.pattern` uses, and say whether there were any.
+
+    The tangent at each raises the bounds of the other steps.
+    """
     found, mvar = False, model.mvar[scratch.pattern[-1]]
     for level in range(len(state.value)):
-        step = scratch.pattern[level]
-        if not scratch.exact[level, step]:
-            d = step * mvar - _present(model, state, site, level)
-            excess = _outside(model, state, site, level, d) - state.outside[level]
-            scratch.merit[level, step] = _smooth(model, state, site, level, d) + model.penalty * excess
-            scratch.exact[level, step] = found = True
+        chosen, present = scratch.pattern[level], _present(model, state, site, level)
+        if not scratch.exact[level, chosen]:
+            outside, pull = _outside(model, state, site, level, chosen * mvar - present)
+            for step in range(model.max_banks + 1):
+                if not scratch.exact[level, step]:
+                    excess = outside + (step - chosen) * mvar * pull - state.outside[level]
+                    merit = _smooth(model, state, site, level, step * mvar - present) + model.penalty * excess
+                    scratch.merit[level, step] = max(merit, scratch.merit[level, step])
+            scratch.exact[level, chosen] = found = True
     return found
 
 
@@ -223,13 +232,17 @@ def _cheapest(model: Model, size: int, money: float, scratch: _Scratch) -> float
 
 
 @kernel(allocates=False)
-def _outside(model: Model, state: State, site: int, level: int, d: float) -> float:
-    total = 0.0
+def _outside(model: Model, state: State, site: int, level: int, d: float) -> tuple[float, float]:
+    """The sum of the excesses after a change at one site, and its slope there."""
+    total = pull = 0.0
     for row in range(len(model.low)):
-        value = state.value[level, row] + d * model.slope[level, site, row]
-        if not model.low[row] <= value <= model.high[row]:
-            total += max(model.low[row] - value, value - model.high[row])
-    return total
+        slope = model.slope[level, site, row]
+        value = state.value[level, row] + d * slope
+        if value < model.low[row]:
+            total, pull = total + model.low[row] - value, pull - slope
+        elif value > model.high[row]:
+            total, pull = total + value - model.high[row], pull + slope
+    return total, pull
 
 
 @kernel(allocates=False, inline=True)

@@ -111,7 +111,8 @@ def _agrees(levels: pd.DataFrame, outcomes: Outcomes) -> bool:
     if not same.all():
         level = int(np.argmin(same))
         warn(
-            f"runpp and the search's power flow differ at level {level}: losses of {levels.loss_mw[level]:.6g} "
-            f"against {outcomes.loss_mw[0, level]:.6g} MW. The result has runpp's figures"
+            f"runpp and the search's power flow differ at level {level}: losses of "
+            f"{levels.loss_mw[level]:.6g} against {outcomes.loss_mw[0, level]:.6g} MW. "
+            "The result has runpp's figures"
         )
     return bool(same.all())

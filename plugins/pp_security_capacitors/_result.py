@@ -111,8 +111,8 @@ class CapacitorResult(Result):
                 yield f"{verdict}. The nearest: {what}."
             worst = self.violations.iloc[0]
             yield (
-                f"Violations: {len(self.violations)}. The worst is {worst.element} {worst.element_index} at level "
-                f"{worst.level}, with {worst.value:.5g} against {worst.kind} = {worst.limit:g}."
+                f"Violations: {len(self.violations)}. The worst is {worst.element} {worst.element_index} "
+                f"at level {worst.level}, with {worst.value:.5g} against {worst.kind} = {worst.limit:g}."
             )
         broken = "" if self.base_feasible or plan.empty else ", where limits are broken"
         yield (
@@ -138,14 +138,15 @@ class CapacitorResult(Result):
                 "" if self.verified else " It differs from the search's power flow; the figures are runpp's."
             )
             yield (
-                f"Checked with runpp on a copy of the net at every level: voltages from {levels.min_vm_pu.min():.4f} "
-                f"to {levels.max_vm_pu.max():.4f} pu.{differs}"
+                "Checked with runpp on a copy of the net at every level: voltages from "
+                f"{levels.min_vm_pu.min():.4f} to {levels.max_vm_pu.max():.4f} pu.{differs}"
             )
         if self.optimizer is not None:
             standing = "Interrupted" if self.partial else "Proven best" if self.proven else "Not proven best"
+            cut = self.stop_reason in ("max_evaluations", "max_seconds")
             yield (
                 f"{standing}: {self.optimizer}, seed {self.seed}, {self.n_evaluated:,} plans solved by "
-                f"{self.power_flow} in {self.seconds:.3g} s."
+                f"{self.power_flow} in {self.seconds:.3g} s{f', until {self.stop_reason}' * cut}."
             )
 
     def plot(self, ax: Axes | None = None, *, level: int | None = None) -> Axes:

@@ -16,6 +16,9 @@ from pp_security_capacitors._result import CapacitorResult
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+# Most searches end by themselves within a tenth of this. It bounds those that keep finding tiny gains.
+AUTO_EVALUATIONS = 30_000
+
 
 @study
 def place_capacitors(
@@ -49,13 +52,13 @@ def place_capacitors(
 ) -> CapacitorResult:
     """Choose fixed and switched capacitor banks for the least yearly cost of losses and equipment.
 
-    The limits must hold at every load level. The plan is checked with `runpp` on a copy of the net. If no plan
-    that meets the limits is found, the result says so and holds the nearest.
+    The limits must hold at every load level. The plan is checked with `runpp` on a copy of the net. If no
+    plan that meets the limits is found, the result says so and holds the nearest.
 
     Args:
         net: A net or a `Grid`. Its own shunts stay as they are.
-        levels: Pairs of (load factor, hours a year). Or a table or a CSV or xlsx file with the columns `factor`
-            and `hours`, and optionally `generation_factor` and `energy_price_per_mwh`.
+        levels: Pairs of (load factor, hours a year). Or a table or a CSV or xlsx file with the columns
+            `factor` and `hours`, and optionally `generation_factor` and `energy_price_per_mwh`.
         bank_mvar: The rating of one bank at its bus's nominal voltage, or several. A site takes one size.
         bank_cost: The price of one bank, or of one of each size.
         site_cost: The price of each bus that gets banks.
@@ -74,15 +77,17 @@ def place_capacitors(
             for comparing with the literature.
         enforce_q_lims: Hold generators at their Q limits.
         power_flow: "auto" sweeps radial feeders, and uses Newton's method for meshed grids or PV buses.
-        objective: "cost", "losses", "investment", "voltage_deviation", a plugin's, or a function of `Outcomes`.
+        objective: "cost", "losses", "investment", "voltage_deviation", a plugin's, or a function.
         optimizer: A name such as "brkga", or an object. "auto" tries every plan if there are few.
-        max_evaluations: The most plans to solve.
+        max_evaluations: The most plans to solve. With no limit given, "auto" stops at 30,000.
         max_seconds: A limit on the search's time.
         seed: It fixes the result. By default one is drawn and recorded.
         n_jobs: Threads for large batches of plans; -1 for every core.
         progress: Whether to draw a bar. By default it appears in a terminal or notebook.
     """
     method, seed = find_optimizer(optimizer), resolve_seed(seed)
+    if max_evaluations is None and max_seconds is None and optimizer == "auto":
+        max_evaluations = AUTO_EVALUATIONS
     stop = Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
     problem = CapacitorProblem(
