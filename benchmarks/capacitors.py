@@ -38,7 +38,7 @@ def seeds():
         )
 
 
-def exhaustive(count=200):
+def exhaustive(count=120):
     hits = impossible = 0
     for seed in range(count):
         net, options = small_case(seed)

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from pp_security import OptionError, read_table
 from pp_security.errors import listing
@@ -95,7 +94,7 @@ def rising_order(levels: pd.DataFrame) -> tuple[np.ndarray, bool]:
 
 
 def levels_from_profile(
-    factors: ArrayLike | Iterable[float], n_levels: int = 5, *, step_hours: float = 1.0
+    factors: Iterable[float], n_levels: int = 5, *, step_hours: float = 1.0
 ) -> list[tuple[float, float]]:
     """Condense a load profile into `(factor, hours)` levels, lightest first.
 
@@ -111,7 +110,7 @@ def levels_from_profile(
     require_whole(3, n_levels=n_levels)
     step_hours = amount("step_hours", step_hours, positive=True)
     try:
-        values = np.array(list(factors), dtype=float)  # type: ignore[arg-type]
+        values = np.array(list(factors), dtype=np.float64)
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():

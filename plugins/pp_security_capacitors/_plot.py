@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,10 +15,10 @@ if TYPE_CHECKING:
 _MOST_LEVELS = 5
 
 
-def plot_profiles(result: CapacitorResult, ax: Axes, level: int | None) -> Axes:
+def plot_profiles(result: CapacitorResult, buses: pd.Index, ax: Axes, level: int | None) -> Axes:
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-    bus = result.bus.dropna(how="all", subset=result.bus.columns[2:]).sort_index()
+    bus = result.bus.loc[buses].dropna(how="all", subset=result.bus.columns[2:])
     rising = result.levels.factor.sort_values(kind="stable").index
     spread = np.linspace(0, len(rising) - 1, min(len(rising), _MOST_LEVELS)).round().astype(int)
     places = np.arange(len(bus))
@@ -28,7 +29,14 @@ def plot_profiles(result: CapacitorResult, ax: Axes, level: int | None) -> Axes:
         )
         ax.plot(places, bus[f"vm_pu_{shown}"], color=f"C{color}", label=label)
         on = result.plan.index[result.plan[f"step_{shown}"] > 0].intersection(bus.index)
-        ax.plot(bus.index.get_indexer(on), bus.loc[on, f"vm_pu_{shown}"], "^", color=f"C{color}", mec="black")
+        ax.plot(
+            bus.index.get_indexer(on),
+            bus.loc[on, f"vm_pu_{shown}"],
+            "^",
+            color=f"C{color}",
+            mec="black",
+            zorder=3,
+        )
     ax.plot([], [], color="grey", linestyle="--", linewidth=0.9, label="before")
     if len(result.plan):
         ax.plot([], [], "^", color="white", mec="black", label="banks on")
@@ -45,6 +53,6 @@ def plot_profiles(result: CapacitorResult, ax: Axes, level: int | None) -> Axes:
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: str(bus.index[int(x)]) if x in places else ""))
     verdict = "" if result.feasible else "; limits not met"
     title = f"Yearly cost {result.base_cost:,.0f} before, {result.total_cost:,.0f} after{verdict}"
-    ax.set(xlabel="Bus", ylabel="Voltage (pu)", title=title)
-    ax.legend(fontsize="small", ncols=2)
+    ax.set(xlabel="Bus, along the feeders", ylabel="Voltage (pu)", title=title)
+    ax.legend(fontsize="small", ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.11), frameon=False)
     return ax

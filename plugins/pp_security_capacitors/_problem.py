@@ -246,5 +246,5 @@ class CapacitorProblem(PlanSpace):
             for block in self._placed(empty, np.arange(self._n_sites), one_bank)
             for first in range(0, len(block), self.batch_size)
         )
-        objective, violation = np.hstack([[trial.objective, trial.violation] for trial in trials])
+        objective, violation = np.hstack([np.array(trial[:2]) for trial in trials])
         return biased_prior(np.lexsort((objective, violation)).argsort())

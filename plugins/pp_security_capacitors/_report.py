@@ -13,6 +13,7 @@ from pp_security_capacitors._limits import Limits
 from pp_security_capacitors._objectives import Outcomes
 from pp_security_capacitors._result import CapacitorResult
 from pp_security_capacitors._shunts import next_plan_number
+from pp_security_capacitors._sites import along_the_feeders
 
 # Wider than the tolerances of the two power flows, and far below any measurement.
 _MARGIN_PU, _AGREEMENT_PU, _AGREEMENT_SHARE = 1e-7, 1e-5, 1e-4
@@ -65,6 +66,7 @@ def report(
         stop_reason=search.stop_reason if search else None,
         n_evaluated=search.n_evaluated if search else 1,
         seconds=search.seconds if search else 0.0,
+        _profile_order=along_the_feeders(check.grid),
         _max_banks=banks.max_banks,
         _plan_number=next_plan_number(check.grid.net),
     )

@@ -79,6 +79,7 @@ class CapacitorResult(Result):
     stop_reason: str | None
     n_evaluated: int
     seconds: float
+    _profile_order: pd.Index
     _max_banks: int
     _plan_number: int
 
@@ -152,7 +153,7 @@ class CapacitorResult(Result):
     def plot(self, ax: Axes | None = None, *, level: int | None = None) -> Axes:
         """The voltage profiles before and after, at one level or at up to five from lightest to heaviest."""
         chosen = None if level is None else self._level(level)
-        return plot_profiles(self, new_axes(ax), chosen)
+        return plot_profiles(self, self._profile_order, new_axes(ax), chosen)
 
     def changes(self, net: pandapowerNet, *, level: int | None = None) -> Mapping[str, Any]:
         """`net.shunt` with a row for each site."""

@@ -1,4 +1,4 @@
-"""Where banks may go, and which of those places are next to each other."""
+"""Where banks may go, and how buses follow each other."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import depth_first_order, dijkstra
 
-from pp_security import OptionError, Solver
+from pp_security import Grid, OptionError, Solver
 from pp_security.errors import listing
 from pp_security.solver.kernels import DEAD, PQ, PV
 
@@ -63,3 +63,15 @@ def adjacent_sites(solver: Solver, nodes: np.ndarray) -> list[np.ndarray]:
     pairs = pairs[(pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])]
     pairs = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0)
     return np.split(pairs[:, 1], np.searchsorted(pairs[:, 0], np.arange(1, len(nodes))))
+
+
+def along_the_feeders(grid: Grid) -> pd.Index:
+    """The buses as a walk from the slacks meets them, lower numbers first: the order of a voltage profile."""
+    n, sources = grid.n_nodes, grid.sources
+    rank = np.append(grid.node_bus.argsort(kind="stable").argsort(), n)
+    slacks = sources.node[sources.is_slack & sources.in_service]
+    roots = np.column_stack([np.full(len(slacks), n), slacks])
+    ends = rank[np.concatenate([grid.branches.nodes[grid.branches.in_service], roots])]
+    graph = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(n + 1, n + 1))
+    walk = depth_first_order((graph + graph.T).sorted_indices(), n, return_predecessors=False)
+    return grid.buses[pd.Index(walk).get_indexer(rank[grid.bus_node]).argsort(kind="stable")]

@@ -109,7 +109,7 @@ class PlanSpace(Problem):
     def insert(self, vectors: Vectors, rng: np.random.Generator) -> Vectors:
         """Open one more site, drawn by the prior, in each plan that has room."""
         vectors = vectors.copy()
-        used = self._plans(vectors).any(axis=2)
+        used = self._plans(vectors).max(axis=2) > 0
         rows = np.flatnonzero(used.sum(axis=1) < self._max_sites)
         sites = np.where(used[rows], np.inf, self._race(len(rows), rng)).argmin(axis=1)
         self._plans(vectors)[rows, sites] = self._banks.draw(len(rows), rng)
@@ -118,7 +118,7 @@ class PlanSpace(Problem):
     def remove(self, vectors: Vectors, rng: np.random.Generator) -> Vectors:
         """Close one random site in each plan."""
         vectors = vectors.copy()
-        used = self._plans(vectors).any(axis=2)
+        used = self._plans(vectors).max(axis=2) > 0
         self._plans(vectors)[np.arange(len(used)), (used * rng.random(used.shape)).argmax(axis=1)] = 0
         return vectors
 
@@ -184,7 +184,7 @@ class PlanSpace(Problem):
         for site in np.flatnonzero(plan.any(axis=1)):
             yield from self._placed(vector, np.array([site]), self._banks.adjusted(plan[site]))
 
-    def _closed(self, vector: Vectors, site: int) -> Vectors:
+    def _closed(self, vector: Vectors, site: np.integer) -> Vectors:
         vector = vector.copy()
         self._plans(vector)[site] = 0
         return vector
