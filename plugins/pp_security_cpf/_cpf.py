@@ -9,8 +9,9 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, Solver, study
 from pp_security.errors import warn
+from pp_security.limits import Limit
 from pp_security_cpf._growth import GrowthOption, direction_of
-from pp_security_cpf._margin import Bound, Start, find_start, margin_at, read_bounds
+from pp_security_cpf._margin import Start, find_start, margin_at, read_bounds
 from pp_security_cpf._result import CPFResult
 from pp_security_cpf._schedule import Schedule
 from pp_security_cpf._tracer import COLLAPSES, Event, Tracer
@@ -30,9 +31,9 @@ def cpf(
     release_q_lims: bool = True,
     stop_at: Literal["nose", "full"] | float = "nose",
     enforce_p_lims: bool = False,
-    min_vm_pu: Bound = None,
-    max_vm_pu: Bound = None,
-    max_loading_percent: Bound = None,
+    min_vm_pu: Limit = None,
+    max_vm_pu: Limit = None,
+    max_loading_percent: Limit = None,
     distributed_slack: bool | None = None,
     max_step_pu: float = 0.025,
 ) -> CPFResult:

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
+from pp_security.limits import Limit, node_limits, voltage_limits
 from pp_security.solver.kernels import PQ, PV, REF
 from pp_security_cpf._growth import GrowthOption, direction_of
 from pp_security_cpf._limits import build_limits
 from pp_security_cpf._schedule import Schedule
 from pp_security_cpf._tracer import Tracer, Watch
-
-Bound = float | Literal["net"] | None
 
 # Where to look for a start if the present load offers none.
 _LOWER_LOADS = (0.95, 0.85, 0.7, 0.5, 0.3, 0.1, 0.0)
@@ -52,9 +50,9 @@ def margin(
     *,
     stop_at: float = np.inf,
     enforce_p_lims: bool = False,
-    min_vm_pu: Bound = None,
-    max_vm_pu: Bound = None,
-    max_loading_percent: Bound = None,
+    min_vm_pu: Limit = None,
+    max_vm_pu: Limit = None,
+    max_loading_percent: Limit = None,
 ) -> Margin:
     """`cpf` for searches: it traces a `Solver` with its changes and its Q-limit rules, and builds no tables.
 
@@ -154,31 +152,22 @@ def _solved_loads(solver: Solver, schedule: Schedule) -> Iterator[tuple[float, S
 
 
 def read_bounds(
-    grid: Grid, min_vm_pu: Bound, max_vm_pu: Bound, max_loading_percent: Bound
+    grid: Grid, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: Limit
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The least and greatest voltage per node, and the greatest loading per branch as a fraction."""
-    given = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
-    for name, value in given.items():
-        if value is not None and value != "net" and (isinstance(value, str) or not value > 0):
-            raise OptionError(
-                f"{name} must be a number above zero, or 'net' for the net's own, not {value!r}"
-            )
     vm_bounds = loading = None
     if min_vm_pu is not None or max_vm_pu is not None:
-        vm_bounds = np.tile([-np.inf, np.inf], (grid.n_nodes, 1))
-        for side, (name, tighter) in enumerate((("min_vm_pu", np.fmax), ("max_vm_pu", np.fmin))):
-            if given[name] == "net" and name not in grid.net.bus:
-                raise OptionError(f"{name}='net' needs the column net.bus.{name}")
-            if given[name] is not None:
-                values = (
-                    grid.net.bus[name].to_numpy(float, na_value=np.nan)
-                    if given[name] == "net"
-                    else given[name]
-                )
-                tighter.at(vm_bounds[:, side], grid.bus_node, np.asarray(values))
-        if (vm_bounds[:, 0] > vm_bounds[:, 1]).any():
-            raise OptionError("min_vm_pu is above max_vm_pu")
+        vm_bounds = node_limits(grid, voltage_limits(grid, min_vm_pu, max_vm_pu))
+        for side, (name, given) in enumerate((("min_vm_pu", min_vm_pu), ("max_vm_pu", max_vm_pu))):
+            if given == "net" and np.isinf(vm_bounds[:, side]).all():
+                raise OptionError(f"{name}='net' needs limits in the column net.bus.{name}")
     if max_loading_percent is not None:
+        if max_loading_percent != "net" and (
+            isinstance(max_loading_percent, str) or not max_loading_percent > 0
+        ):
+            raise OptionError(
+                f"max_loading_percent must be above zero, 'net' or None, not {max_loading_percent!r}"
+            )
         if not np.isfinite(grid.branches.rated_current).any():
             raise OptionError("max_loading_percent needs ratings, and no branch of this net has one")
         loading = np.full(
