@@ -57,6 +57,8 @@ class Option:
         shown = self.default.value if isinstance(self.default, enum.Enum) else self.default
         if isinstance(shown, bool):
             shown = "on" if shown else "off"
+        elif isinstance(shown, tuple) and "tuple" in self.kinds and "list" not in self.kinds:
+            shown = ":".join(map(str, shown))
         elif isinstance(shown, tuple | list):
             shown = ",".join(":".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in shown) or None
         note = "(required)" if self.required else "" if shown is None else f"(default: {shown})"

@@ -12,10 +12,11 @@ from typing import Any
 
 import pandas as pd
 
+from pp_security.cli._command import manner_of
 from pp_security.cli._docstring import read_docstring
 from pp_security.cli._network import load_network
 from pp_security.cli._options import read_options, study_options
-from pp_security.errors import FileError, OptionError, PluginError, suggestion
+from pp_security.errors import FileError, OptionError, PluginError, SecurityError, suggestion
 from pp_security.readers import write_net
 from pp_security.registry import default_registry
 from pp_security.result import Result, check_destination, readable
@@ -46,6 +47,7 @@ class StudyCommand:
             known = [*(name.replace("_", "-") for name in study_names()), *other_commands]
             raise OptionError(f"unknown study or command {command!r}. {suggestion(command, known)}")
         self.function = find_study(self.name)
+        self.manner = manner_of(self.function)
         self.description = read_docstring(self.function)[0]
         self.options = study_options(self.function, _OWN_FLAGS)
         # Once NETWORK is out of the way, spaces may separate the items of a list.
@@ -63,6 +65,7 @@ class StudyCommand:
             # An option that takes only Python objects has no flag.
             if option.kinds or option.required:
                 option.add_to(group, self._spaced_lists)
+        default = self.manner.default_out
         add = parser.add_argument_group("input and output").add_argument
         add("--options", metavar="FILE.toml", help="Read the study's options from a file. Flags override it.")
         add("--format", metavar="NAME", help="The grid file's format, if it cannot be detected.")
@@ -74,16 +77,22 @@ class StudyCommand:
             action="append",
             default=[],
             help="Save the result as .json, .csv, .xlsx, .html or a folder of CSV files, or its plot as "
-            ".png, .svg or .pdf. May be repeated.",
+            ".png, .svg or .pdf. May be repeated."
+            + (f" (default: {default.format(network='NETWORK')})" if default else "").replace("%", "%%"),
         )
         add("--apply", metavar="OUT.json", help="Apply the result to the net, and save that net.")
         add("--debug", action="store_true", help="Show the traceback of an error.")
 
     def run(self, arguments: argparse.Namespace) -> int:
+        manner, network, unasked = self.manner, Path(arguments.network).stem, None
+        if manner.default_out and not (arguments.out or arguments.json or arguments.table):
+            arguments.out = [unasked := manner.default_out.format(network=network)]
         _check_outputs(arguments)
         # Whatever a plugin prints is progress. Standard output carries the result alone.
         with redirect_stdout(sys.stderr):
             values = self._values(arguments)
+            if manner.network_option:
+                values.setdefault(manner.network_option, network)
             net = load_network(arguments.network, format=arguments.format)
             result = self.function(net, **values)
         if not isinstance(result, Result):
@@ -92,12 +101,16 @@ class StudyCommand:
         # The files come first, as the reader of a pipe may leave early. A failed save still shows the result.
         try:
             with redirect_stdout(sys.stderr):
-                _save(result, net, arguments, table)
+                _save(result, net, arguments, table, unasked)
         finally:
-            print(result.to_json() if arguments.json else _text(result, table))
+            print(result.to_json() if arguments.json else _text(result, table, manner.summary_only))
+        if unasked:
+            print(f"\nWrote {os.path.abspath(unasked)}")
         if arguments.table and table is None:
             hint = suggestion(arguments.table, result.tables())
             raise OptionError(f"the result has no table {arguments.table!r}. {hint}")
+        if manner.error and (message := manner.error(result)):
+            raise SecurityError(message)
         return _INSECURE if result.insecure else 0
 
     def _values(self, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -138,7 +151,9 @@ def _real(path: str) -> str:
     return os.path.realpath(os.path.expanduser(path))
 
 
-def _save(result: Result, net: Any, arguments: argparse.Namespace, table: str | None) -> None:
+def _save(
+    result: Result, net: Any, arguments: argparse.Namespace, table: str | None, unasked: str | None
+) -> None:
     for path in arguments.out:
         is_csv = path.lower().endswith(".csv")
         if is_csv and arguments.table and table is None:
@@ -147,17 +162,20 @@ def _save(result: Result, net: Any, arguments: argparse.Namespace, table: str | 
             result.to_csv(path, table)
         else:
             result.save(path)
-        print(f"wrote {path}")
+        if path != unasked:
+            print(f"wrote {path}")
     if arguments.apply:
         result.apply(net)
         write_net(net, arguments.apply)
         print(f"wrote {arguments.apply}")
 
 
-def _text(result: Result, table: str | None) -> str:
+def _text(result: Result, table: str | None, summary_only: bool) -> str:
     tables = result.tables()
     if table is not None:
         return _table_text(tables[table])
+    if summary_only:
+        return result.summary()
     parts = [result.summary()]
     for name, main in list(tables.items())[:1]:
         if len(main):

@@ -1,0 +1,71 @@
+"""Elements as their owner knows them: by index and by name."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pp_security.outages import Outage, outage_label
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_LONGEST_NAME = 40
+# Control codes steer a terminal and break SVG, lone surrogates cannot be encoded, and the rest reorder text.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff\u2028-\u202e\u2066-\u2069]")
+_ENDS = ("from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus", "bus")
+
+
+def printable(text: object, longest: int | None = None) -> str:
+    """Text on one line, cut to a length."""
+    line = " ".join(_UNPRINTABLE.sub(" ", str(text)).split())
+    return line if longest is None or len(line) <= longest else f"{line[: longest - 3]}..."
+
+
+class Names:
+    """The names in a net. A winding, such as "trafo3w_mv", has its transformer's."""
+
+    def __init__(self, net: pandapowerNet) -> None:
+        self._net = net
+        self._columns: dict[tuple[str, str], dict[int, Any]] = {}
+
+    def _cell(self, table: str, index: int, column: str) -> Any:
+        if (table, column) not in self._columns:
+            frame = self._net.get(table if table in self._net else table.rsplit("_", 1)[0])
+            has_it = isinstance(frame, pd.DataFrame) and column in frame
+            self._columns[table, column] = frame[column].dropna().to_dict() if has_it else {}
+        return self._columns[table, column].get(index, "")
+
+    def name(self, table: str, index: int) -> str:
+        """An element's name, or "" if it has none."""
+        name = self._cell(table, index, "name")
+        return printable(int(name) if isinstance(name, float) and name.is_integer() else name)
+
+    def label(self, table: str, index: int) -> str:
+        """For a sentence: `line 3 "North"`. A name that only repeats the index is left out."""
+        name, plain = self.name(table, index), f"{table} {index}"
+        if name.lower() in ("", str(index), plain):
+            return plain
+        return f'{plain} "{printable(name, _LONGEST_NAME)}"'
+
+    def outage(self, outage: Outage) -> str:
+        """The labels of an outage's elements."""
+        return " + ".join(self.label(*element) for element in outage) or outage_label(outage)
+
+    def outage_columns(self, outages: pd.Series) -> pd.DataFrame:
+        """The first columns of a table of outages: `outage`, `name` and `buses`."""
+        rows = []
+        for outage in outages:
+            names = [self.name(*element) for element in outage]
+            ends = ([str(self._cell(*element, end)) for end in _ENDS] for element in outage)
+            buses = ", ".join("-".join(filter(None, own)) for own in ends)
+            rows.append((outage_label(outage), " + ".join(n or "?" for n in names) * any(names), buses))
+        return pd.DataFrame(rows, index=outages.index, columns=["outage", "name", "buses"], dtype=object)
+
+    def element_columns(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """For rows with `element` and `element_index`: the columns `element`, as in "line 3", and `name`."""
+        pairs = zip(rows["element"], rows["element_index"], strict=True)
+        cells = [(f"{table} {index}", self.name(table, index)) for table, index in pairs]
+        return pd.DataFrame(cells, index=rows.index, columns=["element", "name"], dtype=object)

@@ -1,0 +1,193 @@
+"""The verdict, and the result that holds it."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import os
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from pp_security import Result, SecurityError
+from pp_security.files import atomic_path
+from pp_security.result import new_axes
+from pp_security_report._assumptions import assumptions, versions
+from pp_security_report._context import Context
+from pp_security_report._names import printable
+from pp_security_report._section import UNFINISHED, Part
+from pp_security_report._words import count, first_sentence, verb
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandapower import pandapowerNet
+
+_LEVELS = ("breach", "unfinished", "caution", "ok", "info")
+_MARKS = {"breach": "FAIL", "unfinished": "OPEN", "caution": "note", "ok": "ok"}
+_ENDINGS = {"cut": "was cut short", "skipped": "was skipped", "failed": "failed"}
+_WIDTH, _CAUTIONS_PRINTED = 100, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Chapter:
+    """A section that has had its turn."""
+
+    name: str
+    title: str
+    part: Part
+    seconds: float
+
+    def statements(self) -> list[tuple[str, str]]:
+        """Level and text of each finding. An unfinished part says so first, and passes no check."""
+        part, unfinished = self.part, self.part.status in UNFINISHED
+        found = [("info" if unfinished and f.level == "ok" else f.level, f.text) for f in part.findings]
+        if unfinished:
+            reason = part.reason[:1].lower() + part.reason[1:] if part.reason[1:2].islower() else part.reason
+            found.insert(0, ("unfinished", f'"{self.title}" {_ENDINGS[part.status]}: {reason}'))
+        return [(level, printable(text, 1000)) for level, text in found]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AssessResult(Result):
+    """The verdict on a grid, with the findings and the results behind it.
+
+    Attributes:
+        verdict: "insecure" if a criterion is broken, "secure" if none is and every part finished, and
+            otherwise "error".
+        headline: The verdict in a sentence.
+        complete: Whether every part finished. If not, an insecure grid may have more faults than were found.
+        partial: Whether Ctrl-C ended the run.
+        findings: `level`, `section` and `text`, the gravest first. The level "unfinished" marks a part that
+            failed, or was cut or skipped.
+        sections: By name, each section's `title`, `status`, `reason` and `seconds`.
+        assumptions: What the verdict rests on, by topic.
+        versions: Of Python and the packages that made the numbers.
+    """
+
+    title: str
+    verdict: Literal["secure", "insecure", "error"]
+    headline: str
+    complete: bool
+    partial: bool
+    seconds: float
+    findings: pd.DataFrame
+    sections: pd.DataFrame
+    assumptions: pd.Series
+    versions: Mapping[str, str]
+    _chapters: Sequence[Chapter]
+    _made: datetime.datetime
+
+    @property
+    def insecure(self) -> bool:
+        """Whether a criterion is broken. Its opposite is not `secure`, since a part may have failed."""
+        return self.verdict == "insecure"
+
+    @property
+    def secure(self) -> bool:
+        return self.verdict == "secure"
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """Each section's own result by name, or None where it has none."""
+        return {chapter.name: chapter.part.result for chapter in self._chapters}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Its own tables, and every table of the page in full, as `<section>_<table>`."""
+        shown = {f"{c.name}_{table.name}": table.rows for c in self._chapters for table in c.part.tables}
+        return super().tables() | shown
+
+    def summary(self) -> str:
+        """The verdict, and the first sentence of each finding that bears on it."""
+        name = f"{self.title}: " * bool(self.title)
+        lines = textwrap.wrap(f"{name}{self.verdict.upper()}. {self.headline}", _WIDTH)
+        for level, mark in _MARKS.items():
+            texts = [first_sentence(text) for text in self.findings.text[self.findings.level == level]]
+            if level == "caution" and len(texts) > _CAUTIONS_PRINTED + 1:
+                texts[_CAUTIONS_PRINTED:] = [f"The report has {len(texts) - _CAUTIONS_PRINTED} more notes."]
+            for text in texts:
+                # A figure stays on one line with its unit.
+                bound = text.replace(" %", "\0%").replace(" pu", "\0pu").replace(" MW", "\0MW")
+                lines += textwrap.wrap(bound, _WIDTH, initial_indent=f"  {mark:6}", subsequent_indent=" " * 8)
+        return "\n".join(lines).replace("\0", " ")
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The PV curves, or without them the report's first chart."""
+        for chapter in sorted(self._chapters, key=lambda chapter: chapter.name != "margin"):
+            for chart in chapter.part.charts:
+                chart.draw(ax := new_axes(ax))
+                return ax
+        raise SecurityError("no part of the assessment got far enough to have a plot")
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The report as one page that needs no network, also written to `path` if given."""
+        from pp_security_report._page import render
+
+        text = render(self)
+        if path is not None:
+            with atomic_path(path) as scratch:
+                scratch.write_text(text, encoding="utf-8", newline="\n")
+        return text
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The values and all of `tables()` as JSON text, also written to `path` if given."""
+        # JSON holds a result's fields, and the sections' tables are not known until they have run.
+        fields = {**self.values(), **self.tables()}
+        namespace = {"insecure": self.insecure}
+        flat = dataclasses.make_dataclass(
+            "Flat", fields, bases=(Result,), namespace=namespace, frozen=True, kw_only=True
+        )
+        return flat(study=self.study, options=self.options, **fields).to_json(path)
+
+    def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
+        """`net.res_assess`, the findings; and the corrective plan, if one was found that meets its limits."""
+        plan = self.parts.get("plan")
+        return {**(plan.changes(net) if plan and plan.feasible else {}), "res_assess": self.findings.copy()}
+
+
+def conclude(
+    chapters: Sequence[Chapter],
+    context: Context,
+    title: str,
+    max_seconds: float | None,
+    seconds: float,
+    interrupted: bool,
+) -> AssessResult:
+    rows = [(level, chapter.name, text) for chapter in chapters for level, text in chapter.statements()]
+    rows.sort(key=lambda row: _LEVELS.index(row[0]))
+    breaches, unfinished, cautions = (sum(row[0] == level for row in rows) for level in _LEVELS[:3])
+    sections = pd.DataFrame(
+        [(c.title, c.part.status, printable(c.part.reason), c.seconds) for c in chapters],
+        index=pd.Index([chapter.name for chapter in chapters], name="section"),
+        columns=["title", "status", "reason", "seconds"],
+    )
+    return AssessResult(
+        title=title,
+        verdict="insecure" if breaches else "error" if unfinished else "secure",
+        headline=_headline(breaches, unfinished, cautions),
+        complete=not unfinished,
+        partial=interrupted,
+        seconds=seconds,
+        findings=pd.DataFrame(rows, columns=["level", "section", "text"]).rename_axis("finding"),
+        sections=sections,
+        assumptions=pd.Series(assumptions(context, max_seconds), name="assumption").rename_axis("topic"),
+        versions=versions(),
+        _chapters=tuple(chapters),
+        _made=datetime.datetime.now(datetime.UTC),
+        options={"seed": context.seed},
+    )
+
+
+def _headline(breaches: int, unfinished: int, cautions: int) -> str:
+    open_parts = f"{count(unfinished, 'part')} did not finish"
+    if breaches:
+        more = f", and {open_parts}, so there may be more" * bool(unfinished)
+        return f"{count(breaches, 'check')} {verb(breaches, 'fail')}{more}."
+    if unfinished:
+        return f"No verdict: {open_parts}, so the grid is not shown to be secure."
+    return "Every check is passed" + f", subject to {count(cautions, 'note')}" * bool(cautions) + "."

@@ -1,0 +1,152 @@
+"""The loading margin that each single outage leaves."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pp_security import ConvergenceError, OptionError, Solver
+from pp_security.outages import Outage
+from pp_security_contingency import ContingencyResult, MarginIndex, contingencies
+from pp_security_cpf import margin
+from pp_security_report import _charts
+from pp_security_report._context import Context
+from pp_security_report._section import Chart, Finding, Part, Table
+from pp_security_report._sections.intact import UNSOLVABLE, has_outages
+from pp_security_report._sections.outages import NO_OUTAGES, outcomes
+from pp_security_report._words import count, margin_text, verb
+
+_TRACED, _BARS = 20, 12
+# The margin index brackets each estimate between loads that lie at most a quarter of the intact margin apart.
+_ESTIMATE_ERROR_SHARE = 0.3
+# Once a miss is certain, more tracing only sharpens the count.
+_MOST_TRACED_AFTER_A_MISS = 50
+
+
+def outage_margins(context: Context) -> Part:
+    if not context.solvable:
+        return UNSOLVABLE
+    if not has_outages(context):
+        return NO_OUTAGES
+    if context.beyond_q_limits:
+        return Part(status="skipped", reason="The intact grid has no solution within its reactive limits.")
+    curve, singles = context.result("margin"), context.result("n1")
+    if curve is None or singles is None:
+        return Part(status="skipped", reason="It needs the loading margin and the single outages.")
+    required, intact = context.criteria.outage_margin_percent, curve.margin_percent
+    if curve.stop_reason == "no_collapse":
+        # There is no nose to estimate from, so every outage is traced.
+        intact, blank = math.nan, {"max_loading": math.nan, "margin_percent": math.nan, "traced": False}
+        result = replace(singles, cases=singles.cases.assign(**blank))
+    else:
+        options = context.contingency_options()
+        result = contingencies(context.grid, index=MarginIndex(context.criteria.growth, _TRACED), **options)
+    result, n_doubtful = _trace_doubtful(context, result, required + _ESTIMATE_ERROR_SHARE * intact)
+
+    cases = result.cases.assign(margin_percent=margins_of(result)).sort_values(
+        "margin_percent", kind="stable"
+    )
+    short = cases["margin_percent"] < required
+    unknown = int((cases["traced"] & cases["margin_percent"].isna() & (cases["lost_load_mw"] <= 0)).sum())
+    gaps = [
+        f"Time ran out with {result.n_possible - len(cases):,} of {result.n_possible:,} outages not studied."
+        * (not result.exhaustive),
+        f"Time ran out with {count(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
+        f"No curve could be traced for {count(unknown, 'outage')}." * bool(unknown),
+    ]
+    reason = " ".join(filter(None, gaps))
+    rows = context.names.outage_columns(cases["outage"]).assign(
+        outcome=outcomes(cases),
+        margin_percent=cases["margin_percent"],
+        method=np.where(cases["traced"], "traced", "estimated").astype(object),
+        min_vm_pu=cases["min_vm_pu"],
+        breach=short,
+    )
+    note = (
+        "A negative margin is the share of the load that must go before there is a solution; -∞ means that no "
+        "lower load has one. A blank means that no load is left to grow."
+    )
+    bars = cases[np.isfinite(cases["margin_percent"])].head(_BARS)
+    labels = list(map(context.names.outage, bars["outage"]))
+    draw = partial(_charts.outage_margins, labels, bars["margin_percent"].to_numpy(), intact, required)
+    least = cases["margin_percent"].min()
+    return Part(
+        result=result,
+        findings=list(_judge(context, cases, short)),
+        status="failed" if unknown else "cut" if reason else "complete",
+        reason=reason,
+        key_figures={}
+        if math.isnan(least)
+        else {"Least margin after an outage" + " so far" * bool(reason): margin_text(least, required)},
+        charts=[Chart("The outages that leave the least margin", draw)] * bool(len(bars)),
+        tables=[Table("cases", "Outages, the least margin first", rows.reset_index(drop=True), note)],
+    )
+
+
+def margins_of(result: ContingencyResult) -> pd.Series:
+    """Each case's margin. One that solves but has no curve, as when all load is cut off, has NaN."""
+    percent = result.cases["margin_percent"]
+    return percent.mask(np.isneginf(percent) & result.cases["converged"])
+
+
+def _trace_doubtful(
+    context: Context, result: ContingencyResult, safe: float
+) -> tuple[ContingencyResult, int]:
+    """No verdict rests on an estimate below `safe`. Returns how many of those the time did not allow."""
+    cases, required = result.cases.copy(), context.criteria.outage_margin_percent
+    doubtful = cases[~cases["traced"] & ~(cases["margin_percent"] >= safe)].sort_values("margin_percent")
+    missed = bool((cases["traced"] & (margins_of(result) < required)).any())
+    intact, left = Solver(context.grid, enforce_q_lims=context.enforce_q_lims).solve(), 0
+    for done, (case, outage) in enumerate(doubtful["outage"].items()):
+        if result.partial or (missed and done >= _MOST_TRACED_AFTER_A_MISS):
+            break
+        if time.monotonic() > context.deadline:
+            left = len(doubtful) - done
+            break
+        loading = _max_loading(context, intact, outage)
+        percent = 100 * (loading - 1)
+        if result.index == "margin":
+            cases.loc[case, "severity"] += cases.at[case, "margin_percent"] - percent
+        cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [loading, percent, True]
+        missed |= -math.inf < percent < required
+    return replace(result, cases=cases), left
+
+
+def _max_loading(context: Context, intact: Solver, outage: Outage) -> float:
+    buses = [element for element in outage if element[0] == "bus"]
+    solver = (
+        Solver(context.grid.without(buses), enforce_q_lims=context.enforce_q_lims) if buses else intact.copy()
+    )
+    for table, index in outage:
+        if table != "bus":
+            solver.set_in_service(table, index, False)
+    try:
+        return margin(solver, context.criteria.growth).max_loading
+    except (ConvergenceError, OptionError):
+        return -math.inf
+
+
+def _judge(context: Context, cases: pd.DataFrame, short: pd.Series) -> Iterator[Finding]:
+    required, known = context.criteria.outage_margin_percent, cases.dropna(subset="margin_percent")
+    if not len(known):
+        yield Finding("info", "No outage leaves a load whose margin could be traced.")
+        return
+    worst = known.iloc[0]
+    label, size = context.names.outage(worst["outage"]), margin_text(worst["margin_percent"], required)
+    if not (number := int(short.sum())):
+        text = f"The least margin after a single outage is {size}, without {label}, against the {required:g} % required."
+        yield Finding("ok", text)
+        return
+    estimated = int((short & ~cases["traced"]).sum())
+    text = (
+        f"{'About ' * bool(estimated)}{number:,} of {count(len(cases), 'single outage')} {verb(number, 'leave')} less "
+        f"than the {required:g} % margin required; at worst, losing {label} leaves {size}."
+    )
+    text += f" Of these, {estimated:,} {verb(estimated, 'be')} estimated." * bool(estimated)
+    yield Finding("breach" if estimated < number else "info", text)

@@ -1,0 +1,46 @@
+"""How a study may shape its own subcommand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Manner:
+    default_out: str | None = None
+    summary_only: bool = False
+    network_option: str | None = None
+    error: Callable[[Any], str | None] | None = None
+
+
+def command(
+    *,
+    default_out: str | None = None,
+    summary_only: bool = False,
+    network_option: str | None = None,
+    error: Callable[[Any], str | None] | None = None,
+) -> Callable[[F], F]:
+    """Decorate a study to change what its subcommand does. Calls from Python stay as they are.
+
+    Args:
+        default_out: The file to save when none of --out, --json and --table is given. `{network}` stands
+            for NETWORK without its folder and suffix.
+        summary_only: Print the summary without the main table.
+        network_option: An option that gets that same name of the network, unless the user gives it.
+        error: Given the result, it returns a message if that is to end as an error. The result is still
+            saved and printed.
+    """
+
+    def mark(function: F) -> F:
+        function._manner = Manner(default_out, summary_only, network_option, error)  # type: ignore[attr-defined]
+        return function
+
+    return mark
+
+
+def manner_of(function: Callable[..., Any]) -> Manner:
+    return getattr(function, "_manner", Manner())
