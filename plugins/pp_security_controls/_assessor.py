@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pp_security.parallel import map_chunks, worker_count
 from pp_security.search import Vectors
 from pp_security_controls._cases import Case, Trial
 from pp_security_controls._goal import Goal, Tally
 from pp_security_controls._space import Space, Twins
 
 Score = tuple[float, float]  # violation and objective
+
+# A case that carries this much more than the worst one does not matter, so its curve stops there.
+_HEADROOM = 1.02
+# Below this, a curve is mostly Python's overhead, which threads do not share.
+_THREADED_NODES = 300
+# A plan that has passed this many cases will probably need all the others.
+_PROMISING = 2
 
 
 class Assessment(NamedTuple):
@@ -24,31 +35,61 @@ class Assessment(NamedTuple):
     traced: np.ndarray  # whether it needed any curve
 
 
+@dataclass(slots=True)
+class _Known:
+    """What has been computed of one case under one plan."""
+
+    excess_pu: float
+    loading: float | None = None
+    carries: float = -math.inf  # a loading that its curve has passed
+
+    def covers(self, ceiling: float) -> bool:
+        return self.loading is not None or self.carries >= ceiling
+
+    def trace(self, trial: Trial, ceiling: float) -> _Known:
+        if trial.carries(ceiling):
+            self.carries = ceiling
+        else:
+            self.loading = trial.loading
+        return self
+
+
 class Assessor:
     """The memory only saves time: no answer depends on what it holds, so threads may fill it in any order."""
 
-    def __init__(self, space: Space, cases: Sequence[Case], goal: Goal) -> None:
+    def __init__(self, space: Space, cases: Sequence[Case], goal: Goal, n_jobs: int | None) -> None:
         self.space, self.cases, self.goal = space, cases, goal
+        self._n_jobs = n_jobs
         self._twins = Twins(space, {element for case in cases for element in case.outage})
-        self._memory: dict[bytes, dict[tuple[str, int], float]] = {}
+        self._memory: list[dict[bytes, _Known]] = [{} for _ in cases]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_memory": {}}
+        return {**vars(self), "_memory": [{} for _ in self.cases], "_n_jobs": 1}
 
-    @property
+    @functools.cached_property
     def affordable(self) -> int:
-        """About how many curves take 15 s. It goes by size and not by the clock, so that a seed repeats."""
-        return int(2e7 / (300 + self.space.grid.n_nodes**1.5))
+        """About how many plans can be dropped in 15 s. It goes by no clock, so that a seed repeats."""
+        # A case with no solution is slow, and with several, a plan must fail in most of them to be dropped.
+        unsolved = sum(not case.solves for case in self.cases)
+        return int(2e7 / (300 + self.space.grid.n_nodes**1.5) / max(1, unsolved**2))
 
     def trial(self, vector: Vectors, case: int) -> Trial:
         return Trial(self.cases[case], self.space.changes(vector))
 
-    def figures(self, vector: Vectors, cases: Sequence[int]) -> np.ndarray:
-        """One plan's voltage excess and loading: a row for each case."""
+    def figures(self, vector: Vectors, cases: Sequence[int], *, near_worst: bool = False) -> np.ndarray:
+        """One plan's voltage excess and loading: a row for each case.
+
+        With `near_worst`, a loading well above that of an earlier case is given as infinity.
+        """
         batch, row = _Batch(self, vector[None]), np.zeros(1, dtype=np.int64)
-        return np.array(
-            [[batch.get(name, case, row)[0] for name in ("excess_pu", "loading")] for case in cases]
-        )
+        worst, figures = np.full(1, np.inf), np.empty((len(cases), 2))
+        for place, case in enumerate(cases):
+            if place == near_worst:
+                batch.spread(0, cases[place:], worst[0])
+            loading = batch.loading(case, row, worst)
+            figures[place] = batch.excess_pu(case, row)[0], loading[0]
+            worst = np.fmin(worst, loading) if near_worst else worst
+        return figures
 
     def assess(self, vectors: Vectors, cases: Sequence[int], bar: Score | None = None) -> Assessment:
         """Go through the cases in order, and drop each plan once it is worse than the `bar`.
@@ -57,51 +98,87 @@ class Assessor:
         """
         batch, tally = _Batch(self, vectors), self.goal.tally(vectors)
         lost_at, traced = np.full(len(vectors), -1), np.zeros(len(vectors), dtype=bool)
-        rows = self._contenders(tally, np.arange(len(vectors)), bar)
-        steps = [(name, case) for case in cases for name in ("excess_pu", "loading")]
-        if bar is not None and 0 in cases and np.isfinite(self.cases[0].band).any():
-            # A power flow costs far less than a curve, and overvoltage shows in the intact grid.
-            steps.remove(("excess_pu", 0))
-            steps.insert(0, ("excess_pu", 0))
-        for name, case in steps:
+
+        def contenders(rows: np.ndarray, case: int) -> np.ndarray:
+            lost = self._beaten(tally, rows, bar)
+            lost_at[rows[lost]] = case
+            return rows[~lost]
+
+        rows = contenders(np.arange(len(vectors)), -1)
+        # A power flow costs far less than a curve, and overvoltage shows in the intact grid.
+        early = bar is not None and 0 in cases and np.isfinite(self.cases[0].band).any()
+        if early:
+            tally.add_voltages(rows, batch.excess_pu(0, rows))
+            rows = contenders(rows, 0)
+        for place, case in enumerate(cases):
             if not len(rows):
                 break
-            if name == "loading":
-                tally.add_loading(rows, batch.get(name, case, rows), self.cases[case].required)
-                traced[rows] = True
-            else:
-                tally.add_voltages(rows, batch.get(name, case, rows))
-            lost_at[rows] = case
-            rows = self._contenders(tally, rows, bar)
-            lost_at[rows] = -1
+            if place == _PROMISING and len(rows) == 1:
+                batch.spread(rows[0], cases[place:], tally.loading[rows[0]])
+            if not (early and case == 0):
+                tally.add_voltages(rows, batch.excess_pu(case, rows))
+                rows = contenders(rows, case)
+            tally.add_loading(rows, batch.loading(case, rows, tally.loading[rows]), self.cases[case].required)
+            traced[rows] = True
+            rows = contenders(rows, case)
         return Assessment(*self.goal.scores(tally), lost_at, traced)
 
-    def _contenders(self, tally: Tally, rows: np.ndarray, bar: Score | None) -> np.ndarray:
+    def _beaten(self, tally: Tally, rows: np.ndarray, bar: Score | None) -> np.ndarray:
         if bar is None:
-            return rows
+            return np.zeros(len(rows), dtype=bool)
         violation, objective = (score[rows] for score in self.goal.scores(tally))
-        return rows[(violation < bar[0]) | ((violation == bar[0]) & (objective <= bar[1]))]
+        return (violation > bar[0]) | ((violation == bar[0]) & (objective > bar[1]))
+
+
+def _compute(assessor: Assessor, vector: Vectors, job: tuple[int, float]) -> _Known:
+    trial = assessor.trial(vector, job[0])
+    return _Known(trial.excess_pu).trace(trial, job[1])
 
 
 class _Batch:
     """Looks figures up, or computes them. It keeps the solvers of one case at a time."""
 
     def __init__(self, assessor: Assessor, vectors: Vectors) -> None:
-        self._assessor, self._vectors = assessor, vectors
+        self._assessor, self._vectors, self._memory = assessor, vectors, assessor._memory
         self._keys = assessor._twins.keys(vectors)
         self._case = -1
-        self._trials: dict[bytes, Trial] = {}
+        self._trials: dict[int, Trial] = {}
 
-    def get(self, name: str, case: int, rows: np.ndarray) -> np.ndarray:
+    def _trial(self, case: int, row: int) -> Trial:
         if case != self._case:
             self._case, self._trials = case, {}
-        figures = np.empty(len(rows))
-        for place, row in enumerate(rows.tolist()):
-            key = self._keys[row]
-            known = self._assessor._memory.setdefault(key, {})
-            if (name, case) not in known:
-                if key not in self._trials:
-                    self._trials[key] = self._assessor.trial(self._vectors[row], case)
-                known[name, case] = getattr(self._trials[key], name)
-            figures[place] = known[name, case]
-        return figures
+        if row not in self._trials:
+            self._trials[row] = self._assessor.trial(self._vectors[row], case)
+        return self._trials[row]
+
+    def _known(self, case: int, row: int) -> _Known:
+        memory, key = self._memory[case], self._keys[row]
+        return memory.get(key) or memory.setdefault(key, _Known(self._trial(case, row).excess_pu))
+
+    def _ceiling(self, case: int, worst: Any) -> Any:
+        return _HEADROOM * np.maximum(worst, self._assessor.cases[case].required)
+
+    def excess_pu(self, case: int, rows: np.ndarray) -> np.ndarray:
+        return np.array([self._known(case, row).excess_pu for row in rows.tolist()])
+
+    def loading(self, case: int, rows: np.ndarray, worst: np.ndarray) -> np.ndarray:
+        """Infinity where it is well above both the plan's `worst` so far and what the case requires."""
+        loadings = []
+        for row, ceiling in zip(rows.tolist(), self._ceiling(case, worst).tolist(), strict=True):
+            if not (known := self._known(case, row)).covers(ceiling):
+                known.trace(self._trial(case, row), ceiling)
+            loadings.append(math.inf if known.loading is None or known.loading >= ceiling else known.loading)
+        return np.array(loadings)
+
+    def spread(self, row: int, cases: Sequence[int], worst: float) -> None:
+        """Fill the memory with one plan's cases, if there are workers to share them."""
+        assessor, key = self._assessor, self._keys[row]
+        if assessor.space.grid.n_nodes < _THREADED_NODES or worker_count(assessor._n_jobs) == 1:
+            return
+        jobs = [(case, float(self._ceiling(case, worst))) for case in cases]
+        jobs = [
+            (c, top) for c, top in jobs if not (key in self._memory[c] and self._memory[c][key].covers(top))
+        ]
+        compute = functools.partial(_compute, assessor, self._vectors[row])
+        for (case, _), known in zip(jobs, map_chunks(compute, jobs, n_jobs=assessor._n_jobs), strict=True):
+            self._memory[case][key] = known

@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_security import ConvergenceError, DataError, Grid, OptionError, Solver
 from pp_security.outages import Outage, outage_label
-from pp_security.solver.kernels import PQ, PV, REF
+from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch
 from pp_security_controls._control import Control
 from pp_security_controls._effects import Effects
 from pp_security_cpf import GrowthOption, Margin, margin
@@ -58,12 +58,16 @@ class Case:
 
     Attributes:
         start: Its solver with no plan. Every plan begins from a copy, so no answer depends on an earlier one.
+        solves: Whether that has a solution.
+        upright: Whether its determinant is positive, as on the upper branch of most grids.
         band: The voltage limits, by bus.
         required: The least loading that is acceptable.
     """
 
     outage: Outage
     start: Solver
+    solves: bool
+    upright: bool
     growth: GrowthOption
     band: np.ndarray
     required: float
@@ -80,8 +84,16 @@ class Case:
                 solver.set_in_service(table, index, False)
         if not solver.energised.any():
             raise OptionError(f"the outage {outage_label(outage)} leaves no slack, which no control can mend")
-        solver.try_solve()
-        return cls(outage, solver, growth, band, required)
+        solves = solver.try_solve()
+        return cls(outage, solver, solves, _is_upright(solver if solves else intact), growth, band, required)
+
+
+def _is_upright(solver: Solver) -> bool:
+    """Whether a solved solver's determinant is positive. It changes sign at the nose."""
+    system, work = solver.system, solver.work
+    mismatch(system, solver.x, work)
+    jacobian(system, solver.x, work)
+    return bool(factorize(system.pattern, work.lu, work.place) > 0)
 
 
 class Trial:
@@ -95,6 +107,11 @@ class Trial:
                 self.solver.set_in_service(control.table, control.index, False)
         self.solved = self.solver.try_solve(thorough=False) and self.solver.settled
         self.voltages = self.solver.voltages if self.solved else self._from_below()
+        if self.solved and case.upright and not _is_upright(self.solver):
+            # A large bank can send Newton's method to the lower branch, whose voltages say nothing.
+            lower, self.solved, self.voltages = self.solver.voltages, False, self._from_below()
+            if self.voltages is not None and np.allclose(self.voltages, lower, atol=1e-5, equal_nan=True):
+                self.voltages = self.collapse = None
 
     def _from_below(self) -> np.ndarray | None:
         """Newton's method can miss a solution that the curve from a lower load passes through."""
@@ -105,7 +122,7 @@ class Trial:
         return found.voltages
 
     def trace(self, stop_at: float = math.inf) -> Margin | None:
-        """None if no load has an operating point that agrees with the Q limits."""
+        """None if no load has an operating point."""
         try:
             found = margin(self.solver, self.case.growth, stop_at=stop_at)
         except ConvergenceError:
@@ -114,11 +131,22 @@ class Trial:
             if not self.case.outage:
                 raise
             raise OptionError(f"after the outage {outage_label(self.case.outage)}, {error}") from None
-        return found if found.settled else None
+        # A curve that starts with cycling units shows no operating point, but it can show that there is none.
+        falls_short = found.stop_reason != "target" and found.max_loading < 1
+        return found if found.settled or falls_short else None
 
     @cached_property
     def collapse(self) -> Margin | None:
         return self.trace()
+
+    def carries(self, loading: float) -> bool:
+        """Whether the curve passes a loading. If it does not, `collapse` is known afterwards."""
+        if "collapse" not in vars(self):
+            found = self.trace(stop_at=loading)
+            if found is not None and found.stop_reason == "target":
+                return True
+            self.collapse = found
+        return False
 
     @property
     def loading(self) -> float:

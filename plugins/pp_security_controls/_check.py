@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _AGREEMENT_PU = 1e-5
-CONFIRMED = ("agrees", "agrees_when_released", "no_solution")
 
 
 def net_with(grid: Grid, cells: Cells, outage: Outage, scratch: pandapowerNet | None = None) -> pandapowerNet:
@@ -44,7 +43,7 @@ class Checker:
             {"plan": name, "outage": trial.case.outage, **self._compare(cells, trial)} for trial in trials
         ]
         self._rows += rows
-        return all(row["status"] in CONFIRMED for row in rows)
+        return all(row["confirmed"] for row in rows)
 
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self._rows).assign(outage=outage_column([row["outage"] for row in self._rows]))
@@ -61,13 +60,16 @@ class Checker:
             status = "agrees_when_released"
         else:
             status = "diverged" if np.isnan(plain).all() else "differs"
-        beyond = np.abs(plain - np.clip(plain, *trial.case.band.T))
+        within = bool(np.fmax.reduce(np.abs(plain - np.clip(plain, *trial.case.band.T))) <= _AGREEMENT_PU)
+        # Where runpp's own answer differs, it must at least keep the limits that ours keeps.
+        excused = status == "agrees_when_released" and (within or trial.excess_pu > 0)
         return {
             "status": status,
             "vm_error_pu": error,
             "min_vm_pu": np.fmin.reduce(plain),
             "max_vm_pu": np.fmax.reduce(plain),
-            "within_limits": bool(np.fmax.reduce(beyond) <= _AGREEMENT_PU),
+            "within_limits": within,
+            "confirmed": excused or status in ("agrees", "no_solution"),
         }
 
     def _runpp(self, cells: Cells, trial: Trial) -> np.ndarray:

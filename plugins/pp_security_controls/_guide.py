@@ -15,12 +15,12 @@ _LONGEST_PATH = 128
 
 
 def worst_first(assessor: Assessor, vector: Vectors, cases: Sequence[int]) -> list[int]:
-    """The cases by how near they come to deciding a plan's score."""
-    excess_pu, loading = assessor.figures(vector, cases).T
+    """The cases by how near they come to deciding a plan's score. Those far from it keep their order."""
+    excess_pu, loading = assessor.figures(vector, cases, near_worst=True).T
     required = np.array([assessor.cases[case].required for case in cases])
     room = loading - required if assessor.goal.cheapest or (loading < required).any() else loading
     most_excess = (excess_pu > 0) & (excess_pu == np.nan_to_num(excess_pu).max())
-    order = np.lexsort((np.nan_to_num(room, nan=-np.inf), ~most_excess, ~np.isnan(excess_pu)))
+    order = np.lexsort((np.where(np.isnan(room), -np.inf, room), ~most_excess, ~np.isnan(excess_pu)))
     return [cases[place] for place in order]
 
 
@@ -46,23 +46,25 @@ class Guide:
         settings = np.arange(space.values.shape[1])
         # Every move, as a gene and the setting that it goes to.
         self._genes, self._settings = np.nonzero((settings >= lower[:, None]) & (settings <= upper[:, None]))
-        critical = list(order[:_CRITICAL_CASES])
+        figures = assessor.figures(centre, order[:_CRITICAL_CASES], near_worst=True)
+        matters = (figures[:, 0] != 0) | (figures[:, 1] != np.inf)
+        critical = [order[place] for place in np.flatnonzero(matters).tolist()]
         self._required = [assessor.cases[case].required for case in critical]
-        self._figures = assessor.figures(centre, critical)
-        self._slopes = np.zeros((len(critical), 2, len(centre)))
-        for slopes, case in zip(self._slopes, critical, strict=True):
+        self._figures, self._slopes = figures[matters], np.zeros((len(critical), 2, len(centre)))
+        for slopes, loading, case in zip(self._slopes, self._figures[:, 1], critical, strict=True):
             trial = assessor.trial(centre, case)
-            slopes[0], slopes[1] = trial.excess_slopes(space.effects), trial.loading_slopes(space.effects)
+            slopes[0] = trial.excess_slopes(space.effects)
+            slopes[1] = trial.loading_slopes(space.effects) if np.isfinite(loading) else 0.0
 
     def gains(self) -> np.ndarray:
         """For each control, the most that it promises to add to the worst case's loading."""
-        space, traceable = self._space, np.flatnonzero(~np.isnan(self._figures[:, 1]))
+        space, traceable = self._space, np.flatnonzero(np.isfinite(self._figures[:, 1]))
         slopes = self._slopes[traceable[0], 1] if len(traceable) else np.zeros(len(self._centre))
         steps = space.values - space.values[space.genes, self._centre, None]
         return (slopes[:, None] * steps).max(axis=1) + 0.0
 
     def _predict(self, base: Vectors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The violation, objective and cost after each move from `base`. Over the budget, infinite violation."""
+        """The violation (infinite over the budget), objective and cost after each move from `base`."""
         space, genes = self._space, self._genes
 
         def change(table: np.ndarray) -> np.ndarray:
@@ -119,7 +121,7 @@ class Guide:
     def exchanges(self, count: int) -> Vectors:
         """Take one change back, wholly or by a step, and make any other."""
         centre, origin, found = self._centre, self._space.origin, []
-        for gene in np.flatnonzero(centre != origin):
+        for gene in np.flatnonzero(centre != origin).tolist():
             for setting in dict.fromkeys([origin[gene], centre[gene] + np.sign(origin[gene] - centre[gene])]):
                 base = centre.copy()
                 base[gene] = setting

@@ -227,7 +227,7 @@ class Taps(_Kind):
 
 @dataclass(frozen=True, kw_only=True)
 class SetPoints(_Kind):
-    """The `vm_pu` of generators, within their own `min_vm_pu` and `max_vm_pu`. Those at one bus move together.
+    """The `vm_pu` of generators, within their `min_vm_pu` and `max_vm_pu`. Those at one bus move together.
 
     Attributes:
         index: Rows of `net.gen`, or of the one table in `tables`. By default the gens whose `controllable`

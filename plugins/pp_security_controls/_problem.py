@@ -17,7 +17,7 @@ from pp_security_controls._assessor import Assessor, Score
 from pp_security_controls._guide import Guide, worst_first
 from pp_security_controls._tables import margins_table
 
-_MOVES_AT_ONCE = 4
+_MOVES_AT_ONCE = 8
 # A plan that fails on its voltages costs about this share of one that needs a curve.
 _CHEAP = 0.1
 
@@ -25,8 +25,8 @@ _CHEAP = 0.1
 class ControlProblem(Problem):
     """A gene for each control, whose value numbers its settings, lowest first. `control_problem` builds it.
 
-    The objective is minus the worst loading, or the cost, with terms of about 1e-6 and 1e-4 a change that break
-    ties. A violation above zero means a case with no solution, a voltage out of limits or too small a margin.
+    The objective is minus the worst loading, or the cost, with a small term for each change that breaks ties.
+    A violation above zero means a case with no solution, a voltage out of limits or too small a margin.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class ControlProblem(Problem):
     ) -> None:
         """With `lazy`, plans that cannot win get bounds for scores; see `_racing`.
 
-        The best plan within `searched_budget` must be among the `starts`, and enumeration then skips the rest.
+        Enumeration skips the plans within `searched_budget`, whose best must be among the `starts`.
         """
         self._assessor, self._space = assessor, assessor.space
         self._cases, self._lazy, self._searched_budget = list(cases), lazy, searched_budget
@@ -112,13 +112,13 @@ class ControlProblem(Problem):
     def _racing(self, rival: Vectors | None) -> Iterator[None]:
         """While a batch is scored in here, a plan is dropped as soon as it has lost to the rival.
 
-        Enumeration and descent only ask whether a plan beats the rival, so they lose nothing. The rival has been
-        scored, so a dropped plan can never come out best. The bar and the order change only between batches,
-        which keeps the scores the same for any number of threads.
+        Enumeration and descent only ask whether a plan beats the rival, so they lose nothing. The rival has
+        been scored, so a dropped plan can never come out best. The bar and the order change only between
+        batches, which keeps the scores the same for any number of threads.
         """
         if rival is not None and self._lazy:
             self._bar = self._scores.get(self._key(rival))
-            order = worst_first(self._assessor, rival, self._cases)
+            order = worst_first(self._assessor, rival, self._order)
             self._order = sorted(order, key=lambda case: -self._defeats[case])
             self._defeats.clear()
         try:
@@ -155,8 +155,8 @@ class ControlProblem(Problem):
 
     def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
         """Moves in the order that the sensitivities suggest: several at once, single ones, then exchanges."""
-        order = worst_first(self._assessor, vector, self._cases)
-        guide = Guide(self._assessor, vector, order, self.lower, self.upper, self._budget)
+        self._order = worst_first(self._assessor, vector, self._order)
+        guide = Guide(self._assessor, vector, self._order, self.lower, self.upper, self._budget)
         self._defeats.clear()
         for batch in self._moves(guide):
             with self._racing(vector):
@@ -166,7 +166,9 @@ class ControlProblem(Problem):
         yield from (leap[None] for leap in guide.leaps())
         for kind in (guide.singles, guide.exchanges):
             moves, enough = kind(int(self._breadth / _CHEAP)), self._effort + self._breadth
-            for first in range(0, len(moves), _MOVES_AT_ONCE):
-                if self._effort >= enough:
-                    break
-                yield moves[first : first + _MOVES_AT_ONCE]
+            first = 0
+            while first < len(moves) and self._effort < enough:
+                # The first moves often win, and each winner needs every case. Later ones go to the threads.
+                count = int(np.clip(first // 2, 1, _MOVES_AT_ONCE))
+                yield moves[first : first + count]
+                first += count

@@ -28,6 +28,7 @@ def build_result(
     *,
     is_sweep: bool,
     partial: bool,
+    notes: Sequence[str],
     options: dict[str, Any],
 ) -> ControlsResult:
     """The main plan is that of the last budget. `by_outage` starts with case 1."""
@@ -70,6 +71,7 @@ def build_result(
         partial=partial,
         stop_reason=best.stop_reason,
         n_evaluated=sum(found.n_evaluated for found in (*by_budget, *by_outage)),
+        notes=tuple(notes),
         _grid=space.grid,
         _growth=assessor.cases[0].growth,
         _cells={

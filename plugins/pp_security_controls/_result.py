@@ -15,7 +15,7 @@ from pp_security.net_tables import require_net
 from pp_security.outages import Outage, as_outage, check_outages, outage_label
 from pp_security.result import new_axes
 from pp_security_controls import _plots
-from pp_security_controls._check import CONFIRMED, net_with
+from pp_security_controls._check import net_with
 from pp_security_controls._control import Cells, edited_tables
 from pp_security_cpf import CPFResult, GrowthOption, cpf
 
@@ -42,7 +42,7 @@ class ControlsResult(Result):
         bus: The intact grid's voltages before and after.
         sweep, sweep_margins, sweep_plans: By budget: the findings, the loading in each case, and the changes.
         per_outage, per_outage_plans: By outage: the findings for a plan of its own, and that plan's changes.
-        controls: Every usable control, with the `loading_gain` that its sensitivity promises in the worst case.
+        controls: Every usable control, with the `loading_gain` that its sensitivity promises the worst case.
         ignored: The controls that were left out, with the `reason`.
         check: What runpp made of each plan.
         worst_loading, worst_loading_before: The least load multiplier at collapse, over all cases. NaN if
@@ -52,10 +52,11 @@ class ControlsResult(Result):
         feasible: Whether every case has a solution, keeps the voltage limits and has the required margin.
             If not, the plan is the nearest.
         proven: Whether every plan within the budget was considered.
-        verified: Whether runpp found the same voltages in every case that has a solution.
+        verified: Whether runpp confirms every case that has a solution.
         partial: Whether Ctrl-C cut the study short.
         stop_reason: Why the plan's search ended, as in `pp_security.search.SearchResult`.
         n_evaluated: The plans scored, summed over all searches.
+        notes: What the default outages leave out.
     """
 
     plan: pd.DataFrame
@@ -80,6 +81,7 @@ class ControlsResult(Result):
     partial: bool
     stop_reason: str
     n_evaluated: int
+    notes: tuple[str, ...]
     _grid: Grid
     _growth: GrowthOption
     _cells: Mapping[Any, Cells]  # by budget, by the set of an outage's elements, and the main plan under None
@@ -119,7 +121,7 @@ class ControlsResult(Result):
         if len(self.ignored):
             names = listing(self.ignored.element + " " + self.ignored.element_index.astype(str))
             lines.append(f"Left out, for the reasons in `ignored`: {names}.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
     def _faults(self) -> list[str]:
         margins, lines = self.margins, []
@@ -139,28 +141,23 @@ class ControlsResult(Result):
             low = margins.loc[lack.idxmax()]
             lines.append(
                 f"  Too small a margin in {_count(int((lack > 0).sum()), 'case')}. The furthest has "
-                f"{low.margin_percent:.2f} % of the {low.required_percent:g} % required ({outage_label(low.outage)})."
+                f"{low.margin_percent:.2f} % of the {low.required_percent:g} % required "
+                f"({outage_label(low.outage)})."
             )
         return lines
 
     def _checks(self) -> list[str]:
         own = self.check[(self.check.plan == "plan") & (self.check.status != "no_solution")]
-        agreed = int(own.status.isin(CONFIRMED).sum())
-        lines = [
-            f"Checked with runpp on a copy of the net: the voltages agree in {agreed} of {_count(len(own), 'case')}."
-        ]
+        agreed = f"{(own.status == 'agrees').sum()} of {_count(len(own), 'case')}"
+        lines = [f"Checked with runpp on a copy of the net: the voltages agree in {agreed}."]
         if len(released := own[own.status == "agrees_when_released"]):
-            outside = int((~released.within_limits).sum())
             lines.append(
-                f"  In {len(released)} of them only once units may leave a Q limit, which runpp itself does not allow"
-                + (
-                    f"; without that it misses the voltage limits or diverges in {outside}."
-                    if outside
-                    else "."
-                )
+                f"  In {len(released)} others they agree once units may leave a Q limit. "
+                f"runpp never lets them, and is up to {released.vm_error_pu.max():.2g} pu off."
             )
-        if doubtful := list(dict.fromkeys(self.check.plan[~self.check.status.isin(CONFIRMED)])):
-            lines.append(f"  runpp does NOT confirm: {listing(doubtful)}. See `check`.")
+        if len(doubtful := self.check[~self.check.confirmed]):
+            names = listing(f"{row.plan} ({outage_label(row.outage)})" for row in doubtful.itertuples())
+            lines.append(f"  runpp does not confirm: {names}. See `check`.")
         return lines
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
@@ -179,11 +176,9 @@ class ControlsResult(Result):
         if key not in self._cells:
             if outage is None:
                 raise OptionError(
-                    f"the sweep has no budget {budget!r}. It has: {listing(self.sweep.index) or 'none'}"
+                    f"budget {budget!r} was not swept. These were: {listing(self.sweep.index) or 'none'}"
                 )
-            raise OptionError(
-                f"{outage_label(outage)} has no plan of its own. Those come from per_outage=True"
-            )
+            raise OptionError(f"{outage_label(outage)} has no plan of its own: use per_outage=True")
         net.update(edited_tables(net, self._cells[key]))
 
     def curves(self, outage: Any = None) -> tuple[CPFResult, CPFResult]:

@@ -37,9 +37,7 @@ def default_optimizer(assessor: Assessor) -> Optimizer:
 
 @dataclass
 class Searches:
-    """Attributes:
-    left: How many searches are still to come. They share the time until the `deadline`.
-    """
+    """`left` counts the plans still to be found, which share the time until the `deadline`."""
 
     assessor: Assessor
     optimizer: Optimizer
@@ -52,7 +50,7 @@ class Searches:
     interrupted: bool = False
 
     def sweep(self, cases: Sequence[int], budgets: Sequence[int | None], label: str = "") -> list[Found]:
-        """A plan for each of the rising budgets, or for fewer after Ctrl-C. Each starts from the one before."""
+        """A plan for each of the rising budgets, each starting from the last. Fewer after Ctrl-C."""
         found: list[Found] = []
         plain = full = None
         has_resorts = bool(self.assessor.space.last_resort.any())

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
-from pp_security.outages import Outage, Outages, resolve_outages
+from pp_security.outages import Outages, resolve_outages
 from pp_security.search import require_whole
 from pp_security_controls._assessor import Assessor
 from pp_security_controls._cases import Bound, Case, Trial, voltage_band
 from pp_security_controls._control import ControlsOption, resolve_kinds
 from pp_security_controls._goal import Goal
 from pp_security_controls._problem import ControlProblem
+from pp_security_controls._screening import worst_outages
 from pp_security_controls._space import Space
 from pp_security_cpf import GrowthOption
 
@@ -49,7 +50,7 @@ def control_problem(
     It remembers the curves that it has traced, which makes later searches faster and never changes them.
     """
     require_whole(0, optional=True, budget=budget)
-    assessor = prepare(
+    assessor, _ = prepare(
         net,
         outages=outages,
         n_outages=n_outages,
@@ -76,9 +77,10 @@ def prepare(
     growth: GrowthOption,
     bounds: tuple[Bound, Bound],
     emergency: tuple[float | None, float | None],
+    n_jobs: int | None = None,
     **screening: Any,
-) -> Assessor:
-    """Case 0 is the intact grid. `screening` goes to the search for the default outages."""
+) -> tuple[Assessor, list[str]]:
+    """Case 0 is the intact grid. `screening` goes to the ranking of the default outages, which has notes."""
     require_whole(1, n_outages=n_outages)
     if count not in ("changes", "energised"):
         raise OptionError(f"count must be 'changes' or 'energised', not {count!r}")
@@ -99,11 +101,12 @@ def prepare(
         )
     cases = [Case.of(intact, (), growth, bands[0], required[0])]
     Trial(cases[0], []).trace()  # refuses a wrong growth before the outages are screened
+    notes: list[str] = []
     if listed is None:
-        listed = _worst_outages(grid, n_outages, growth, **screening)
+        listed, notes = worst_outages(grid, n_outages, growth, n_jobs=n_jobs, **screening)
     cases += [Case.of(intact, outage, growth, bands[1], required[1]) for outage in listed if outage]
     cheapest = objective == "cost" or (objective is None and required_margin_percent is not None)
-    return Assessor(space, cases, Goal(space, cheapest=cheapest))
+    return Assessor(space, cases, Goal(space, cheapest=cheapest), n_jobs), notes
 
 
 def _loadings(percent: Required) -> np.ndarray:
@@ -119,7 +122,3 @@ def _loadings(percent: Required) -> np.ndarray:
             f"intact grid and after an outage, not {percent!r}"
         )
     return 1 + np.array(pair, dtype=float) / 100
-
-
-def _worst_outages(grid: Grid, count: int, growth: GrowthOption, **screening: Any) -> list[Outage]:
-    raise OptionError("outages must be given")

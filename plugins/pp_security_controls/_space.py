@@ -16,7 +16,10 @@ from pp_security_controls._control import Cells, Control, ControlKind
 from pp_security_controls._effects import Effects, Probe
 from pp_security_controls._kinds import ShuntStep
 
-_NO_TAP_EFFECT = "moving it has no effect in pandapower; check tap_changer_type, tap_side, tap_neutral and tap_step_percent"
+_NO_TAP_EFFECT = (
+    "moving it has no effect in pandapower; "
+    "check tap_changer_type, tap_side, tap_neutral and tap_step_percent"
+)
 _LABELS = {"kind": object, "element": object, "element_index": "int64", "name": object, "column": object}
 
 

@@ -21,6 +21,8 @@ from pp_security_cpf import GrowthOption
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_SHARE_FOR_SCREENING = 0.4
+
 
 @study
 def select_controls(
@@ -57,7 +59,7 @@ def select_controls(
         n_outages: How many outages the default takes.
         controls: The kinds of control: shunt, tap, set_point, redispatch, load_shedding, or a plugin's.
             A mapping gives each kind its rows, as in shunt=1,2,3, or a table of its settings.
-        budget: The most controls that may change. "all" or a list sweeps budgets. By default there is no limit.
+        budget: The most controls that may change; by default all may. "all" or a list sweeps budgets.
         count: What the budget counts: controls that change, or shunt steps that are energised afterwards.
         required_margin_percent: The least margin: one number, or a pair such as 7:4 for the intact grid and
             after an outage.
@@ -72,7 +74,7 @@ def select_controls(
         optimizer: A registered optimizer. "auto" is exhaustive where that takes seconds, and else a local
             search led by sensitivities.
         seed: It fixes the result, whatever n_jobs. By default one is drawn, and recorded in the options.
-        max_seconds: The time, from the call, after which all searches give their best so far.
+        max_seconds: The time for the whole study, about. The runpp check of the plans comes on top.
         max_evaluations: The most plans that each search may score.
         n_jobs: The number of threads; -1 for every core.
         progress: Show progress bars. By default they appear in long runs in a terminal or notebook.
@@ -81,7 +83,7 @@ def select_controls(
     Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
     method, seed, budgets = find_optimizer(optimizer), resolve_seed(seed), _budgets(budget)
-    assessor = prepare(
+    assessor, notes = prepare(
         net,
         outages=outages,
         n_outages=n_outages,
@@ -92,6 +94,7 @@ def select_controls(
         growth=growth,
         bounds=(min_vm_pu, max_vm_pu),
         emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+        max_seconds=max_seconds and _SHARE_FOR_SCREENING * max_seconds,
         n_jobs=n_jobs,
         progress=progress,
     )
@@ -118,7 +121,13 @@ def select_controls(
     }
     is_sweep = isinstance(budget, Iterable)
     return build_result(
-        assessor, by_budget, by_outage, is_sweep=is_sweep, partial=searches.interrupted, options=options
+        assessor,
+        by_budget,
+        by_outage,
+        is_sweep=is_sweep,
+        partial=searches.interrupted,
+        notes=notes,
+        options=options,
     )
 
 
