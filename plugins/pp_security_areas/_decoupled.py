@@ -79,7 +79,7 @@ def _merges(graph: Graph, n_areas: int, by_gain: bool, n_complete: int = 0) -> n
 
 
 def _merges_from_pairs(graph: Graph, n_areas: int) -> np.ndarray:
-    """Merges that leave a load bus in as many areas as can have one, by pairing sources with load buses first."""
+    """Merges that give a load bus to as many areas as can have one, by pairing sources with them first."""
     sources, loads = (np.flatnonzero(graph.totals[:, lacking] == 0) for lacking in (PILOTS, SOURCES))
     partner = maximum_bipartite_matching(_links(graph)[sources][:, loads].sorted_indices(), "column")
     pairs = np.sort(np.column_stack([sources[partner >= 0], loads[partner[partner >= 0]]]), axis=1)

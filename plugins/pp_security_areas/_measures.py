@@ -28,20 +28,22 @@ def mean_leakage(shares: np.ndarray) -> float:
 
 
 def pilot_score(model: QVModel, area: np.ndarray) -> np.ndarray:
-    """How well a bus steers its own area and no other, when it alone injects Q.
+    """How well each bus stands for its own area and no other.
 
-    It is the mean ΔV of the area's free buses over the bus's own, times the share of all ΔV that is inside.
+    Let the area's buses inject alike, and one bus hold its voltage. Its score is the share of the area's
+    summed ΔV that this undoes, times the share of its own effect that stays inside.
     """
     free = ~model.is_held
-    inside, size = np.zeros(len(model)), np.ones(len(model))
+    moved, effect, total, own = np.zeros((4, len(model)))
     for numbers in in_blocks(area.max() + 1, len(model)):
-        members = (area == numbers[:, None]) & free
-        inside += (model.response(members.astype(float), transposed=True) * members).sum(axis=0)
-        size = np.maximum(size, members.sum(axis=1) @ members)
+        members = ((area == numbers[:, None]) & free).astype(float)
+        change = model.response(members) * members
+        moved += change.sum(axis=0)
+        total += change.sum(axis=1) @ members
+        effect += (model.response(members, transposed=True) * members).sum(axis=0)
     everywhere = model.response(np.ones((1, len(model))), transposed=True)[0]
-    own = np.zeros(len(model))
     own[free] = model._regular.inverse_diagonal[:, 1]
-    return _closeness(inside / size, own) * _closeness(inside, everywhere)
+    return _closeness(moved * effect, own * total) * _closeness(effect, everywhere)
 
 
 def _closeness(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

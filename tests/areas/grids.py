@@ -1,6 +1,7 @@
 """Grids for the tests and the benchmark of the areas plugin."""
 
 import copy
+import functools
 
 import networkx as nx
 import numpy as np
@@ -10,6 +11,7 @@ from pandapower.toolbox import reindex_buses
 from pandapower.topology import create_nxgraph
 
 import pp_security as pps
+from random_nets import network
 
 _BUNDLED = {"bus10": "areas10", "bus18": "areas18", "ieee14": "areas14", "new_england39": "new_england39"}
 
@@ -48,7 +50,13 @@ def line(net, start, end, km=20.0, **more):
 
 def awkward():
     """Gapped and unsorted indices, fused buses, a trafo3w, an open line, two islands and dead buses."""
-    net = pp.create_empty_network(sn_mva=37.0)
+    return copy.deepcopy(_awkward())
+
+
+@functools.cache
+def _awkward():
+    net = network("empty")
+    net.sn_mva = 37.0
     for bus in (70, 3, 41, 12, 13, 55, 8, 90, 200, 201, 202, 300, 301, 302):
         pp.create_bus(net, 110.0, index=bus)
     pp.create_bus(net, 20.0, index=17)
@@ -98,7 +106,7 @@ def symmetric(shape):
     else:
         graph = nx.relabel_nodes(nx.grid_2d_graph(7, 7), {(3, 3): "slack"})
         sources = [(1, 1), (1, 5), (5, 1), (5, 5)]
-    net = pp.create_empty_network()
+    net = network("empty")
     bus = {node: pp.create_bus(net, 110.0) for node in graph}
     for start, end in graph.edges:
         line(net, bus[start], bus[end])

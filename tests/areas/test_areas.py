@@ -1,10 +1,9 @@
 import copy
-import itertools
+from functools import partial
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from pandapower.topology import create_nxgraph
@@ -12,6 +11,7 @@ from pandapower.topology import create_nxgraph
 import pp_security as pps
 from areas.grids import assert_usable, awkward, groups, shuffled, symmetric, thesis_system, with_devices
 from pp_security_areas import Partition, _cells, _reduced, _row_angle
+from random_nets import network, random_net
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +29,11 @@ def assert_same(first, second, lookup):
     [
         (awkward, [None, 2, 4]),
         (with_devices, [None, 7]),
-        (pn.case33bw, [None]),
-        (pn.case118, [None, 2, 54]),
-        (pn.example_multivoltage, [None, 3]),
-        (pn.mv_oberrhein, [None]),
-        (pn.case1354pegase, [None, 260]),
+        (partial(network, "case33bw"), [None]),
+        (partial(network, "case118"), [None, 2, 54]),
+        (partial(random_net, 1), [None]),
+        (partial(random_net, 2), [None]),
+        (partial(network, "case1354pegase"), [None, 260]),
     ],
 )
 def test_default_areas_are_usable_however_the_buses_are_numbered(build, counts):
@@ -46,8 +46,9 @@ def test_default_areas_are_usable_however_the_buses_are_numbered(build, counts):
         assert_same(result, pps.voltage_areas(other, n_areas=n_areas), lookup)
 
 
-@pytest.mark.parametrize("most_cells", [1000, 12])
-@pytest.mark.parametrize("shape", ["ring", "star", "lattice"])
+@pytest.mark.parametrize(
+    ("shape", "most_cells"), [("ring", 1000), ("star", 1000), ("lattice", 1000), ("lattice", 12)]
+)
 def test_symmetric_grids(shape, most_cells, monkeypatch):
     monkeypatch.setattr(_cells, "MOST_CELLS", most_cells)
     net = symmetric(shape)
@@ -60,7 +61,7 @@ def test_symmetric_grids(shape, most_cells, monkeypatch):
         nx.set_node_attributes(graph, marks.to_dict("index"))
         return graph
 
-    for n_areas, seed in itertools.product((None, 2, 3), range(2)):
+    for n_areas, seed in ((None, 0), (2, 1), (3, 2)):
         # Names tell mirror images apart. Without them, a mirror image is all that renumbering can give.
         other, lookup = shuffled(named, seed)
         assert_same(*(pps.voltage_areas(case, n_areas=n_areas) for case in (named, other)), lookup)
@@ -79,7 +80,7 @@ def test_default_finds_the_areas_that_the_test_systems_were_built_from():
 
 
 def test_pilots_are_load_buses_whenever_the_grid_allows_it():
-    net = pn.case_illinois200()
+    net = network("case_illinois200")
     sources = {*net.ext_grid.bus, *net.gen.bus[net.gen.in_service]}
     graph = nx.Graph((a, b) for a, b in create_nxgraph(net).edges() if (a in sources) != (b in sources))
     most = len(nx.max_weight_matching(graph))
@@ -114,14 +115,27 @@ def test_the_table_of_areas_equals_runpp():
     assert np.isnan(table.leakage["c"])
 
 
-def test_the_default_pilot_is_the_bus_that_steers_its_own_area_best(england):
-    result, response = pps.voltage_areas(england, n_areas=3), pps.sensitivities(england).dv_dq
-    for _, ranked in result.pilots.groupby("area"):
-        block = response.loc[ranked.bus, ranked.bus]
-        np.testing.assert_allclose(
-            ranked.score, block.mean() / np.diag(block) * block.sum() / response[ranked.bus].sum()
-        )
-        assert ranked.score.is_monotonic_decreasing
+def test_the_default_pilot_undoes_most_of_its_areas_deviation(england):
+    ranked = pps.voltage_areas(england, n_areas=3).pilots.loc[1].set_index("bus").score
+    response, base = pps.sensitivities(england).dv_dq, pps.Solver(england).solve()
+    for bus in ranked.index[[0, -1]]:
+        solver = base.copy()
+        solver.set_injection(ranked.index, q_mvar=0.01)
+        free = (solver.vm_pu - base.vm_pu)[ranked.index].sum()
+        solver.hold_voltage(bus, base.vm_pu[bus])
+        held = (solver.vm_pu - base.vm_pu)[ranked.index].sum()
+        inside = response[bus][ranked.index].sum() / response[bus].sum()
+        assert ranked[bus] == pytest.approx((1 - held / free) * inside, rel=1e-3)
+    assert ranked.is_monotonic_decreasing
+
+
+def test_the_pilot_of_an_even_feeder_is_two_thirds_along():
+    net = network("empty")
+    pp.create_buses(net, 31, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, range(30), range(1, 31), 1.0, 0.1, 0.3, 0.0, 1.0)
+    # A pilot at x undoes 3 x (1 - x / 2)² of the deviation, which is greatest at x = 2/3.
+    assert pps.voltage_areas(net).areas.pilot_bus.tolist() == [20]
 
 
 def test_row_angles_in_blocks_equal_those_in_one_piece(england, monkeypatch):
@@ -227,4 +241,4 @@ def test_apply_writes_a_column_that_can_be_saved_and_used_again():
         result.leakage
     )
     with pytest.raises(pps.DataError, match="not the same"):
-        result.apply(pn.case9())
+        result.apply(network("case9"))

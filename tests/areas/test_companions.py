@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -13,6 +12,7 @@ import pp_security as pps
 from areas.grids import awkward
 from pp_security.cli import main
 from pp_security.testing import check_study
+from random_nets import network
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,7 @@ def drawn_points(result, **options):
 
 
 def test_the_map_uses_geodata_and_does_without():
-    net = pn.case14()
+    net = network("case14")
     given = sorted(json.loads(geo)["coordinates"] for geo in net.bus.geo)
     result = pps.voltage_areas(net)
     assert sorted(drawn_points(result).tolist()) == given

@@ -1,13 +1,14 @@
 import copy
+from functools import partial
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 
 import pp_security as pps
 from areas.grids import awkward, symmetric, with_devices
+from random_nets import network
 
 
 def dense_reduced(solver):
@@ -28,7 +29,7 @@ def assert_equals_dense(result, solver):
     np.testing.assert_allclose(result.participation.loc[buses], participation, atol=1e-6)
 
 
-@pytest.mark.parametrize("build", [awkward, pn.case300, pn.mv_oberrhein])
+@pytest.mark.parametrize("build", [awkward, partial(network, "case300"), partial(network, "case33bw")])
 def test_equal_to_a_dense_solution(build):
     solver = pps.Solver(build())
     assert_equals_dense(pps.qv_modes(solver, n_modes=12), solver)
@@ -43,7 +44,7 @@ def test_two_buses_have_a_closed_form():
     assert pps.qv_modes(net).eigenvalues.tolist() == pytest.approx([3.0])
 
 
-@pytest.mark.parametrize("build", [lambda: pps.cases.load("new_england39"), pn.case300])
+@pytest.mark.parametrize("build", [lambda: pps.cases.load("new_england39"), partial(network, "case300")])
 def test_the_nose_has_a_zero_mode_and_the_others_stay_accurate(build):
     curve = pps.cpf(build(), enforce_q_lims=False)
     result = pps.qv_modes(curve)
@@ -67,7 +68,7 @@ def test_points_of_a_curve():
 
 
 def test_branch_participation_follows_a_tcsc_that_holds_its_flow():
-    net = pn.case9()
+    net = network("case9")
     middle = pp.create_bus(net, 345.0)
     net.line.loc[1, "to_bus"] = middle
     pp.create_tcsc(net, middle, 4, 10, -40, 0.0, 142, controllable=False)
@@ -118,7 +119,7 @@ def test_only_the_users_energised_buses_appear():
 
 
 def test_repeated_eigenvalues_keep_their_participation_whole():
-    net = pp.create_empty_network()
+    net = network("empty")
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(15, 15))
     pp.create_buses(net, 225, 110.0)
     pp.create_lines_from_parameters(net, *zip(*graph.edges, strict=True), 10.0, 0.06, 0.35, 0.0, 1.0)
@@ -134,7 +135,7 @@ def test_repeated_eigenvalues_keep_their_participation_whole():
 
 
 def test_a_singular_all_bus_matrix_is_refused_by_name():
-    net = pn.case33bw()
+    net = network("case33bw")
     net.load["scaling"] = 0.0
     with pytest.raises(pps.ConvergenceError, match="all-bus QV matrix is singular"):
         pps.all_bus_modes(net)

@@ -1,8 +1,8 @@
 import copy
+from functools import partial
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 
@@ -10,6 +10,7 @@ import pp_security as pps
 from areas.grids import awkward, line, with_devices
 from pp_security.solver import Factors
 from pp_security_areas import _reduced, _sensitivities
+from random_nets import network
 
 STEP = 0.01
 
@@ -42,7 +43,7 @@ def zip_loads():
         (awkward, [8, 90], {"enforce_q_lims": True}),
         (with_devices, [55, 90, 3, 201], {}),
         (zip_loads, [90, 3], {}),
-        (pn.case14, [0, 13, 2], {"distributed_slack": True}),
+        (partial(network, "case14"), [0, 13, 2], {"distributed_slack": True}),
     ],
 )
 def test_equal_to_finite_differences_of_runpp(build, buses, options):
@@ -65,18 +66,18 @@ def test_a_source_at_its_limit_leaves_the_map():
     free, limited = (pps.sensitivities(awkward(), enforce_q_lims=on) for on in (False, True))
     assert free.generator_map.index.tolist() == [5, 8, 70, 200]
     assert limited.generator_map.index.tolist() == [5, 70, 200]
-    assert free.bus.held[8] and not limited.bus.held[8]
+    assert [free.bus.held[8], limited.bus.held[8]] == [True, False]
 
 
 def test_own_sensitivities_survive_the_pivoting_fallback(monkeypatch):
-    usual = pps.sensitivities(pn.case30())
+    usual = pps.sensitivities(network("case30"))
     np.testing.assert_allclose(usual.bus.dv_dq_pu_per_mvar, np.diag(usual.dv_dq), atol=1e-15)
     monkeypatch.setattr(Factors, "pivoted", True)
-    pd.testing.assert_frame_equal(pps.sensitivities(pn.case30()).bus, usual.bus)
+    pd.testing.assert_frame_equal(pps.sensitivities(network("case30")).bus, usual.bus)
 
 
 def test_a_large_grid_keeps_the_weakest_columns(monkeypatch):
-    grid = pps.Grid(pn.case300())
+    grid = pps.Grid(network("case300"))
     whole = pps.sensitivities(grid)
     monkeypatch.setattr(_sensitivities, "_MOST_BUSES_WHOLE", 200)
     monkeypatch.setattr(_sensitivities, "_MOST_ENTRIES", 40_000)
@@ -102,7 +103,7 @@ def test_a_solver_keeps_its_changes_and_is_left_alone():
 
 
 def test_a_grid_of_held_buses_has_zero_sensitivities():
-    net = pp.create_empty_network()
+    net = network("empty")
     line(net, *pp.create_buses(net, 2, 110.0))
     pp.create_ext_grid(net, 0)
     pp.create_gen(net, 1, 5.0)
