@@ -108,9 +108,7 @@ class GenerationStep(Event):
     p_mw: float
 
 
-Events: TypeAlias = (
-    str | os.PathLike[str] | pd.DataFrame | Event | Mapping[str, Any] | Iterable[Event | Mapping[str, Any]]
-)
+Events: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Event | Iterable[Event | Mapping[str, Any]]
 """What `read_events` takes: the annotation for a study's `events` option."""
 
 _KINDS: dict[str, type[Event]] = {
@@ -173,11 +171,14 @@ def _from_mapping(given: Mapping[str, Any]) -> Event:
     return kind(**fields)
 
 
-def read_events(events: Events | None) -> tuple[Event, ...]:
+def read_events(events: Events | Mapping[str, Any] | None) -> tuple[Event, ...]:
     """Events in order of time, from one event, a list, a DataFrame, or a CSV or xlsx file.
 
     A mapping or a row has `kind`, such as "fault" or "load_step", and the fields of that class.
     """
+    if isinstance(events, pd.DataFrame) and not events.map(pd.api.types.is_scalar).all(axis=None):
+        # Cells that hold pairs or lists are objects already, and no text to be read.
+        events = events.to_dict("records")
     if isinstance(events, str | os.PathLike | pd.DataFrame):
         rows = read_table(events, optional=EVENT_COLUMNS).drop(columns=["name", "comment"], errors="ignore")
         try:
@@ -188,7 +189,7 @@ def read_events(events: Events | None) -> tuple[Event, ...]:
             if isinstance(events, pd.DataFrame):
                 raise
             raise FileError(f"{events}: {error}") from None
-    items = [] if events is None else events if isinstance(events, Iterable) else [events]
+    items: Iterable[Any] = [] if events is None else events if isinstance(events, Iterable) else [events]
     found = []
     for item in [items] if isinstance(items, Mapping) else items:
         if not isinstance(item, Mapping | Event) or type(item) is Event:

@@ -175,7 +175,8 @@ class SimulationResult(DynamicResult):
                 else f"bus {name}"
             )
             ax.plot(table.index, table.iloc[:, position], linewidth=1.2, label=label)
-        title = self.status.replace("_", " ").capitalize() + (" (typical data)" if self.assumed else "")
+        title = "In synchronism" if self.stable else self.status.replace("_", " ").capitalize()
+        title += " (typical data)" if self.assumed else ""
         ax.set(xlabel="Time (s)", ylabel=_AXIS_LABELS[curve], title=title)
         ax.grid(alpha=0.3)
         if table.shape[1]:

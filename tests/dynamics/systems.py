@@ -60,3 +60,12 @@ def single_machine(f_hz=60.0, sn_mva=100.0, p_mw=80.0, h_s=4.0, d_pu=0.0):
 def single_machine_emf(p_pu=0.8):
     v = np.exp(1j * np.arcsin(p_pu * 0.2))
     return v + 0.3j * (v - 1) / 0.2j
+
+
+def equal_area_s(f_hz):
+    """The critical clearing time of a bolted fault at the single machine's bus, which opens one line."""
+    emf = single_machine_emf()
+    start, peak = np.angle(emf), abs(emf) / 0.7
+    last = np.pi - np.arcsin(0.8 / peak)
+    critical = np.arccos(0.8 / peak * (last - start) + np.cos(last))
+    return np.sqrt(4 * 4.0 * (critical - start) / (2 * np.pi * f_hz * 0.8))

@@ -55,7 +55,7 @@ def _settle_statcoms(model: Model, work: Work, x: np.ndarray, first: int, slack:
     count, z, current = len(model.devices), work.ports, work.current
     tolerance = 1e-28 if slack > 0 else 1e-16
     for _ in range(_MOST_SWEEPS):
-        moved = 0.0
+        moved, size = 0.0, 1.0
         for p in range(first, count):
             device, source = model.devices[p], z[count, p]
             for q in range(first, count):
@@ -66,9 +66,9 @@ def _settle_statcoms(model: Model, work: Work, x: np.ndarray, first: int, slack:
             room = squared(source) - drop.imag**2
             vm = max(math.sqrt(room) - drop.real if room > 0 else 0.0, _STATCOM_LEAST_VM_PU)
             new = 1j * u * source * inverse(vm + drop)
-            moved += squared(new - current[p])
+            moved, size = moved + squared(new - current[p]), size + squared(new)
             current[p] = new
-        if moved < tolerance or first == count - 1:
+        if moved < tolerance * size or first == count - 1:
             return
     current[first] = np.nan
 
@@ -93,7 +93,9 @@ def connect_devices(model: Model, work: Work, x: np.ndarray, slack: float) -> No
         else:
             xc = 1j * compensation(device, x, row, slack)
             added = xc * inverse(device.impedance * (device.impedance - xc))
-        z[gain, p] = added * inverse(1 + added * z[p, p])
+        pivot = 1 + added * z[p, p]
+        # An SVC that has passed through resonance with the grid gives finite numbers that mean nothing.
+        z[gain, p] = np.nan if device.kind == SVC and pivot.real <= 0 else added * inverse(pivot)
         for r in range(p + 1, count):
             factor = z[r, p] * z[gain, p]
             z[source, r] -= factor * z[source, p]
