@@ -35,7 +35,8 @@ def _read_excel(path: Path) -> pandapowerNet:
 
 
 def _read_mat(path: Path, *, f_hz: float | None = None) -> pandapowerNet:
-    from pp_security_formats._matpower.case import build, load_mat
+    from pp_security_formats._matpower.case import build
+    from pp_security_formats._matpower.mat import load_mat
 
     return _read_case(path, f_hz, build, load_mat(path))
 

@@ -69,7 +69,7 @@ def direct_current_ka(p_mw: float, v_kv: float, r_ohm: float) -> float:
 
 
 def converter_mvar(v_kv: float, i_ka: float, no_load_kv: float, commutation_ohm: float) -> float:
-    """Reactive power drawn by a line-commutated converter (Kimbark, Direct Current Transmission).
+    """Reactive power drawn by a line-commutated converter.
 
     `no_load_kv` is the ideal no-load DC voltage, and `commutation_ohm` the reactance of all bridges.
     """

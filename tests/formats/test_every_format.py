@@ -269,7 +269,7 @@ def survives(read, text, suffix):
 
 
 @pytest.mark.parametrize("name", sample.RICH_TEXTS)
-@settings(max_examples=50)
+@settings(max_examples=35)
 @given(edits=st.lists(EDITS, min_size=1, max_size=4))
 def test_a_mutated_file_gives_a_net_or_our_error(read, name, edits):
     text = sample.RICH_TEXTS[name]

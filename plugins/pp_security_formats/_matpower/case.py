@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import io
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.io
 from pandapower import pandapowerNet
 
 from pp_security.errors import FileError
@@ -36,20 +33,6 @@ def parse(case: Case, text: str) -> pandapowerNet:
             problem = "the file ends without it: it is cut short, or is not a MATPOWER case"
             raise case.fault(text.count("\n") + 1, f"mpc.{name}", problem)
     return build(case, fields)
-
-
-def load_mat(source: Path) -> dict[str, Any]:
-    """The fields of the case in a `.mat` file: a struct of any name, or loose variables."""
-    try:
-        variables = scipy.io.loadmat(io.BytesIO(source.read_bytes()), simplify_cells=True)
-    except NotImplementedError:
-        raise FileError(f"{source} is a MAT file of version 7.3. Save it with save(..., '-v7')") from None
-    except Exception as error:
-        raise FileError(f"{source} is not a MAT file, or is cut short: {error}") from error
-    cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
-    if len(cases) > 1 and "mpc" not in cases:
-        raise FileError(f"{source} holds several cases, and none is called mpc: {', '.join(cases)}")
-    return cases.get("mpc") or next(iter(cases.values()), variables)
 
 
 def build(case: Case, fields: dict[str, Any]) -> pandapowerNet:
@@ -105,10 +88,10 @@ def _matrix(case: Case, fields: dict[str, Any], name: str) -> Matrix:
         raise FileError(f"{case.source} has no mpc.{name}, so it is not a MATPOWER case")
     if isinstance(value, Matrix):
         return value
-    values = np.atleast_2d(np.asarray(value, dtype=object if isinstance(value, list) else None))
-    if values.dtype.kind not in "fiub" or values.ndim != 2:
+    if not isinstance(value, float | np.ndarray) or np.ndim(value) > 2:
         raise FileError(f"{case.source}: mpc.{name} is not a matrix of real numbers")
-    return Matrix(values.astype(float), np.zeros(len(values), dtype=int))
+    values = np.atleast_2d(value)
+    return Matrix(values, np.zeros(len(values), dtype=int))
 
 
 def _table(case: Case, fields: dict[str, Any], name: str) -> dict[str, np.ndarray]:
@@ -145,7 +128,7 @@ def _renamed(table: dict[str, np.ndarray], pairs: str, rows: Any = slice(None)) 
 def _texts(fields: dict[str, Any], name: str, count: int) -> list[str | None] | None:
     cells = fields.get(name)
     cells = [cells] if isinstance(cells, str) else cells
-    if not isinstance(cells, list | np.ndarray) or len(np.atleast_1d(np.array(cells, object))) != count:
+    if not isinstance(cells, list) or len(cells) != count:
         return None
     return [cell.strip() or None if isinstance(cell, str) else None for cell in cells]
 
