@@ -5,6 +5,8 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pp_security.registry import default_registry
+
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -19,6 +21,14 @@ def reference_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("PP_SECURITY_REFERENCE_DATA does not name the folder of reference data")
     return Path(folder)
+
+
+@pytest.fixture
+def fresh_registry():
+    """Plugins that a test registers or installs are gone after it."""
+    default_registry.cache_clear()
+    yield
+    default_registry.cache_clear()
 
 
 @pytest.fixture(autouse=True)

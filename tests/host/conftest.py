@@ -6,15 +6,6 @@ import pytest
 
 import pp_security as pps
 from pp_security.cli import main
-from pp_security.registry import default_registry
-
-
-@pytest.fixture
-def fresh_registry():
-    """Plugins that a test registers or installs are gone after it."""
-    default_registry.cache_clear()
-    yield
-    default_registry.cache_clear()
 
 
 @pytest.fixture
