@@ -40,8 +40,13 @@ class _Known:
     """What has been computed of one case under one plan."""
 
     excess_pu: float
+    trapped: bool
     loading: float | None = None
     carries: float = -math.inf  # a loading that its curve has passed
+
+    @classmethod
+    def of(cls, trial: Trial) -> _Known:
+        return cls(trial.excess_pu, trial.trapped)
 
     def covers(self, ceiling: float) -> bool:
         return self.loading is not None or self.carries >= ceiling
@@ -87,7 +92,7 @@ class Assessor:
             if place == near_worst:
                 batch.spread(0, cases[place:], worst[0])
             loading = batch.loading(case, row, worst)
-            figures[place] = batch.excess_pu(case, row)[0], loading[0]
+            figures[place] = batch.voltages(case, row)[0, 0], loading[0]
             worst = np.fmin(worst, loading) if near_worst else worst
         return figures
 
@@ -95,33 +100,39 @@ class Assessor:
         """Go through the cases in order, and drop each plan once it is worse than the `bar`.
 
         A dropped plan's score is too kind, but still worse than the bar. All other scores are exact.
+        A plan under which the intact grid has no solution fails outright.
         """
         batch, tally = _Batch(self, vectors), self.goal.tally(vectors)
-        lost_at, traced = np.full(len(vectors), -1), np.zeros(len(vectors), dtype=bool)
+        lost_at, (traced, failed) = np.full(len(vectors), -1), np.zeros((2, len(vectors)), dtype=bool)
 
         def contenders(rows: np.ndarray, case: int) -> np.ndarray:
             lost = self._beaten(tally, rows, bar)
             lost_at[rows[lost]] = case
             return rows[~lost]
 
+        def add_voltages(rows: np.ndarray, case: int) -> np.ndarray:
+            excess_pu, trapped = batch.voltages(case, rows)
+            tally.add_voltages(rows, excess_pu, trapped)
+            failed[rows] = np.isnan(excess_pu) & (case == 0)
+            return contenders(rows[~failed[rows]], case)
+
         rows = contenders(np.arange(len(vectors)), -1)
         # A power flow costs far less than a curve, and overvoltage shows in the intact grid.
-        early = bar is not None and 0 in cases and np.isfinite(self.cases[0].band).any()
+        early = 0 in cases and (bar is None or np.isfinite(self.cases[0].band).any())
         if early:
-            tally.add_voltages(rows, batch.excess_pu(0, rows))
-            rows = contenders(rows, 0)
+            rows = add_voltages(rows, 0)
         for place, case in enumerate(cases):
             if not len(rows):
                 break
             if place == _PROMISING and len(rows) == 1:
                 batch.spread(rows[0], cases[place:], tally.loading[rows[0]])
             if not (early and case == 0):
-                tally.add_voltages(rows, batch.excess_pu(case, rows))
-                rows = contenders(rows, case)
+                rows = add_voltages(rows, case)
             tally.add_loading(rows, batch.loading(case, rows, tally.loading[rows]), self.cases[case].required)
             traced[rows] = True
             rows = contenders(rows, case)
-        return Assessment(*self.goal.scores(tally), lost_at, traced)
+        violation, objective = self.goal.scores(tally)
+        return Assessment(np.where(failed, np.inf, violation), objective, lost_at, traced)
 
     def _beaten(self, tally: Tally, rows: np.ndarray, bar: Score | None) -> np.ndarray:
         if bar is None:
@@ -132,7 +143,7 @@ class Assessor:
 
 def _compute(assessor: Assessor, vector: Vectors, job: tuple[int, float]) -> _Known:
     trial = assessor.trial(vector, job[0])
-    return _Known(trial.excess_pu).trace(trial, job[1])
+    return _Known.of(trial).trace(trial, job[1])
 
 
 class _Batch:
@@ -153,13 +164,15 @@ class _Batch:
 
     def _known(self, case: int, row: int) -> _Known:
         memory, key = self._memory[case], self._keys[row]
-        return memory.get(key) or memory.setdefault(key, _Known(self._trial(case, row).excess_pu))
+        return memory.get(key) or memory.setdefault(key, _Known.of(self._trial(case, row)))
 
     def _ceiling(self, case: int, worst: Any) -> Any:
         return _HEADROOM * np.maximum(worst, self._assessor.cases[case].required)
 
-    def excess_pu(self, case: int, rows: np.ndarray) -> np.ndarray:
-        return np.array([self._known(case, row).excess_pu for row in rows.tolist()])
+    def voltages(self, case: int, rows: np.ndarray) -> np.ndarray:
+        """Each plan's `excess_pu`, and each plan's `trapped`."""
+        found = [self._known(case, row) for row in rows.tolist()]
+        return np.array([[known.excess_pu for known in found], [known.trapped for known in found]])
 
     def loading(self, case: int, rows: np.ndarray, worst: np.ndarray) -> np.ndarray:
         """Infinity where it is well above both the plan's `worst` so far and what the case requires."""

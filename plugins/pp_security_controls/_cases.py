@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_security import ConvergenceError, DataError, Grid, OptionError, Solver
 from pp_security.outages import Outage, outage_label
-from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch
+from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch, solve_with_limits
 from pp_security_controls._control import Control
 from pp_security_controls._effects import Effects
 from pp_security_cpf import GrowthOption, Margin, margin
@@ -20,6 +20,7 @@ from pp_security_cpf import GrowthOption, Margin, margin
 Bound = float | Literal["net"] | None
 
 VM_TOLERANCE_PU = 1e-6
+_ITERATIONS = 15
 
 
 def voltage_band(
@@ -169,6 +170,23 @@ class Trial:
     def excess_pu(self) -> float:
         """The sum of all violations, or NaN if there is no operating point."""
         return math.nan if self.voltages is None else float(np.abs(self.beyond_pu).sum())
+
+    @property
+    def trapped(self) -> bool:
+        """Whether the voltage limits are kept, and yet runpp would say that they are not.
+
+        runpp starts with every unit regulating, and never lets one leave a Q limit.
+        """
+        system, band = self.solver.system, self.case.band
+        if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and (system.kind > PQ).any()):
+            return False
+        kind, x = system.kind.copy(), self.solver.x.copy()
+        kind[kind > PQ] = PV
+        held = system._replace(kind=kind, releasable=system.releasable & system.b_limits.any(axis=1))
+        if solve_with_limits(held, x, self.solver.work, _ITERATIONS, np.inf, 0.0) < 0:
+            return True
+        vm_pu = np.where(np.isnan(self.vm_pu), np.nan, x[self.solver.grid.bus_node, 1])
+        return bool((np.abs(vm_pu - np.clip(vm_pu, *band.T)) > VM_TOLERANCE_PU).any())
 
     def loading_slopes(self, effects: Effects) -> np.ndarray | float:
         if (end := self.collapse) is None:

@@ -28,14 +28,19 @@ class Tally:
     unsolved: np.ndarray
     excess_pu: np.ndarray
     shortfall: np.ndarray
+    trapped: np.ndarray
     loading: np.ndarray
 
     @classmethod
     def start(cls, cost: np.ndarray, resort_cost: np.ndarray, n_changes: np.ndarray) -> Tally:
-        unsolved, excess_pu, shortfall = np.zeros((3, len(cost)))
-        return cls(cost, resort_cost, n_changes, unsolved, excess_pu, shortfall, np.full(len(cost), np.inf))
+        unsolved, excess_pu, shortfall, trapped = np.zeros((4, len(cost)))
+        loading = np.full(len(cost), np.inf)
+        return cls(cost, resort_cost, n_changes, unsolved, excess_pu, shortfall, trapped, loading)
 
-    def add_voltages(self, rows: np.ndarray | slice, excess_pu: np.ndarray) -> None:
+    def add_voltages(
+        self, rows: np.ndarray | slice, excess_pu: np.ndarray, trapped: np.ndarray | bool = False
+    ) -> None:
+        self.trapped[rows] = np.maximum(self.trapped[rows], trapped)
         self.unsolved[rows] += np.isnan(excess_pu)
         self.excess_pu[rows] = np.fmax(self.excess_pu[rows], excess_pu)
 
@@ -70,9 +75,11 @@ class Goal:
             + np.minimum(_LOADING_QUANTUM * np.ceil(tally.shortfall / _LOADING_QUANTUM), _MOST_SHORTFALL)
         )
         loading = np.minimum(tally.loading, _MOST_LOADING)
+        # Before the objective itself: as little of the last resorts as can be, and then runpp's approval.
+        demerits = 2 * tally.resort_cost + tally.trapped
         if self.cheapest:
             # Ties go to fewer changes, and then to the larger margin.
             ties = 1e-4 * self._least_cost * (tally.n_changes - loading / (1 + loading))
-            return violation, tally.cost + ties + self._most_cost * tally.resort_cost
+            return violation, tally.cost + ties + self._most_cost * demerits
         ties = _LOADING_QUANTUM * (tally.n_changes + tally.cost / self._most_cost)
-        return violation, ties - loading + _MOST_LOADING * tally.resort_cost
+        return violation, ties - loading + _MOST_LOADING * demerits

@@ -182,7 +182,7 @@ class ControlsResult(Result):
         net.update(edited_tables(net, self._cells[key]))
 
     def curves(self, outage: Any = None) -> tuple[CPFResult, CPFResult]:
-        """`pps.cpf` before and after the plan, with its events and weak buses. By default for the worst case."""
+        """`pps.cpf` before and after the plan, with events and weak buses; by default in the worst case."""
         chosen = self.worst_outage if outage is None else as_outage(outage)
         check_outages(self._grid.net, [chosen])
         before, after = (net_with(self._grid, cells, chosen) for cells in ({}, self._cells[None]))
