@@ -7,7 +7,7 @@ import platform
 from importlib import metadata
 
 from pp_security import __version__
-from pp_security_report._context import Context
+from pp_security_report._context import USUAL_BAND_PU, Context
 from pp_security_report._words import count, megawatts
 
 _GROWTH = {
@@ -27,13 +27,15 @@ def assumptions(context: Context, max_seconds: float | None) -> dict[str, str]:
     else:
         outages = "Each line, transformer and impedance in service. Generators and busbars do not fail."
     low, high = (
-        f"each bus's own, or else {usual} pu" if given is None else f"{given:g} pu"
-        for given, usual in ((criteria.min_vm_pu, 0.95), (criteria.max_vm_pu, 1.05))
+        f"each bus's own, or else {usual} pu"
+        if given == "net"
+        else "none"
+        if given is None
+        else f"{given:g} pu"
+        for given, usual in zip((criteria.min_vm_pu, criteria.max_vm_pu), USUAL_BAND_PU, strict=True)
     )
     if context.beyond_q_limits:
-        q_limits = (
-            "Kept for the loading margin. Elsewhere ignored, since the grid has no solution within them."
-        )
+        q_limits = "Kept for the loading margin. Elsewhere ignored: the grid has no solution within them."
     elif criteria.enforce_q_lims:
         q_limits = "Generators keep them, and regain control when they can. A slack has none."
     else:
@@ -42,7 +44,7 @@ def assumptions(context: Context, max_seconds: float | None) -> dict[str, str]:
     lost = "any load" if lost_mw == math.inf else f"up to {megawatts(lost_mw)}" if lost_mw else "no load"
     slack = "The slacks share" if context.grid.options["distributed_slack"] else "The slack takes"
     return {
-        "Model": "One operating point, balanced and in steady state. Dynamics and protection are not studied.",
+        "Model": "One balanced operating point, in steady state. No dynamics or protection.",
         "Required margin": f"{criteria.intact_margin_percent:g} % of added load before voltage collapse in "
         f"the intact grid, and {criteria.outage_margin_percent:g} % after a single outage.",
         "Load growth": _GROWTH[growth] if isinstance(growth, str) else "As given by the option growth.",

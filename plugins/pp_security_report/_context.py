@@ -12,11 +12,14 @@ from typing import Any
 import pandas as pd
 
 from pp_security import Grid
+from pp_security.limits import Limit
 from pp_security.outages import Outage
 from pp_security_cpf import GrowthOption
 from pp_security_report._names import Names
 from pp_security_report._section import Part
 
+# What `contingencies` takes for a bus without limits of its own.
+USUAL_BAND_PU = (0.95, 1.05)
 _LEAST_SECONDS = 1e-3
 
 
@@ -27,8 +30,8 @@ class Criteria:
     intact_margin_percent: float
     outage_margin_percent: float
     max_lost_load_mw: float
-    min_vm_pu: float | None
-    max_vm_pu: float | None
+    min_vm_pu: Limit
+    max_vm_pu: Limit
     ratings: str | os.PathLike[str] | pd.DataFrame | None
     outages: list[Outage] | None
     elements: str | Sequence[str] | None
@@ -82,8 +85,7 @@ class Context:
             "outages": criteria.outages,
             "elements": criteria.elements,
             "ratings": criteria.ratings,
-            "min_vm_pu": criteria.min_vm_pu,
-            "max_vm_pu": criteria.max_vm_pu,
+            **{k: v for k in ("min_vm_pu", "max_vm_pu") if (v := getattr(criteria, k)) != "net"},
             "enforce_q_lims": self.enforce_q_lims,
             "release_q_lims": True,
             "max_seconds": self.seconds_left,

@@ -39,16 +39,20 @@ class Names:
         return self._columns[table, column].get(index, "")
 
     def name(self, table: str, index: int) -> str:
-        """An element's name, or "" if it has none."""
+        """An element's name, or "" if it has none or one that only repeats its index."""
         name = self._cell(table, index, "name")
-        return printable(int(name) if isinstance(name, float) and name.is_integer() else name)
+        name = printable(int(name) if isinstance(name, float) and name.is_integer() else name)
+        return "" if name.lower() in (str(index), f"{table} {index}") else name
 
     def label(self, table: str, index: int) -> str:
-        """For a sentence: `line 3 "North"`. A name that only repeats the index is left out."""
-        name, plain = self.name(table, index), f"{table} {index}"
-        if name.lower() in ("", str(index), plain):
-            return plain
-        return f'{plain} "{printable(name, _LONGEST_NAME)}"'
+        """For a sentence: `line 3 "North"`. A branch without a name gets its buses: `line 3 (buses 4-5)`."""
+        if name := self.name(table, index):
+            return f'{table} {index} "{printable(name, _LONGEST_NAME)}"'
+        ends = self._buses(table, index)
+        return f"{table} {index}" + f" (buses {ends})" * ("-" in ends)
+
+    def _buses(self, table: str, index: int) -> str:
+        return "-".join(filter(None, (str(self._cell(table, index, end)) for end in _ENDS)))
 
     def outage(self, outage: Outage) -> str:
         """The labels of an outage's elements."""
@@ -59,8 +63,7 @@ class Names:
         rows = []
         for outage in outages:
             names = [self.name(*element) for element in outage]
-            ends = ([str(self._cell(*element, end)) for end in _ENDS] for element in outage)
-            buses = ", ".join("-".join(filter(None, own)) for own in ends)
+            buses = ", ".join(self._buses(*element) for element in outage)
             rows.append((outage_label(outage), " + ".join(n or "?" for n in names) * any(names), buses))
         return pd.DataFrame(rows, index=outages.index, columns=["outage", "name", "buses"], dtype=object)
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _LEVELS = ("breach", "unfinished", "caution", "ok", "info")
 _MARKS = {"breach": "FAIL", "unfinished": "OPEN", "caution": "note", "ok": "ok"}
-_ENDINGS = {"cut": "was cut short", "skipped": "was skipped", "failed": "failed"}
+_ENDINGS = {"cut": "cut short", "skipped": "skipped"}
 _WIDTH, _CAUTIONS_PRINTED = 100, 4
 
 
@@ -45,9 +45,29 @@ class Chapter:
         part, unfinished = self.part, self.part.status in UNFINISHED
         found = [("info" if unfinished and f.level == "ok" else f.level, f.text) for f in part.findings]
         if unfinished:
-            reason = part.reason[:1].lower() + part.reason[1:] if part.reason[1:2].islower() else part.reason
-            found.insert(0, ("unfinished", f'"{self.title}" {_ENDINGS[part.status]}: {reason}'))
+            found.insert(0, ("unfinished", _unfinished([self])))
         return [(level, printable(text, 1000)) for level, text in found]
+
+
+def _unfinished(alike: Sequence[Chapter]) -> str:
+    """One sentence for parts that ended in the same way."""
+    *others, last = (f'"{chapter.title}"' for chapter in alike)
+    titles = f"{', '.join(others)} and {last}" if others else last
+    status, reason = alike[0].part.status, alike[0].part.reason or "No reason was given."
+    ending = "failed" if status == "failed" else f"{'were' if others else 'was'} {_ENDINGS[status]}"
+    return f"{titles} {ending}: {reason[:1].lower() + reason[1:] if reason[1:2].islower() else reason}"
+
+
+def digest(result: AssessResult) -> list[tuple[str, str, str]]:
+    """Level, section and text of the findings that bear on the verdict, without repeating a reason."""
+    alike: dict[tuple[str, str], list[Chapter]] = {}
+    for chapter in result._chapters:
+        if chapter.part.status in UNFINISHED:
+            alike.setdefault((chapter.part.status, chapter.part.reason), []).append(chapter)
+    rows = [row for row in result.findings.itertuples(index=False, name=None) if row[0] in _MARKS]
+    rows = [row for row in rows if row[0] != "unfinished"]
+    rows += [("unfinished", group[0].name, printable(_unfinished(group), 1000)) for group in alike.values()]
+    return sorted(rows, key=lambda row: _LEVELS.index(row[0]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,8 +123,9 @@ class AssessResult(Result):
         """The verdict, and the first sentence of each finding that bears on it."""
         name = f"{self.title}: " * bool(self.title)
         lines = textwrap.wrap(f"{name}{self.verdict.upper()}. {self.headline}", _WIDTH)
+        leading = digest(self)
         for level, mark in _MARKS.items():
-            texts = [first_sentence(text) for text in self.findings.text[self.findings.level == level]]
+            texts = [first_sentence(text) for own, _, text in leading if own == level]
             if level == "caution" and len(texts) > _CAUTIONS_PRINTED + 1:
                 texts[_CAUTIONS_PRINTED:] = [f"The report has {len(texts) - _CAUTIONS_PRINTED} more notes."]
             for text in texts:

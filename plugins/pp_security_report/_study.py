@@ -26,12 +26,13 @@ from pp_security import (
 )
 from pp_security.cli import command
 from pp_security.errors import listing, suggestion
+from pp_security.limits import Limit, voltage_limits
 from pp_security.outages import Outages, resolve_outages
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
 from pp_security_cpf import GrowthOption, margin
-from pp_security_report._context import Context, Criteria
+from pp_security_report._context import USUAL_BAND_PU, Context, Criteria
 from pp_security_report._names import Names, printable
 from pp_security_report._result import AssessResult, Chapter, conclude
 from pp_security_report._section import Finding, Part, Section
@@ -56,8 +57,8 @@ def assess(
     *,
     required_margin_percent: float | tuple[float, float] = (7.0, 4.0),
     max_lost_load_mw: float = 0.0,
-    min_vm_pu: float | None = None,
-    max_vm_pu: float | None = None,
+    min_vm_pu: Limit = "net",
+    max_vm_pu: Limit = "net",
     ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
     outages: Outages | None = None,
     elements: str | Sequence[str] | None = None,
@@ -84,8 +85,8 @@ def assess(
         required_margin_percent: The least loading margin: a pair such as 7:4 for the intact grid and after an
             outage, or one number for both. The default is the Brazilian rule.
         max_lost_load_mw: The most load that a single outage may cut off. inf accepts a radial grid.
-        min_vm_pu: One lower limit for all buses. By default each bus's own, or else 0.95.
-        max_vm_pu: One upper limit for all buses. By default each bus's own, or else 1.05.
+        min_vm_pu: The lowest voltage. "net" takes each bus's own limit, or else 0.95; None sets no limit.
+        max_vm_pu: The highest voltage, likewise, or else 1.05.
         ratings: A table with element, element_index, and rating_mva or emergency_rating_mva.
         outages: Your own single contingencies: a list, a file, or the name of a list in the net.
         elements: Without `outages`, the tables whose elements go out, such as line,trafo,gen. By default
@@ -117,6 +118,7 @@ def assess(
     # The sections say again whatever is warned of here.
     with _collected_warnings():
         grid = Grid.of(net)
+        voltage_limits(grid, min_vm_pu, max_vm_pu, otherwise=USUAL_BAND_PU)
         criteria = Criteria(
             intact_margin_percent=required[0],
             outage_margin_percent=required[1],
@@ -218,9 +220,9 @@ def _run_all(
         if section.name in unwanted:
             part = Part(status="not_needed", reason="Left out on request.")
         elif interrupted:
-            part = Part(status="skipped", reason="Ctrl-C ended the run before this part.")
+            part = Part(status="skipped", reason="Ctrl-C had ended the run.")
         elif began >= deadline and chapters:
-            part = Part(status="skipped", reason="The time budget was spent before this part.")
+            part = Part(status="skipped", reason="The time budget was already spent.")
         else:
             earlier = {chapter.name: chapter.part for chapter in chapters}
             own = replace(context, parts=earlier, deadline=began + section.time_share * (deadline - began))

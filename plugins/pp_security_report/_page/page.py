@@ -5,22 +5,20 @@ from __future__ import annotations
 import base64
 import hashlib
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
 from pp_security_report._names import printable
 from pp_security_report._page.images import image
 from pp_security_report._page.tables import shown_table
+from pp_security_report._result import AssessResult, Chapter, digest
 from pp_security_report._section import UNFINISHED
-
-if TYPE_CHECKING:
-    from pp_security_report._result import AssessResult, Chapter
 
 _MOST_FINDINGS, _MOST_ITEMS = 40, 8
 _VERDICTS = {"secure": "Secure", "insecure": "Insecure", "error": "No verdict"}
 _LEVELS = {"breach": "Fails", "unfinished": "Open", "caution": "Note", "ok": "Passes", "info": "Info"}
-_STATUSES = {"cut": "Cut short", "skipped": "Skipped", "failed": "Did not run", "not_needed": "Not needed"}
+_STATUSES = {"cut": "Cut short", "skipped": "Skipped", "failed": "No result", "not_needed": "Not needed"}
 
 
 def render(result: AssessResult) -> str:
@@ -32,13 +30,13 @@ def render(result: AssessResult) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     chapters = result._chapters
-    leading = result.findings[result.findings["level"] != "info"]
+    leading = digest(result)
     return environment.from_string(template).render(
         result=result,
         verdict=_VERDICTS[result.verdict],
         headline=result.headline.replace("No verdict: ", ""),
         made=f"{result._made:%Y-%m-%d %H:%M} UTC",
-        findings=list(leading.head(_MOST_FINDINGS).itertuples()),
+        findings=leading[:_MOST_FINDINGS],
         n_findings=len(leading),
         figures=[
             (printable(label, 60), printable(value, 40))

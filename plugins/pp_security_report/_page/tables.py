@@ -37,6 +37,9 @@ def shown_table(section: str, table: Table) -> dict[str, Any]:
             marked = values.tolist()
         elif not all(pd.isna(value) or value == "" for value in values):
             columns.append(_column(str(name), values))
+    # Converters name a branch by its buses, and one column of that will do.
+    if {"name", "buses"} <= set(rows) and _repeats_buses(rows):
+        columns = [column for column in columns if column["head"] != "Buses"]
     cuts = [f"the first {len(rows):,} of {len(table.rows):,} rows"] * (len(rows) < len(table.rows))
     cuts += [f"the first {_MOST_COLUMNS} columns"] * (len(columns) > _MOST_COLUMNS)
     columns = columns[:_MOST_COLUMNS]
@@ -48,6 +51,11 @@ def shown_table(section: str, table: Table) -> dict[str, Any]:
         "columns": columns,
         "rows": list(zip(marked, zip(*(column["cells"] for column in columns), strict=True), strict=False)),
     }
+
+
+def _repeats_buses(rows: pd.DataFrame) -> bool:
+    pairs = zip(rows["name"], rows["buses"], strict=True)
+    return all(ends in str(name) for name, buses in pairs for ends in str(buses).split(", "))
 
 
 def _column(name: str, values: pd.Series) -> dict[str, Any]:

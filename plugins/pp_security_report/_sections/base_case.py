@@ -22,6 +22,8 @@ from pp_security_report._sections.intact import (
 from pp_security_report._words import count, megawatts, verb
 
 _MOST_LOADED = 20
+# From here on a rating stands for "unlimited", of which `contingencies` warns.
+_PLACEHOLDER_MVA = 9000.0
 
 
 def base_case(context: Context) -> Part:
@@ -44,7 +46,7 @@ def base_case(context: Context) -> Part:
     if len(loading):
         state += f", and the highest loading is {loading['percent'].iloc[0]:,.0f} %"
     findings = [
-        _judge(context, violations, bool(rated.any())),
+        _judge(context, violations, bool((states.rating_mva[live] < _PLACEHOLDER_MVA).any())),
         Finding("info", f"{state}. The losses are {megawatts(flow.loss_mw)}."),
         *doubts,
         *data_checks.of_ratings(int(live.sum()), int(rated.sum())),

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pp_security import Solver
 from pp_security.errors import listing
-from pp_security_report._context import Context
+from pp_security.limits import voltage_limits
+from pp_security_report._context import USUAL_BAND_PU, Context
 from pp_security_report._section import Finding
 from pp_security_report._words import count, megawatts, verb
 
@@ -110,16 +111,21 @@ def _no_q_limits(context: Context) -> Iterator[Finding]:
 
 
 def _no_voltage_limits(context: Context) -> Iterator[Finding]:
-    criteria, bus = context.criteria, context.grid.net["bus"]
-    lacking = np.zeros(len(bus), dtype=bool)
-    # pandapower fills in 0 and 2 for the buses that were created without limits.
-    for column, given, blank in (("min_vm_pu", criteria.min_vm_pu, 0), ("max_vm_pu", criteria.max_vm_pu, 2)):
-        own = pd.to_numeric(bus.reindex(columns=[column])[column], errors="coerce").astype(float)
-        lacking |= (given is None) & ~((own > 0) & (own != blank)).to_numpy()
-    if number := int(lacking.sum()):
-        band = f"{criteria.min_vm_pu or 0.95:g} to {criteria.max_vm_pu or 1.05:g} pu"
-        text = f"{count(number, 'bus')} {verb(number, 'lack')} voltage limits, so {band} is assumed."
-        yield Finding("caution", f"{text} Set min_vm_pu and max_vm_pu to change that.")
+    given = context.criteria.min_vm_pu, context.criteria.max_vm_pu
+    limits = voltage_limits(context.grid, *given, otherwise=(np.nan, np.nan))
+    lacking = limits[context.grid.node_in_service[context.grid.bus_node]].isna()
+    if number := int(lacking.any(axis=1).sum()):
+        band = " and ".join(
+            f"{usual:g}" for usual, used in zip(USUAL_BAND_PU, lacking.any(), strict=True) if used
+        )
+        text = f"{count(number, 'bus')} {verb(number, 'lack')} voltage limits, so {band} pu"
+        text += (
+            f" {verb(int(lacking.any().sum()), 'be')} assumed. Set min_vm_pu and max_vm_pu to change that."
+        )
+        yield Finding("caution", text)
+    if None in given:
+        sides = " or ".join(side for side, one in zip(("lower", "upper"), given, strict=True) if one is None)
+        yield Finding("caution", f"No {sides} voltage limit is checked, on request.")
 
 
 def _mixed_levels(context: Context) -> Iterator[Finding]:

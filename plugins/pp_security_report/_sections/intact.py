@@ -16,7 +16,8 @@ from pp_security_report._section import Part
 from pp_security_report._words import against
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
-UNSOLVABLE = Part(status="skipped", reason="It needs a solution of the base case.")
+UNSOLVABLE = Part(status="skipped", reason="The base case has no solution.")
+BEYOND_Q_LIMITS = "The base case has no solution within the reactive limits."
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def loading_margin(context: Context) -> Part:
                 "weak_buses",
                 "The weakest buses",
                 weak.rename_axis("bus"),
-                "At the end of the curve. Participation is how fast the voltage falls there, 1 for the fastest. "
+                "At the end of the curve. Participation is how fast a voltage falls there, at most 1. "
                 "The last column is the margin that one Mvar injected at the bus would add.",
             )
         ],

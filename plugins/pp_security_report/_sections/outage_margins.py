@@ -18,7 +18,7 @@ from pp_security_cpf import margin
 from pp_security_report import _charts
 from pp_security_report._context import Context
 from pp_security_report._section import Chart, Finding, Part, Table
-from pp_security_report._sections.intact import UNSOLVABLE, has_outages
+from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE, has_outages
 from pp_security_report._sections.outages import NO_OUTAGES, outcomes
 from pp_security_report._words import count, margin_text, verb
 
@@ -35,7 +35,7 @@ def outage_margins(context: Context) -> Part:
     if not has_outages(context):
         return NO_OUTAGES
     if context.beyond_q_limits:
-        return Part(status="skipped", reason="The intact grid has no solution within its reactive limits.")
+        return Part(status="skipped", reason=BEYOND_Q_LIMITS)
     curve, singles = context.result("margin"), context.result("n1")
     if curve is None or singles is None:
         return Part(status="skipped", reason="It needs the loading margin and the single outages.")
@@ -55,8 +55,7 @@ def outage_margins(context: Context) -> Part:
     short = cases["margin_percent"] < required
     unknown = int((cases["traced"] & cases["margin_percent"].isna() & (cases["lost_load_mw"] <= 0)).sum())
     gaps = [
-        f"Time ran out with {result.n_possible - len(cases):,} of {result.n_possible:,} outages not studied."
-        * (not result.exhaustive),
+        f"Time ran out after {len(cases):,} of {result.n_possible:,} outages." * (not result.exhaustive),
         f"Time ran out with {count(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
         f"No curve could be traced for {count(unknown, 'outage')}." * bool(unknown),
     ]
@@ -69,8 +68,8 @@ def outage_margins(context: Context) -> Part:
         breach=short,
     )
     note = (
-        "A negative margin is the share of the load that must go before there is a solution; -∞ means that no "
-        "lower load has one. A blank means that no load is left to grow."
+        "A negative margin is the share of the load that must go before there is a solution; -∞ means that "
+        "no lower load has one. A blank means that no load is left to grow."
     )
     bars = cases[np.isfinite(cases["margin_percent"])].head(_BARS)
     labels = list(map(context.names.outage, bars["outage"]))
@@ -140,13 +139,17 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series) -> Iterator[
     worst = known.iloc[0]
     label, size = context.names.outage(worst["outage"]), margin_text(worst["margin_percent"], required)
     if not (number := int(short.sum())):
-        text = f"The least margin after a single outage is {size}, without {label}, against the {required:g} % required."
-        yield Finding("ok", text)
+        text = f"The least margin after a single outage is {size}, against the {required:g} % required."
+        yield Finding("ok", f"{text} It is left by losing {label}.")
         return
+    if worst["margin_percent"] < 0:
+        shed = margin_text(-worst["margin_percent"])
+        size = (
+            "no solution at any load" if shed == "none" else f"no solution until {shed} of the load is shed"
+        )
     estimated = int((short & ~cases["traced"]).sum())
-    text = (
-        f"{'About ' * bool(estimated)}{number:,} of {count(len(cases), 'single outage')} {verb(number, 'leave')} less "
-        f"than the {required:g} % margin required; at worst, losing {label} leaves {size}."
-    )
+    text = "About " * bool(estimated) + f"{number:,} of {count(len(cases), 'single outage')} "
+    text += f"{verb(number, 'leave')} less than the {required:g} % margin required; "
+    text += f"at worst, losing {label} leaves {size}."
     text += f" Of these, {estimated:,} {verb(estimated, 'be')} estimated." * bool(estimated)
     yield Finding("breach" if estimated < number else "info", text)

@@ -27,7 +27,7 @@ _NAMED, _WORST_PAIRS = 3, 25
 _ROUNDING_MW = 1e-9
 # Pairs times nodes that take a few seconds. A rule by size, unlike one by the clock, is reproducible.
 _MOST_WORK_TO_EXHAUST = 2.5e6
-_RADIAL_SHARE = 0.7
+_RADIAL_SHARE, _SELF_SUPPLY_SHARE = 0.7, 0.5
 _COLUMNS = ["min_vm_pu", "max_vm_pu", "max_loading_percent", "n_new_violations", "lost_load_mw"]
 
 
@@ -121,7 +121,8 @@ def _troubles(context: Context, result: ContingencyResult, scope: str, level: Le
 
 def _worst(context: Context, result: ContingencyResult) -> str:
     for violation in worst_first(result.violations[result.violations["new"]]).head(1).itertuples():
-        return f"; at worst, losing {context.names.outage(violation.outage)} puts {describe(context.names, violation)}"
+        label = context.names.outage(violation.outage)
+        return f"; at worst, losing {label} puts {describe(context.names, violation)}"
     return ""
 
 
@@ -132,10 +133,17 @@ def _losses(context: Context, cases: pd.DataFrame, sheds: pd.Series, scope: str)
         worst = cases.loc[cases["lost_load_mw"].idxmax()]
         number = int(sheds.sum() or dark.sum())
         amount = f"more than {megawatts(allowed_mw)} of load" if allowed_mw and sheds.any() else "load"
-        text = (
-            f"{number:,} {scope} {verb(number, 'cut')} off {amount}{'' if sheds.any() else ', as is allowed'}; "
-            f"at worst, losing {context.names.outage(worst['outage'])} takes {megawatts(worst['lost_load_mw'])}."
-        )
+        label, size = context.names.outage(worst["outage"]), megawatts(worst["lost_load_mw"])
+        amount += "" if sheds.any() else ", as is allowed"
+        text = f"{number:,} {scope} {verb(number, 'cut')} off {amount}; "
+        # The most load is then lost by the model's rule, where real units might keep their island alive.
+        if worst["lost_generation_mw"] > _SELF_SUPPLY_SHARE * worst["lost_load_mw"]:
+            text += (
+                f"at worst, losing {label} separates {size} from the slack. That part has "
+                f"{megawatts(worst['lost_generation_mw'])} of generation, but is not studied as an island."
+            )
+        else:
+            text += f"at worst, losing {label} takes {size}."
         if sheds.any() and islanded.mean() >= _RADIAL_SHARE:
             text = f"The grid is mostly radial: {text} No switching to restore supply is modelled."
         text += " If that is by design, accept it with the option max_lost_load_mw." * bool(sheds.any())
@@ -174,6 +182,7 @@ def outcomes(cases: pd.DataFrame) -> np.ndarray:
 def _case_rows(context: Context, cases: pd.DataFrame, failing: pd.Series | bool = False) -> pd.DataFrame:
     rows = context.names.outage_columns(cases["outage"]).assign(outcome=outcomes(cases))
     rows = rows.join(cases[_COLUMNS]).assign(breach=failing)
+    rows["n_new_violations"] = rows["n_new_violations"].astype("Int64").where(cases["converged"])
     # Hundreds of radial spurs would otherwise push the violations off the page.
     violating = cases["n_new_violations"] > 0
     severity = cases["severity"].where(violating, 0)

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import copy
+import time
 from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from pp_security import OptionError
 from pp_security.errors import listing
+from pp_security.limits import voltage_limits
 from pp_security.outages import Outage
 from pp_security_controls import ControlsResult, select_controls
 from pp_security_report import _charts
-from pp_security_report._context import Context
+from pp_security_report._context import USUAL_BAND_PU, Context
 from pp_security_report._section import UNFINISHED, Chart, Finding, Part, Table
-from pp_security_report._sections.intact import UNSOLVABLE
+from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
 from pp_security_report._sections.outage_margins import margins_of
-from pp_security_report._words import count, margin_text, verb
+from pp_security_report._words import count, margin_text
 
-_MOST_OUTAGES, _MOST_PLANS = 8, 2000
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_MOST_OUTAGES, _MOST_PLANS = 10, 500
 # Switching wins a few points of margin. An outage far beyond that would draw the whole search to itself.
 _REACH_PERCENT = 10.0
 _SETTINGS = {"step": "step", "tap_pos": "tap position", "vm_pu": "set point (pu)", "p_mw": "power (MW)"}
@@ -27,8 +35,7 @@ _SETTINGS = {"step": "step", "tap_pos": "tap position", "vm_pu": "set point (pu)
 def plan(context: Context) -> Part:
     criteria, names = context.criteria, context.names
     if not context.solvable or context.beyond_q_limits:
-        reason = "It needs a solution of the base case within the reactive limits."
-        return Part(status="skipped", reason=reason) if context.solvable else UNSOLVABLE
+        return Part(status="skipped", reason=BEYOND_Q_LIMITS) if context.solvable else UNSOLVABLE
     margin_parts = [context.parts[name] for name in ("margin", "n1_margin")]
     if not any(finding.level == "breach" for part in margin_parts for finding in part.findings):
         if any(part.status in UNFINISHED for part in margin_parts):
@@ -36,32 +43,22 @@ def plan(context: Context) -> Part:
         return Part(status="not_needed", reason="No required margin is missed. A plan is made only for that.")
     if not criteria.enforce_q_lims:
         return Part(status="not_needed", reason="Plans keep the reactive limits, which this run ignores.")
-    outages, beyond_reach, n_others = _choose_outages(context)
-    intact_missed = context.result("margin").margin_percent < criteria.intact_margin_percent
-    gaps = list(_left_out(context, beyond_reach, n_others))
-    if not criteria.controls or not (outages or intact_missed):
-        return Part(status="not_needed", reason="There is nothing that switching could mend.", findings=gaps)
+    short = _short_margins(context)
+    # First the outages that still have a solution, and then also those that have none but are within reach.
+    tiers = [short[short >= least] for least in (0, criteria.outage_margin_percent - _REACH_PERCENT)]
+    attempts = list(dict.fromkeys(tuple(tier.index[:_MOST_OUTAGES]) for tier in tiers if len(tier)))
+    if not attempts and context.result("margin").margin_percent < criteria.intact_margin_percent:
+        attempts = [()]
+    if not criteria.controls or not attempts:
+        reason = "Switching is unlikely to mend it." if criteria.controls else "No control may be used."
+        return Part(status="not_needed", reason=reason, findings=list(_left_out(context, short, [])))
     try:
-        result = select_controls(
-            context.grid,
-            outages=outages,
-            controls=criteria.controls,
-            required_margin_percent=(criteria.intact_margin_percent, criteria.outage_margin_percent),
-            growth=criteria.growth,
-            min_vm_pu=criteria.min_vm_pu or "net",
-            max_vm_pu=criteria.max_vm_pu or "net",
-            seed=context.seed,
-            max_seconds=context.seconds_left,
-            max_evaluations=_MOST_PLANS,
-            n_jobs=context.n_jobs,
-            progress=False,
-        )
+        result, timed_out = _search(context, attempts)
     except OptionError as error:
         if "no usable control" not in str(error):
             raise
-        return Part(
-            status="not_needed", reason=f"The net has no control to plan with: {listing(criteria.controls)}."
-        )
+        reason = f"The net has no control of these kinds: {listing(criteria.controls)}."
+        return Part(status="not_needed", reason=reason)
 
     margins = names.outage_columns(result.margins["outage"]).assign(
         margin_before_percent=100 * (result.margins["loading_before"] - 1),
@@ -76,13 +73,14 @@ def plan(context: Context) -> Part:
         after=result.plan["after"],
     )
     draw = partial(_charts.plan_margins, list(map(names.outage, result.margins["outage"])), margins)
-    timed_out = result.stop_reason == "max_seconds"
     return Part(
         result=result,
-        findings=[*_describe(result, margins), *gaps],
+        findings=[
+            *_describe(result, margins, len(short)),
+            *_left_out(context, short, list(result.margins["outage"])),
+        ],
         status="cut" if timed_out else "complete",
-        reason=f"Time ran out after {count(result.n_evaluated, 'plan')}, so a better one may exist."
-        * timed_out,
+        reason="Time ran out, so a better plan may exist." * timed_out,
         charts=[Chart("Margins now and with the plan", draw)],
         tables=[
             Table("changes", "What to change", changes.reset_index(drop=True)),
@@ -91,38 +89,82 @@ def plan(context: Context) -> Part:
     )
 
 
-def _choose_outages(context: Context) -> tuple[list[Outage], list[Outage], int]:
-    """Those to plan for, those beyond reach, and how many more miss the margin."""
+def _short_margins(context: Context) -> pd.Series:
+    """The margins that are too small by outage, the least first."""
     if (result := context.result("n1_margin")) is None:
-        return [], [], 0
-    required, percent = context.criteria.outage_margin_percent, margins_of(result).sort_values(kind="stable")
-    outages = result.cases["outage"][percent.index]
-    far = percent < required - _REACH_PERCENT
-    near = list(outages[~far & (percent < required)])
-    return near[:_MOST_OUTAGES], list(outages[far]), len(near[_MOST_OUTAGES:])
+        return pd.Series(dtype=float)
+    percent = margins_of(result).set_axis(pd.Index(list(result.cases["outage"]), tupleize_cols=False))
+    return percent[percent < context.criteria.outage_margin_percent].sort_values(kind="stable")
 
 
-def _left_out(context: Context, beyond_reach: list[Outage], n_others: int) -> Iterator[Finding]:
-    if number := len(beyond_reach):
-        yield Finding(
-            "info",
-            f"Not planned for: {count(number, 'outage')} that {verb(number, 'fall')} short by "
-            f"more than {_REACH_PERCENT:g} points, which is likely to take redispatch, load shedding or "
-            f"reinforcement. See {listing(map(context.names.outage, beyond_reach), 3)}.",
+def _search(context: Context, attempts: list[tuple[Outage, ...]]) -> tuple[ControlsResult, bool]:
+    """The plan of the last attempt that succeeds, or the first one's nearest; and whether time ran out."""
+    criteria, kept = context.criteria, []
+    for outages in attempts:
+        if kept and time.monotonic() > context.deadline:
+            return kept[-1], True
+        result = select_controls(
+            _with_limits_to_keep(context, list(outages)),
+            outages=list(outages),
+            controls=criteria.controls,
+            required_margin_percent=(criteria.intact_margin_percent, criteria.outage_margin_percent),
+            growth=criteria.growth,
+            seed=context.seed,
+            max_seconds=context.seconds_left,
+            max_evaluations=_MOST_PLANS,
+            n_jobs=context.n_jobs,
+            progress=False,
         )
-    if n_others:
-        yield Finding("info", f"Not planned for: {count(n_others, 'milder outage')} with too small a margin.")
+        if result.feasible or result.partial or not kept:
+            kept.append(result)
+        if not result.feasible or result.partial:
+            break
+    return kept[-1], result.stop_reason == "max_seconds"
 
 
-def _describe(result: ControlsResult, margins: pd.DataFrame) -> Iterator[Finding]:
+def _with_limits_to_keep(context: Context, outages: list[Outage]) -> pandapowerNet:
+    """A copy whose limits are the report's, widened to the voltages that are outside them already.
+
+    The search ranks voltages before margins, so it would otherwise give up margin to mend those.
+    """
+    criteria, net = context.criteria, copy.deepcopy(context.grid.net)
+    net["controller"] = net["controller"].iloc[:0]  # The report has warned of them.
+    intact = context.result("base_case").bus["vm_pu"]
+    after = pd.Series(dtype=float)
+    if outages:
+        found = context.result("n1").violations
+        found = found[(found["element"] == "bus") & found["outage"].map(set(outages).__contains__)]
+        after = found.set_index("element_index")["value"]
+    for prefix, vm_pu in (("", intact), ("emergency_", after)):
+        bounds = criteria.min_vm_pu, criteria.max_vm_pu
+        limits = voltage_limits(context.grid, *bounds, otherwise=USUAL_BAND_PU, emergency=bool(prefix))
+        reached = vm_pu.groupby(level=0).agg(["min", "max"]).reindex(limits.index)
+        net.bus[f"{prefix}min_vm_pu"] = np.fmin(limits["min_vm_pu"], reached["min"])
+        net.bus[f"{prefix}max_vm_pu"] = np.fmax(limits["max_vm_pu"], reached["max"])
+    return net
+
+
+def _left_out(context: Context, short: pd.Series, planned: list[Outage]) -> Iterator[Finding]:
+    if others := [outage for outage in short.index if outage not in planned]:
+        text = (
+            f"Not planned for: {count(len(others), 'outage')} with too small a margin, which may take "
+            "redispatch, load shedding or reinforcement. "
+            f"See {listing(map(context.names.outage, others), 3)}."
+        )
+        yield Finding("info", text)
+
+
+def _describe(result: ControlsResult, margins: pd.DataFrame, n_short: int) -> Iterator[Finding]:
     n_outages, size = len(margins) - 1, count(len(result.plan), "change")
-    scope = "the intact grid" + f" and {count(n_outages, 'outage')}" * bool(n_outages)
+    scope = f"the intact grid and {count(n_outages, 'outage')}" if n_outages else "the intact grid"
+    if n_outages < n_short:
+        scope = f"the intact grid and {n_outages} of the {count(n_short, 'outage')} short of it"
     before, after = (margin_text(100 * (x - 1)) for x in (result.worst_loading_before, result.worst_loading))
     effect = f"the least of their margins from {before} to {after}"
     if result.feasible:
-        text = f"A plan of {size} restores the required margin for {scope}. It takes {effect}."
+        text = f"A plan of {size} gives the required margin to {scope}. It takes {effect}."
     else:
-        text = f"No plan was found that gives {scope} the required margin within the voltage limits."
+        text = f"No plan was found that keeps the voltage limits and gives the required margin to {scope}."
         if len(result.plan):
             text += f" The nearest, of {size}, takes {effect}."
         if number := len(result.violations):
@@ -130,7 +172,10 @@ def _describe(result: ControlsResult, margins: pd.DataFrame) -> Iterator[Finding
     yield Finding("caution", text)
     if len(result.plan):
         check = "runpp confirms its voltages" if result.verified else "runpp does NOT confirm its voltages"
-        rest = "Ratings and the other outages were not checked, so assess the changed net again."
+        rest = (
+            "It may leave a voltage outside its limits where one is already. "
+            "Ratings and the other outages were not checked, so assess the changed net again."
+        )
         yield Finding(
             "info" if result.verified else "caution", f"The plan is a proposal, and {check}. {rest}"
         )
