@@ -1,4 +1,4 @@
-"""Control selection on Silva's two systems and on case1354pegase. Times are CPU seconds, warm.
+"""Control selection on Silva's two systems and on case1354pegase. Times are warm, on one core.
 
 Run it as `python benchmarks/controls.py [sweeps cap binary_de local_search large everything]`. All but the
 last two read the exhaustive optima from the folder that PP_SECURITY_REFERENCE_DATA names.
@@ -16,7 +16,7 @@ import pandapower.networks as pn
 import pp_security as pps
 from _measure import reference_data, run_parts, runpp_seconds
 from pp_security.search import ScoreCache, minimize
-from pp_security_controls import control_problem
+from pp_security_controls import ControlProblem
 
 THESIS = {"outages": "published", "count": "energised"}
 SYSTEMS = list(itertools.product(("ieee14", "brazil107"), ("slack", "proportional")))
@@ -29,9 +29,9 @@ def optima(case, growth):
 
 def timed(net, **options):
     """The result, its seconds, and those in calls of runpp."""
-    unit, start = runpp_seconds(net, repeats=10), time.process_time()
+    unit, start = runpp_seconds(net, repeats=10), time.perf_counter()
     result = pps.select_controls(net, **options)
-    seconds = time.process_time() - start
+    seconds = time.perf_counter() - start
     return result, f"{seconds:.1f} s, or {seconds / unit:.0f} runpp calls"
 
 
@@ -58,7 +58,7 @@ def binary_de(runs=20):
     for case, growth in SYSTEMS:
         grid, cache, hits = pps.Grid(pps.cases.load(case)), ScoreCache(), []
         for budget, optimum in enumerate(optima(case, growth), start=1):
-            problem = control_problem(grid, budget=budget, growth=growth, **THESIS)
+            problem = ControlProblem(grid, budget=budget, growth=growth, **THESIS)
             search = functools.partial(minimize, problem, cache=cache)
             best = search("exhaustive").objective
             assert abs(best + optimum) < 2e-4

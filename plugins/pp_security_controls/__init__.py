@@ -7,9 +7,8 @@ from pp_security import hookimpl
 from pp_security_controls._control import Control, ControlKind
 from pp_security_controls._control import Hooks as _Hooks
 from pp_security_controls._kinds import LoadShedding, Redispatch, SetPoints, ShuntSteps, Taps
-from pp_security_controls._problem import ControlProblem
 from pp_security_controls._result import ControlsResult
-from pp_security_controls._setup import control_problem
+from pp_security_controls._setup import ControlProblem
 from pp_security_controls._study import select_controls
 
 __all__ = [
@@ -22,7 +21,6 @@ __all__ = [
     "SetPoints",
     "ShuntSteps",
     "Taps",
-    "control_problem",
     "select_controls",
 ]
 

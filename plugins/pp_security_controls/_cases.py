@@ -6,51 +6,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
-from pp_security import ConvergenceError, DataError, Grid, OptionError, Solver
+from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.outages import Outage, outage_label
 from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch, solve_with_limits
 from pp_security_controls._control import Control
 from pp_security_controls._effects import Effects
 from pp_security_cpf import GrowthOption, Margin, margin
 
-Bound = float | Literal["net"] | None
-
 VM_TOLERANCE_PU = 1e-6
 _ITERATIONS = 15
-
-
-def voltage_band(
-    grid: Grid, bounds: tuple[Bound, Bound], emergency: tuple[float | None, float | None] | None = None
-) -> np.ndarray:
-    """The least and greatest voltage of each bus: of the intact grid, or with `emergency` after an outage."""
-    band, bus = np.tile([-np.inf, np.inf], (len(grid.buses), 1)), grid.net.bus
-    for side, name in enumerate(("min_vm_pu", "max_vm_pu")):
-        bound, columns = bounds[side], [name]
-        if emergency is not None:
-            columns.append(f"emergency_{name}")
-            if emergency[side] is not None:
-                bound, name = emergency[side], columns[-1]
-        if bound == "net":
-            for column in (column for column in columns if column in bus):
-                try:
-                    own = bus[column].to_numpy(float, na_value=np.nan)
-                except (TypeError, ValueError):
-                    raise DataError("must hold numbers", table="bus", column=column) from None
-                # Files write 0 for no limit.
-                band[own > 0, side] = own[own > 0]
-        elif bound is not None:
-            if isinstance(bound, str) or not bound >= 0:
-                raise OptionError(f"{name} must be a voltage in pu, 'net' or None, not {bound!r}")
-            band[:, side] = bound
-    if (crossed := band[:, 0] > band[:, 1]).any():
-        if bounds == ("net", "net") and emergency in (None, (None, None)):
-            raise DataError("is above max_vm_pu", table="bus", column="min_vm_pu", rows=grid.buses[crossed])
-        raise OptionError(f"min_vm_pu is above max_vm_pu at bus {grid.buses[crossed][0]}")
-    return band
 
 
 @dataclass(frozen=True, eq=False)

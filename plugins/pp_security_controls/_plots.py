@@ -37,11 +37,10 @@ def _voltages(result: ControlsResult, ax: Axes) -> None:
     places = np.arange(len(table))
     ax.plot(places, table.vm_before_pu, ".", color=_BEFORE, label="Before")
     ax.plot(places, table.vm_pu, ".", color=_AFTER, label="With the plan")
-    # pandapower writes 0 and 2 pu for no limit.
-    limits = table[["min_vm_pu", "max_vm_pu"]].where(lambda vm_pu: (vm_pu > 0) & (vm_pu < 2))
+    limits = table[["min_vm_pu", "max_vm_pu"]].where(lambda vm_pu: vm_pu > 0)
     for number, (_, limit) in enumerate(limits.dropna(axis=1, how="all").items()):
         ax.step(places, limit, where="mid", color=_LIMIT, linewidth=1, label=None if number else "Limits")
-    every = -(-2 * len(places) // _MOST_LABELS)
+    every = -(-3 * len(places) // _MOST_LABELS)
     ax.set_xticks(places[::every], table.index[::every].astype(str))
     ax.set(xlabel="Bus", ylabel="Voltage (pu)", title="Voltages of the intact grid")
 

@@ -22,13 +22,8 @@ _MOVES_AT_ONCE = 8
 _CHEAP = 0.1
 
 
-class ControlProblem(Problem):
-    """A gene for each control, whose value numbers its settings, lowest first. `control_problem` builds it.
-
-    The objective is minus the worst loading, or the cost, with a small term for each change that breaks ties.
-    Large terms are added for a last resort, and for a plan that runpp would find outside the voltage limits.
-    A violation above zero means a case with no solution, a voltage out of limits or too small a margin.
-    """
+class PlanProblem(Problem):
+    """The plans within a budget, for some of an assessor's cases."""
 
     def __init__(
         self,

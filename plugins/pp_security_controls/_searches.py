@@ -10,7 +10,7 @@ import numpy as np
 
 from pp_security.search import Optimizer, Stop, Vectors, minimize
 from pp_security_controls._assessor import Assessor
-from pp_security_controls._problem import ControlProblem
+from pp_security_controls._problem import PlanProblem
 from pp_security_optimizers import Auto, IteratedLocalSearch
 
 _LEAST_SECONDS = 1e-3
@@ -78,24 +78,26 @@ class Searches:
         share: float,
     ) -> Found:
         starts = [known.vector for known in (smaller, without_resorts) if known is not None]
-        problem = ControlProblem(
+        # The best plan of a smaller budget stands for all of them, if they have all been scored.
+        searched = smaller.budget if smaller and smaller.stop_reason == "exhausted" else None
+        problem = PlanProblem(
             self.assessor,
             cases=cases,
             budget=budget,
             lazy=True,
             last_resort=without_resorts is not None,
             starts=starts,
-            searched_budget=smaller.budget
-            if smaller and smaller.proven and smaller.budget is not None
-            else -1,
+            searched_budget=-1 if searched is None else searched,
         )
         seconds = None
         if self.deadline is not None:
             seconds = max(share * (self.deadline - time.monotonic()) / self.left, _LEAST_SECONDS)
+        # Only the empty plan can score below zero by cost, and if it is feasible nothing is cheaper.
+        target = 0.0 if self.assessor.goal.cheapest else None
         result = minimize(
             problem,
             self.optimizer,
-            stop=Stop(max_evaluations=self.max_evaluations, max_seconds=seconds),
+            stop=Stop(max_evaluations=self.max_evaluations, max_seconds=seconds, target=target),
             seed=self.seed,
             keep=1,
             n_jobs=self.n_jobs,
@@ -108,4 +110,5 @@ class Searches:
         scores = self.assessor.assess(vectors, cases)
         best = np.lexsort((scores.objective, scores.violation))[0]
         feasible = bool(scores.violation[best] == 0)
-        return Found(vectors[best], budget, feasible, result.proven, result.stop_reason, result.n_evaluated)
+        proven = result.proven or result.stop_reason == "target"
+        return Found(vectors[best], budget, feasible, proven, result.stop_reason, result.n_evaluated)

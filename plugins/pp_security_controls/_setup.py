@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
+from pp_security.limits import Limit, voltage_limits
 from pp_security.outages import Outages, resolve_outages
 from pp_security.search import require_whole
 from pp_security_controls._assessor import Assessor
-from pp_security_controls._cases import Bound, Case, Trial, voltage_band
+from pp_security_controls._cases import Case, Trial
 from pp_security_controls._control import ControlsOption, resolve_kinds
 from pp_security_controls._goal import Goal
-from pp_security_controls._problem import ControlProblem
+from pp_security_controls._problem import PlanProblem
 from pp_security_controls._screening import worst_outages
 from pp_security_controls._space import Space
 from pp_security_cpf import GrowthOption
@@ -28,41 +29,50 @@ if TYPE_CHECKING:
 Required = float | tuple[float, float] | None
 
 
-def control_problem(
-    net: pandapowerNet | Grid,
-    *,
-    outages: Outages | None = None,
-    n_outages: int = 10,
-    controls: ControlsOption = "shunt",
-    budget: int | None = None,
-    count: Literal["changes", "energised"] = "changes",
-    required_margin_percent: Required = None,
-    objective: Literal["margin", "cost"] | None = None,
-    growth: GrowthOption = "proportional",
-    min_vm_pu: Bound = "net",
-    max_vm_pu: Bound = "net",
-    emergency_min_vm_pu: float | None = None,
-    emergency_max_vm_pu: float | None = None,
-) -> ControlProblem:
+class ControlProblem(PlanProblem):
     """The problem that `select_controls` solves for one budget, to hand to `pp_security.search.minimize`.
 
-    The options are those of `select_controls`. Every score is exact, so optimizers can be compared on it.
-    It remembers the curves that it has traced, which makes later searches faster and never changes them.
+    The options are those of `select_controls`. There is a gene for each control, whose value numbers its
+    settings, lowest first. The objective is minus the worst loading, or the cost, with a small term for each
+    change that breaks ties. Large terms are added for a last resort, and for a plan that runpp would find
+    outside the voltage limits. A violation above zero means a case with no solution, a voltage out of limits
+    or too small a margin.
+
+    Every score is exact, so optimizers can be compared on it. It remembers the curves that it has traced,
+    which makes later searches faster and never changes them.
     """
-    require_whole(0, optional=True, budget=budget)
-    assessor, _ = prepare(
-        net,
-        outages=outages,
-        n_outages=n_outages,
-        controls=controls,
-        count=count,
-        required_margin_percent=required_margin_percent,
-        objective=objective,
-        growth=growth,
-        bounds=(min_vm_pu, max_vm_pu),
-        emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
-    )
-    return ControlProblem(assessor, cases=range(len(assessor.cases)), budget=budget)
+
+    def __init__(
+        self,
+        net: pandapowerNet | Grid,
+        *,
+        outages: Outages | None = None,
+        n_outages: int = 10,
+        controls: ControlsOption = "shunt",
+        budget: int | None = None,
+        count: Literal["changes", "energised"] = "changes",
+        required_margin_percent: Required = None,
+        objective: Literal["margin", "cost"] | None = None,
+        growth: GrowthOption = "proportional",
+        min_vm_pu: Limit = "net",
+        max_vm_pu: Limit = "net",
+        emergency_min_vm_pu: float | None = None,
+        emergency_max_vm_pu: float | None = None,
+    ) -> None:
+        require_whole(0, optional=True, budget=budget)
+        assessor, _ = prepare(
+            net,
+            outages=outages,
+            n_outages=n_outages,
+            controls=controls,
+            count=count,
+            required_margin_percent=required_margin_percent,
+            objective=objective,
+            growth=growth,
+            bounds=(min_vm_pu, max_vm_pu),
+            emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+        )
+        super().__init__(assessor, cases=range(len(assessor.cases)), budget=budget)
 
 
 def prepare(
@@ -75,7 +85,7 @@ def prepare(
     required_margin_percent: Required,
     objective: str | None,
     growth: GrowthOption,
-    bounds: tuple[Bound, Bound],
+    bounds: tuple[Limit, Limit],
     emergency: tuple[float | None, float | None],
     n_jobs: int | None = None,
     **screening: Any,
@@ -88,7 +98,11 @@ def prepare(
         raise OptionError(f"objective must be 'margin' or 'cost', not {objective!r}")
     required, kinds, grid = _loadings(required_margin_percent), resolve_kinds(controls), Grid.of(net)
     listed = None if outages is None else resolve_outages(grid.net, outages)
-    bands = voltage_band(grid, bounds), voltage_band(grid, bounds, emergency)
+    low, high = (usual if other is None else other for usual, other in zip(bounds, emergency, strict=True))
+    bands = (
+        voltage_limits(grid, *bounds).to_numpy(),
+        voltage_limits(grid, low, high, emergency=True).to_numpy(),
+    )
     space = Space(grid, kinds, energised=count == "energised")
     if isinstance(growth, Mapping) and isinstance(growth.get("bus"), pd.DataFrame):
         growth = Grid.of(growth)  # once, and not for every curve

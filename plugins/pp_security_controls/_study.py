@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from pp_security import Grid, OptionError, study
+from pp_security.limits import Limit
 from pp_security.outages import Outages, outage_label
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, require_whole, resolve_seed
-from pp_security_controls._cases import Bound
 from pp_security_controls._control import ControlsOption
 from pp_security_controls._report import build_result
 from pp_security_controls._result import ControlsResult
@@ -37,8 +37,8 @@ def select_controls(
     objective: Literal["margin", "cost"] | None = None,
     per_outage: bool = False,
     growth: GrowthOption = "proportional",
-    min_vm_pu: Bound = "net",
-    max_vm_pu: Bound = "net",
+    min_vm_pu: Limit = "net",
+    max_vm_pu: Limit = "net",
     emergency_min_vm_pu: float | None = None,
     emergency_max_vm_pu: float | None = None,
     optimizer: str | Optimizer = "auto",

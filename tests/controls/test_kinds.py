@@ -10,12 +10,12 @@ import pytest
 import pp_security as pps
 from pp_security_controls import (
     Control,
+    ControlProblem,
     LoadShedding,
     Redispatch,
     SetPoints,
     ShuntSteps,
     Taps,
-    control_problem,
 )
 from random_nets import network, random_net, solved, two_buses
 
@@ -77,7 +77,7 @@ def test_the_promised_gains_match_finite_differences(kind):
     tap = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 0, "tap_min": -1, "tap_max": 1}
     net.trafo = net.trafo.assign(tap_step_percent=0.05, tap_changer_type="Ratio", **tap)
     options = {"outages": [("line", 15)], "controls": kind, "growth": "slack"}
-    result, problem = pps.select_controls(net, budget=0, **options), control_problem(net, **options)
+    result, problem = pps.select_controls(net, budget=0, **options), ControlProblem(net, **options)
     gains = []
     for gene in range(problem.n_genes):
         ends = np.tile(problem.origin, (2, 1))

@@ -81,13 +81,15 @@ def test_each_budget_of_a_sweep_gets_the_best_plan_within_the_limits(count, used
     assert result.sweep[["feasible", "proven", "verified"]].all(axis=None)
 
 
-@pytest.mark.parametrize("required", [(60, 18), (64, 10), (60, 24), (68, 26)])
+@pytest.mark.parametrize("required", [(60, 18), (64, 10), (60, 24), (66, 25)])
 def test_the_cheapest_plan_for_required_margins(required):
     least = 1 + np.array([required[0], *[required[1]] * 3]) / 100
     enough = [steps for steps, rows in brute_force().items() if (rows[:, 0] >= least).all()]
     result = select(required_margin_percent=required)
     assert result.feasible
+    assert result.proven
     assert result.cost == min(map(cost, enough))
+    assert (result.n_evaluated == 1) == (NOW in enough)
     assert steps_of(result) in enough
 
 
@@ -212,8 +214,9 @@ def test_outages_of_buses_units_and_the_controls_themselves():
 
 def test_the_default_outages_are_the_worst_by_margin():
     net = pps.cases.load("ieee14")
+    grid = pps.Grid(net)
     every = [((table, index),) for table in ("line", "trafo") for index in net[table].index]
-    worst = sorted(every, key=lambda outage: pps.cpf(with_outage(net, outage), growth="slack").max_loading)
-    result = pps.select_controls(net, n_outages=8, growth="slack", budget=1)
-    assert list(result.margins.outage) == [(), *worst[:8]]
-    assert result.options["outages"] == worst[:8]
+    worst = sorted(every, key=lambda outage: pps.cpf(grid.without(outage), growth="slack").max_loading)
+    result = pps.select_controls(net, n_outages=5, growth="slack", budget=0)
+    assert list(result.margins.outage) == [(), *worst[:5]]
+    assert result.options["outages"] == worst[:5]

@@ -7,7 +7,7 @@ import pytest
 
 import pp_security as pps
 from pp_security.search import minimize
-from pp_security_controls import control_problem
+from pp_security_controls import ControlProblem
 
 THESIS = {"outages": "published", "count": "energised"}
 TOLERANCE = 5e-4
@@ -21,7 +21,7 @@ def expected(reference_data):
 @pytest.mark.parametrize("growth", ["slack", "proportional"])
 @pytest.mark.parametrize(("case", "table"), [("ieee14", "tables9_10"), ("brazil107", "tables13_14")])
 def test_margins_of_the_published_sets(expected, case, table, growth):
-    problem = control_problem(pps.cases.load(case), growth=growth, **THESIS)
+    problem = ControlProblem(pps.cases.load(case), growth=growth, **THESIS)
     for row in expected[case][f"margins_{table}"]["rows"]:
         vector = [int(gene + 1 in row["capacitors_on"]) for gene in range(problem.n_genes)]
         found = problem.margins(vector).max_loading
@@ -61,6 +61,6 @@ def test_four_percent_cannot_be_had_under_a_cap():
 
 
 def test_binary_differential_evolution_finds_the_optimum():
-    problem = control_problem(pps.cases.load("ieee14"), budget=3, growth="slack", **THESIS)
+    problem = ControlProblem(pps.cases.load("ieee14"), budget=3, growth="slack", **THESIS)
     found = [-minimize(problem, "binary_de", seed=seed).objective for seed in range(20)]
     assert np.mean(np.abs(np.array(found) - 1.3915) < 1e-4) >= 0.85

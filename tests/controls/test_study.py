@@ -13,7 +13,7 @@ from pp_security.cli import main
 from pp_security.registry import default_registry
 from pp_security.search import Stop, minimize
 from pp_security.testing import check_study
-from pp_security_controls import ShuntSteps, _assessor, control_problem
+from pp_security_controls import ControlProblem, ShuntSteps, _assessor
 from pp_security_optimizers import IteratedLocalSearch
 from random_nets import solved, two_buses
 
@@ -38,7 +38,7 @@ def test_contract():
 
 @pytest.mark.parametrize("optimizer", default_registry().names("register_optimizers"))
 def test_every_optimizer_runs_on_the_problem(grid, optimizer):
-    problem = control_problem(grid, budget=3, count="energised", **MIXED)
+    problem = ControlProblem(grid, budget=3, count="energised", **MIXED)
     found = minimize(problem, optimizer, seed=0, stop=Stop(max_evaluations=25))
     margins = problem.margins(found.vector)
     assert found.objective == pytest.approx(-margins.max_loading.min(), abs=1e-5)
@@ -49,7 +49,7 @@ def test_every_optimizer_runs_on_the_problem(grid, optimizer):
 @pytest.mark.parametrize("goal", [{}, {"required_margin_percent": (63, 39)}, {"required_margin_percent": 90}])
 def test_dropping_plans_early_and_the_local_search_lose_nothing(grid, goal):
     options = {**MIXED, **goal, "budget": 2, "controls": {"shunt": [2, 4, 6, 14, 15], "set_point": [6, 8]}}
-    problem = control_problem(grid, **options)
+    problem = ControlProblem(grid, **options)
     exact = problem.plan(minimize(problem, "exhaustive").vector)
     for optimizer in ("exhaustive", IteratedLocalSearch(patience=3)):
         result = pps.select_controls(grid, optimizer=optimizer, seed=0, **options)
@@ -68,7 +68,7 @@ def test_a_seed_fixes_the_result_whatever_the_workers(grid, monkeypatch):
 
 
 def test_the_problem_scores_alike_after_pickling(grid):
-    problem = control_problem(grid, **MIXED)
+    problem = ControlProblem(grid, **MIXED)
     vectors = problem.sample(5, np.random.default_rng(0))
     again = pickle.loads(pickle.dumps(problem)).evaluate(vectors)
     np.testing.assert_array_equal(again[:2], problem.evaluate(vectors)[:2])
@@ -183,7 +183,7 @@ def test_command_line(tmp_path, capsys):
         ({"budget": []}, "empty list"),
         ({"required_margin_percent": -4}, "required_margin_percent must be"),
         ({"required_margin_percent": (7, 4, 2)}, "required_margin_percent must be"),
-        ({"min_vm_pu": 1.1, "max_vm_pu": 0.9}, "min_vm_pu is above max_vm_pu"),
+        ({"min_vm_pu": 1.1, "max_vm_pu": 0.9}, "is above max_vm_pu"),
         ({"max_vm_pu": -1.0}, "max_vm_pu must be a voltage"),
         ({"growth": "slak"}, "Did you mean 'slack'"),
         ({"optimizer": "binary"}, "unknown optimizer"),
