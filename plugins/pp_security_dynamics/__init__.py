@@ -7,7 +7,6 @@ from pp_security import hookimpl
 from pp_security_dynamics._clearing import ClearingTimeResult, clearing_time
 from pp_security_dynamics._data import add_typical_data, load_dynamics
 from pp_security_dynamics._events import (
-    EVENT_COLUMNS,
     ClearFault,
     Close,
     Event,
@@ -17,6 +16,7 @@ from pp_security_dynamics._events import (
     LoadStep,
     Switch,
     Trip,
+    read_event_table,
     read_events,
 )
 from pp_security_dynamics._facts import Device, create_facts, device_changes, make_devices
@@ -30,7 +30,6 @@ from pp_security_dynamics._tables import create_exciter, create_governor, create
 from pp_security_dynamics._trajectory import Trajectory
 
 __all__ = [
-    "EVENT_COLUMNS",
     "ClearFault",
     "ClearingTimeResult",
     "Close",
@@ -60,6 +59,7 @@ __all__ = [
     "device_changes",
     "load_dynamics",
     "make_devices",
+    "read_event_table",
     "read_events",
     "simulate",
     "small_signal",

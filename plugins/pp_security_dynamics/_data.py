@@ -49,6 +49,8 @@ _TYPICAL_PSS = {
 }
 _TYPICAL_GOVERNOR = {"r_pu": 0.05, "t1_s": 0.5, "t2_s": 2.1, "t3_s": 7, "valve_min_pu": 0, "valve_max_pu": 1}
 _TYPICAL_LOADING = 0.8
+# A round rotor that absorbs much more of its rating than this is past its steady-state stability limit.
+_TYPICAL_ABSORPTION = 0.25
 # A greater max_p_mw on a lightly loaded unit is a stand-in for "no limit".
 _LARGEST_PLANT_MW = 5000.0
 
@@ -127,10 +129,9 @@ def _sheet_names(path: Path) -> list[str]:
 def _read(table: NetTable, net: pandapowerNet, source: Source, sheet: str | None) -> Mapping[str, Any]:
     kinds = {column.name: column.kind for column in table.columns} | {"bus": int, "rating_mvar": float}
     rows = read_table(source, optional=kinds, sheet=sheet)
-    absent = [name for name in kinds if name not in rows]
-    for name in rows.columns.difference(list(kinds)):
-        for near in difflib.get_close_matches(str(name), absent, n=1, cutoff=0.75):
-            warn(f"the {table.name} table's column {name!r} is not used. Did you mean {near!r}?")
+    if rows.empty and sheet is None and not isinstance(source, pd.DataFrame):
+        warn(f"{source} has no rows")
+    _warn_of_missing_units(table.name, rows, list(kinds))
     # A table of devices without sites describes their types.
     if table is _facts.FACTS_TYPE or (table is _facts.FACTS and not {"bus", "element"} & set(rows)):
         both = pd.concat([_facts.FACTS_TYPE.read(net), _facts.FACTS_TYPE.checked(rows)], ignore_index=True)
@@ -138,8 +139,17 @@ def _read(table: NetTable, net: pandapowerNet, source: Source, sheet: str | None
     records = [
         _located(net, table.name, at, _facts.filled(row)) for at, row in enumerate(rows.to_dict("records"))
     ]
+    records = list(map(_tables.with_model, records)) if table is _tables.MACHINE else records
     records = _facts.completed(net, records) if table is _facts.FACTS else records
     return _tables.merged(table, net, pd.DataFrame(records, dtype=object))
+
+
+def _warn_of_missing_units(table: str, rows: pd.DataFrame, known: list[str]) -> None:
+    """A column "efd_max" would pass for the user's own, and leave the limit out. read_table names typos."""
+    for name in rows.columns.difference(known):
+        for meant in {f"{name}_pu", f"{name}_s"}.intersection(known).difference(rows.columns):
+            if not difflib.get_close_matches(name, [meant], cutoff=0.85):
+                warn(f"the {table} table's column {name!r} is not used. Did you mean {meant!r}?")
 
 
 def _located(net: pandapowerNet, table: str, position: int, row: dict[str, Any]) -> dict[str, Any]:
@@ -168,7 +178,7 @@ def add_typical_data(
 
     The rows are marked `assumed`, and every result that rests on them says so. A unit is rated at its
     `sn_mva` if that carries its power-flow output. Otherwise the rating covers `max_p_mw`, and is at least
-    1.25 times the output.
+    1.25 times the output and 4 times the reactive power absorbed.
 
     Args:
         net: The net, which is changed.
@@ -229,4 +239,5 @@ def _rating_mva(net: pandapowerNet, unit: tuple[str, int], power_mva: complex, l
     if 0 < sn_mva < np.inf and sn_mva >= output_mva:
         return sn_mva
     capacity_mva = max_p_mw / 0.9 if max_p_mw <= _LARGEST_PLANT_MW else 0.0
-    return float(f"{max(output_mva / _TYPICAL_LOADING, capacity_mva, least_mva):.3g}")
+    needed_mva = max(output_mva / _TYPICAL_LOADING, -power_mva.imag / _TYPICAL_ABSORPTION)
+    return float(f"{max(needed_mva, capacity_mva, least_mva):.3g}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import difflib
 import math
 import numbers
 import os
@@ -13,7 +14,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pp_security import FileError, OptionError, read_table
-from pp_security.errors import suggestion
+from pp_security.errors import suggestion, warn
 from pp_security.outages import as_outage
 from pp_security_dynamics._facts import filled
 
@@ -120,13 +121,12 @@ _KINDS: dict[str, type[Event]] = {
     "load_step": LoadStep,
     "generation_step": GenerationStep,
 }
-EVENT_COLUMNS: Mapping[str, type] = {
+_COLUMNS: Mapping[str, type] = {
     **dict.fromkeys(("kind", "type", "trip", "element"), str),
     **dict.fromkeys(("bus", "element_index", "switch"), int),
     **dict.fromkeys(("time_s", "duration_s", "r_pu", "x_pu", "p_mw", "q_mvar"), float),
     "closed": bool,
 }
-"""The columns that a table of events may have, for `pps.read_table`."""
 
 
 def _checked(event: str, name: str, value: Any) -> Any:
@@ -154,7 +154,7 @@ def _from_mapping(given: Mapping[str, Any]) -> Event:
     fields = filled({str(name).replace("-", "_"): value for name, value in given.items()})
     word = fields.pop("kind", None) or fields.pop("type", None)
     if word is None:
-        raise OptionError(f"the event {dict(given)!r} needs a kind. {suggestion('', _KINDS)}")
+        raise OptionError(f"the event {fields!r} needs a kind. {suggestion('', _KINDS)}")
     letters = "".join(filter(str.isalpha, str(word).lower()))
     kind = next((kind for kind in _KINDS.values() if kind.__name__.lower() == letters), None)
     if kind is None:
@@ -171,6 +171,22 @@ def _from_mapping(given: Mapping[str, Any]) -> Event:
     return kind(**fields)
 
 
+def read_event_table(source: str | os.PathLike[str] | pd.DataFrame, **columns: type) -> pd.DataFrame:
+    """A table of events, with the types of any `columns` of your own. Others are dropped with a warning."""
+    known = {**_COLUMNS, **columns}
+    table, label = (
+        read_table(source, optional=known),
+        "the table" if isinstance(source, pd.DataFrame) else source,
+    )
+    if table.empty:
+        raise (OptionError if isinstance(source, pd.DataFrame) else FileError)(f"{label} lists no event")
+    for name in table.columns.difference([*known, "comment"]):
+        # read_table has named the near misses.
+        if not difflib.get_close_matches(name, known.keys() - set(table), cutoff=0.85):
+            warn(f"{label}: the column {name!r} is not used. {suggestion(name, known)}")
+    return table[table.columns.intersection(list(known))]
+
+
 def read_events(events: Events | Mapping[str, Any] | None) -> tuple[Event, ...]:
     """Events in order of time, from one event, a list, a DataFrame, or a CSV or xlsx file.
 
@@ -180,10 +196,8 @@ def read_events(events: Events | Mapping[str, Any] | None) -> tuple[Event, ...]:
         # Cells that hold pairs or lists are objects already, and no text to be read.
         events = events.to_dict("records")
     if isinstance(events, str | os.PathLike | pd.DataFrame):
-        rows = read_table(events, optional=EVENT_COLUMNS).drop(columns=["name", "comment"], errors="ignore")
+        rows = read_event_table(events, name=str).drop(columns="name", errors="ignore")
         try:
-            if rows.empty:
-                raise OptionError("the table lists no event")
             return read_events(rows.to_dict("records"))
         except OptionError as error:
             if isinstance(events, pd.DataFrame):

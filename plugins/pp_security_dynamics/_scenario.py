@@ -74,8 +74,10 @@ class Scenario:
             step_s,
         )
         instants = timeline(self.events)
-        if instants and max(instants) >= self.end_s:
-            raise OptionError(f"there is an event at {max(instants):g} s, but end_s is {end_s:g}")
+        if (last_s := max(instants, default=0.0)) >= self.end_s:
+            raise OptionError(
+                f"end_s ({end_s:g}) must be later than the start and every event ({last_s:g} s)"
+            )
         cleared = [
             time_s for time_s, steps in instants.items() if any(isinstance(e, ClearFault) for e in steps)
         ]

@@ -61,6 +61,7 @@ class SimulationResult(DynamicResult):
         stable: Whether the run reached its end in synchronism. Its swings may still be growing.
         stopped_s: When the run ended.
         max_spread_degree: The peak of `spread_degree`, over every step.
+        n_lost_buses: How many buses had supply at the start and have none at the end.
     """
 
     vm_pu: pd.DataFrame
@@ -80,6 +81,7 @@ class SimulationResult(DynamicResult):
     stable: bool
     stopped_s: float
     max_spread_degree: float
+    n_lost_buses: int
     _weights: np.ndarray | None
 
     @classmethod
@@ -118,6 +120,7 @@ class SimulationResult(DynamicResult):
             stable=run.status == "stable",
             stopped_s=run.stopped_s,
             max_spread_degree=run.max_spread_degree,
+            n_lost_buses=int((system.energised & ~run.voltages[-1:].all(axis=0))[grid.bus_node].sum()),
             assumed=system.assumed,
             notes=system.notes,
             _weights=None if len(system.infinite_nodes) else system._machines.h_s * system._machines.sn_mva,
@@ -125,7 +128,7 @@ class SimulationResult(DynamicResult):
 
     @property
     def insecure(self) -> bool:
-        return not self.stable
+        return not self.stable or self.n_lost_buses > 0
 
     @property
     def relative_delta_degree(self) -> pd.DataFrame:
@@ -151,18 +154,20 @@ class SimulationResult(DynamicResult):
         if not self.vm_pu.empty and len(last := self.vm_pu.iloc[-1].dropna()):
             lowest, highest = (f"{last[bus]:.4f} pu (bus {bus})" for bus in (last.idxmin(), last.idxmax()))
             lines.append(f"last voltages from {lowest} to {highest}")
+        if self.n_lost_buses:
+            lines.append(f"buses left without supply: {self.n_lost_buses}")
         return self.with_notes(*lines)
 
-    def plot(self, ax: Axes | None = None, curve: str | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
         """Draw the ten columns of a curve that move most: by default the rotor angles from their reference.
 
         Args:
             ax: The axes, or None for a new figure.
-            curve: The name of a table of curves, such as "vm_pu" or "frequency_hz".
+            kind: The name of a table of curves, such as "vm_pu" or "frequency_hz".
         """
-        curve = curve or ("vm_pu" if self.delta_degree.empty else "relative_delta_degree")
+        curve = kind or ("vm_pu" if self.delta_degree.empty else "relative_delta_degree")
         if curve not in _AXIS_LABELS:
-            raise OptionError(f"unknown curve {curve!r}. {suggestion(curve, _AXIS_LABELS)}")
+            raise OptionError(f"unknown kind of plot {curve!r}. {suggestion(curve, _AXIS_LABELS)}")
         ax, table = new_axes(ax), pd.DataFrame(getattr(self, curve))
         moves = (table.max() - table.min()).fillna(0.0).to_numpy()
         for position in np.sort(np.argsort(-moves)[:_MOST_CURVES]):

@@ -162,9 +162,13 @@ def create_machine(net: pandapowerNet, element: str, element_index: int, **colum
             A round rotor also has `xd_pu`, `xq_pu`, `xq1_pu`, `x2_pu`, `xl_pu`, `td10_s`, `tq10_s`, `td20_s`
             and `tq20_s`. `model` is "round_rotor" if any of those is given, and otherwise "classical".
     """
-    round_rotor = any(not pd.isna(columns.get(name)) for name in _ROUND_ROTOR)
-    columns.setdefault("model", "round_rotor" if round_rotor else "classical")
-    return MACHINE.add(net, element=element, element_index=element_index, **columns)
+    return MACHINE.add(net, element=element, element_index=element_index, **with_model(columns))
+
+
+def with_model(columns: dict[str, Any]) -> dict[str, Any]:
+    """A machine's columns, with the model that they imply if they name none."""
+    round_rotor = any(np.any(pd.notna(columns.get(name))) for name in _ROUND_ROTOR)
+    return {"model": "round_rotor" if round_rotor else "classical"} | columns
 
 
 def create_exciter(net: pandapowerNet, element: str, element_index: int, **columns: Any) -> int:

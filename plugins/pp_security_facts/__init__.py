@@ -7,18 +7,16 @@ from pp_security import hookimpl, hookspec
 from pp_security_facts._cost import Prices, plan_score
 from pp_security_facts._disturbances import Disturbance
 from pp_security_facts._objectives import Damping, FaultFlow, Objective, QualityIndex
-from pp_security_facts._problem import Outcome, PlacementProblem
-from pp_security_facts._result import PlacementResult
+from pp_security_facts._problem import FactsProblem
+from pp_security_facts._result import FactsResult
 from pp_security_facts._study import place_facts
 
 __all__ = [
     "Damping",
     "Disturbance",
+    "FactsProblem",
+    "FactsResult",
     "FaultFlow",
-    "Objective",
-    "Outcome",
-    "PlacementProblem",
-    "PlacementResult",
     "Prices",
     "QualityIndex",
     "place_facts",

@@ -27,7 +27,7 @@ class Assessment:
     Attributes:
         penalty: The weighted sum over the disturbances, or infinity if a run did not reach its end.
         sizes_mvar: Disturbances by devices.
-        shortfall: Zero if every run reached its end. Otherwise over 1, and the less the later the runs failed.
+        shortfall: Zero if every run reached its end. Otherwise over 1, and less the later the runs failed.
         status: "stable", or what went wrong first, and in which disturbance.
     """
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pp_security import OptionError, Solver, read_table
-from pp_security.errors import suggestion
+from pp_security.errors import suggestion, warn
 from pp_security.outages import as_outage
 from pp_security.solver import kernels
 from pp_security_dynamics import Device, DynamicSystem, make_devices
@@ -23,6 +23,7 @@ Candidates: TypeAlias = int | str | os.PathLike[str] | pd.DataFrame | Iterable[A
 DeviceTypes: TypeAlias = Sequence[str] | Mapping[str, Mapping[str, Any]]
 
 _FAMILY = {"svc": "shunt", "statcom": "shunt", "tcsc": "series", "sssc": "series"}
+_REMARKS = ("name", "comment", "sensitivity", "penalty_alone")
 _TRIED_PER_KEPT = 4
 _MOST_MONITORED = 200
 
@@ -98,11 +99,14 @@ def given_sites(system: DynamicSystem, candidates: Any, types: Mapping[str, Any]
     if isinstance(candidates, str) and not os.path.splitext(candidates)[1]:
         candidates = [part.strip() for part in candidates.replace(";", ",").split(",") if part.strip()]
     elif isinstance(candidates, str | os.PathLike | pd.DataFrame):
-        columns = {"element": str, "element_index": int, "bus": int, "device": str}
+        columns = {"element": str, "element_index": int, "bus": int, "device": str, "devices": str}
         table = read_table(
             candidates, optional=columns, aliases={"table": "element", "index": "element_index"}
         )
-        candidates = table.drop(columns="comment", errors="ignore").to_dict("records")
+        known = ["bus", "devices", "rating_mvar", *(field.name for field in fields(Device))]
+        for name in table.columns.difference([*known, *_REMARKS]):
+            warn(f"the candidates' column {name!r} is not used. {suggestion(name, known)}")
+        candidates = table[table.columns.intersection(known)].to_dict("records")
     elif not isinstance(candidates, Iterable):
         raise OptionError(f"candidates must be a count, a list of sites or a table, not {candidates!r}")
     items = [candidates] if isinstance(candidates, Mapping) else list(candidates)
@@ -123,14 +127,20 @@ def _rows(item: Any) -> list[dict[str, Any]]:
         item = {"bus": item}
     if not isinstance(item, Mapping):
         return [{"element": table, "element_index": index} for table, index in as_outage(item)]
+    if item.keys() <= {"bus", "line", "trafo", "impedance"}:
+        listed = {table: np.atleast_1d(indices).tolist() for table, indices in item.items()}
+        return [{"element": table, "element_index": index} for table in listed for index in listed[table]]
     row = {name: cell for name, cell in item.items() if not (pd.api.types.is_scalar(cell) and pd.isna(cell))}
     if "bus" in row:
         row |= {"element": "bus", "element_index": row.pop("bus")}
-    return [row]
+    kinds = row.pop("devices", ())
+    return [row | {"device": kind} for kind in (kinds.split(",") if isinstance(kinds, str) else kinds)] or [
+        row
+    ]
 
 
 def screened_sites(assessor: Assessor, solver: Solver, count: int, types: Mapping[str, Any]) -> list[Site]:
-    """The `count` best buses and branches: of a longer list by sensitivity, those that help most by themselves."""
+    """Of a longer list by sensitivity, the `count` buses and `count` branches that help most alone."""
     system, grid = assessor.system, assessor.system.grid
     by_node, by_branch = _sensitivities(assessor, solver)
     opened = {element for scenario in assessor.scenarios for element in scenario.removed}

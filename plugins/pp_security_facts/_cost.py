@@ -56,7 +56,7 @@ class Prices:
                 object.__setattr__(self, name, dict.fromkeys(published, 0.0) | dict(given))
 
     def costs(self, devices: Sequence[str], sizes_mvar: ArrayLike) -> np.ndarray:
-        """Each device's cost at its largest size. `sizes_mvar` has one each, or a row of them per disturbance."""
+        """Each device's cost at its largest size. `sizes_mvar` may have a row for each disturbance."""
         for device in set(devices).difference(self.per_mvar):
             raise OptionError(f"the prices in {self.currency} have no per_mvar for {device!r}")
         largest = np.atleast_2d(np.asarray(sizes_mvar, dtype=float)).max(axis=0)

@@ -13,13 +13,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_security import FileError, OptionError, Solver, read_table
+from pp_security import FileError, OptionError, Solver
 from pp_security.errors import suggestion
 from pp_security.outages import as_outage, outage_label
-from pp_security_dynamics import EVENT_COLUMNS, DynamicSystem, Event, Fault, read_events
+from pp_security_dynamics import DynamicSystem, Event, Fault, read_event_table, read_events
 
 _SCREENED_BRANCHES, _SCREENING_FAULT_S = 12, 0.1
-_OWN_COLUMNS = {"disturbance": str, "name": str, "weight": float, "branches": str, "comment": str}
+_OWN_COLUMNS = {"disturbance": str, "name": str, "weight": float, "branches": str}
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Disturbance:
         if not events:
             raise OptionError("a disturbance needs at least one event")
         if not isinstance(self.weight, numbers.Real) or not 0 <= self.weight < math.inf:
-            raise OptionError(f"a disturbance's weight must be zero or more, not {self.weight!r}")
+            raise OptionError(f"a disturbance's weight must be zero or more, not {self.weight}")
         object.__setattr__(self, "events", events)
         object.__setattr__(self, "name", str(self.name) or _described(events[0]))
         object.__setattr__(self, "branches", as_outage(self.branches))
@@ -55,7 +55,7 @@ class Disturbance:
 
 
 Disturbances: TypeAlias = (
-    str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Disturbance | Event | Iterable[Any]
+    str | os.PathLike[str] | pd.DataFrame | Disturbance | Event | Iterable[Mapping[str, Any] | Any]
 )
 
 
@@ -76,13 +76,18 @@ def read_disturbances(given: Disturbances) -> tuple[Disturbance, ...]:
     mapping of names to those works too. In a table of events, rows that share a value of `disturbance` belong
     together, and without that column each row stands alone.
     """
+    if isinstance(given, pd.DataFrame) and not given.map(pd.api.types.is_scalar).all(axis=None):
+        # The command line makes a table of any list of mappings, also of those that hold lists.
+        given = [row.dropna().to_dict() for _, row in given.iterrows()]
     if isinstance(given, str | os.PathLike | pd.DataFrame):
         found = _from_table(given)
-    elif isinstance(given, Mapping) and not given.keys() & {"events", "kind", "type"}:
-        found = [dataclasses.replace(_one(item), name=name) for name, item in given.items()]
     else:
-        listed = isinstance(given, Iterable) and not isinstance(given, Mapping)
-        found = [_one(item) for item in (given if listed else [given])]  # type: ignore[union-attr]
+        found = []
+        for item in given if isinstance(given, Iterable) and not isinstance(given, Mapping) else [given]:
+            if isinstance(item, Mapping) and _holds_names(item):
+                found += [dataclasses.replace(_one(value), name=name) for name, value in item.items()]
+            else:
+                found.append(_one(item))
     if not found:
         raise OptionError("disturbances is empty. Leave it out to have faults screened for you")
     names = [disturbance.name for disturbance in found]
@@ -90,6 +95,11 @@ def read_disturbances(given: Disturbances) -> tuple[Disturbance, ...]:
         dataclasses.replace(item, name=f"{item.name} #{number + 1}") if names.count(item.name) > 1 else item
         for number, item in enumerate(found)
     )
+
+
+def _holds_names(item: Mapping[str, Any]) -> bool:
+    nested = all(isinstance(value, Mapping | Event | Disturbance | list | tuple) for value in item.values())
+    return nested and "events" not in item
 
 
 def _one(item: Any) -> Disturbance:
@@ -109,7 +119,7 @@ def _one(item: Any) -> Disturbance:
 
 
 def _from_table(source: str | os.PathLike[str] | pd.DataFrame) -> list[Disturbance]:
-    table = read_table(source, optional={**EVENT_COLUMNS, **_OWN_COLUMNS})
+    table = read_event_table(source, **_OWN_COLUMNS)
     key = next((column for column in ("disturbance", "name") if column in table), None)
     groups: dict[str | int, list[int]] = {}
     for row in table.index:

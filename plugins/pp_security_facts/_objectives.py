@@ -14,6 +14,7 @@ import pandas as pd
 
 from pp_security import OptionError
 from pp_security.errors import suggestion
+from pp_security.limits import Limit, node_limits, voltage_limits
 from pp_security.outages import as_outage
 from pp_security_dynamics import DynamicSystem, Fault, Linearisation, Scenario, Trajectory, damping_ratio
 from pp_security_facts._disturbances import Disturbance
@@ -43,7 +44,7 @@ _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "tcsc")
 
 def require_amounts(owner: str, **values: Any) -> None:
     for name, value in values.items():
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
             raise OptionError(f"{owner}: {name} must be a number, zero or more, not {value!r}")
 
 
@@ -75,11 +76,11 @@ class QualityIndex:
         first_swing_vm_pu: Term a counts the buses that fall below this.
         later_vm_pu: Term b does the same for the later swings.
         max_drift: Term c counts the buses whose last voltage differs from the first by more than this share.
-        min_vm_pu: Term e counts the buses below this in the window.
-        max_vm_pu: Term f counts those above this.
+        min_vm_pu: Term e counts the buses below this in the window. "net" is each bus's own, or else 0.95.
+        max_vm_pu: Term f counts those above this. "net" is each bus's own, or else 1.05.
         first_swing_speed_pu: Term g counts the machines that fall below this, 57 Hz of 60.
         later_speed_pu: Term h does the same for the later swings, 59.5 Hz of 60.
-        vm_swing_pu: Term d counts the buses whose voltage's standard deviation is above this; i adds those up.
+        vm_swing_pu: Term d counts the voltages whose standard deviation is above this, and i adds those up.
         accelerating_pu: Term j adds up each machine's RMS accelerating power above this, on 100 MVA.
         branch_swing_pu: Term k adds up each branch's standard deviation of active power above this.
         weights: A factor for any term, such as {"g": 0, "e": 2}. The others have 1.
@@ -93,8 +94,8 @@ class QualityIndex:
     first_swing_vm_pu: float = 0.6
     later_vm_pu: float = 0.8
     max_drift: float = 0.1
-    min_vm_pu: float = 0.95
-    max_vm_pu: float = 1.05
+    min_vm_pu: Limit = 0.95
+    max_vm_pu: Limit = 1.05
     first_swing_speed_pu: float = 57 / 60
     later_speed_pu: float = 59.5 / 60
     vm_swing_pu: float = 0.02
@@ -110,6 +111,7 @@ class QualityIndex:
         limits = {
             name: value for name, value in vars(self).items() if name.endswith(("_pu", "_end_s", "drift"))
         }
+        del limits["min_vm_pu"], limits["max_vm_pu"]
         require_amounts(self.name, **limits)
         if not isinstance(self.weights, Mapping):
             raise OptionError(f"weights must map terms to factors, such as {{'e': 2}}, not {self.weights!r}")
@@ -129,12 +131,12 @@ class QualityIndex:
         start_s, end_s = self.window_s
         inside = scenario.uniform & (scenario.time_s > start_s) & (scenario.time_s <= end_s)
         if end_s > scenario.end_s or inside.sum() < 2:
-            problem = f"the index's window, {start_s:g} to {end_s:g} s, must lie within the run's {scenario.end_s:g} s"
+            problem = f"the index's window, {start_s:g} to {end_s:g} s, must lie within the run"
             raise OptionError(f"{problem}. Change end_s, or pass objective=QualityIndex(window_s=...)")
         if not scenario.cleared_s < self.first_swing_end_s < scenario.end_s:
             raise OptionError(
                 f"the first swing runs from {scenario.cleared_s:g} s to first_swing_end_s, "
-                f"{self.first_swing_end_s:g} s, which must lie between that and the end"
+                f"{self.first_swing_end_s:g} s, which must lie within the run. Set it in QualityIndex"
             )
         system, known = scenario.system, list(scenario.system.machines)
         nodes, branches = (
@@ -150,11 +152,15 @@ class QualityIndex:
             _names(system.machines[machines]),
             _names(system.grid.branches.labels[branches]),
         )
-        return functools.partial(self._measure, nodes, machines, branches, labels)
+        band = voltage_limits(system.grid, self.min_vm_pu, self.max_vm_pu, otherwise=(0.95, 1.05))
+        return functools.partial(
+            self._measure, nodes, node_limits(system.grid, band)[nodes], machines, branches, labels
+        )
 
     def _measure(
         self,
         nodes: np.ndarray,
+        band: np.ndarray,
         machines: np.ndarray,
         branches: np.ndarray,
         labels: Sequence[pd.Index],
@@ -173,13 +179,13 @@ class QualityIndex:
             "b": vm[later].min(axis=0)[nodes] < self.later_vm_pu,
             "c": np.abs(vm[0, nodes] - vm[-1, nodes]) > self.max_drift * vm[0, nodes],
             "d": vm_swing > self.vm_swing_pu,
-            "e": settled.min(axis=0) < self.min_vm_pu,
-            "f": settled.max(axis=0) > self.max_vm_pu,
+            "e": settled.min(axis=0) < band[:, 0],
+            "f": settled.max(axis=0) > band[:, 1],
             "i": vm_swing * (vm_swing > self.vm_swing_pu),
         }
         at_machines = {
-            "g": (speed[first] < self.first_swing_speed_pu).any(axis=0)[machines],
-            "h": (speed[later] < self.later_speed_pu).any(axis=0)[machines],
+            "g": np.fmin.reduce(speed[first])[machines] < self.first_swing_speed_pu,
+            "h": np.fmin.reduce(speed[later])[machines] < self.later_speed_pu,
             "j": accelerating * (accelerating > self.accelerating_pu),
         }
         at_branches = {"k": branch_swing * (branch_swing > self.branch_swing_pu)}
@@ -198,11 +204,17 @@ class FaultFlow:
     Args:
         branches: The branches to monitor, as `(table, index)` pairs. A disturbance's own replace them. With
             neither, they are the branches at its faulted buses, each measured at its far end.
+        skip_s: Leave out this much after the first event, such as the time until breakers part. Devices
+            start at zero output, so none can lower the flow of the first instant.
     """
 
     branches: Any = None
+    skip_s: float = 0.0
     name: ClassVar[str] = "fault_flow"
     devices: ClassVar[tuple[str, ...]] = ("sssc",)
+
+    def __post_init__(self) -> None:
+        require_amounts(self.name, skip_s=self.skip_s)
 
     def end_s(self, last_event_s: float) -> float:
         return last_event_s + 0.25
@@ -219,11 +231,14 @@ class FaultFlow:
             raise OptionError(
                 f"{disturbance.name!r} has no fault and names no branches, so nothing is monitored"
             )
+        if scenario.events[0].time_s + self.skip_s >= scenario.end_s - 1e-6:
+            raise OptionError(f"skip_s={self.skip_s:g} leaves nothing of the run")
         # Next to no power crosses a faulted bus, whatever the current.
         return functools.partial(self._measure, rows, at_fault[:, 0], _names(grid.branches.labels[rows]))
 
     def _measure(self, rows: np.ndarray, to_end: np.ndarray, labels: pd.Index, run: Trajectory) -> Terms:
-        peaks = [np.abs(run.branch_power_mva(rows, end=end)).max(axis=0) for end in ("from", "to")]
+        window = run.window(run.scenario.events[0].time_s + self.skip_s, math.inf)
+        peaks = [np.abs(run.branch_power_mva(rows, window, end)).max(axis=0) for end in ("from", "to")]
         return {"peak": pd.Series(np.where(to_end, peaks[1], peaks[0]) / _BASE_MVA, labels)}
 
 

@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     status: str
 
 
-class PlacementProblem(Problem):
+class FactsProblem(Problem):
     """A gene for each site: 0 for no device, or else the number of one of `sites[gene].devices`, from 1.
 
     It takes the options of `pps.place_facts` that describe the problem, and serves any number of searches.
@@ -129,7 +129,7 @@ class PlacementProblem(Problem):
 
     def evaluate(self, vectors: Vectors) -> Scores:
         outcomes = [self.outcome(vector) for vector in vectors]
-        # An infinite objective would be a failure to the search, which could then not climb towards stability.
+        # The search takes an infinite objective for a failure, and could not then climb towards stability.
         objective = [outcome.score if math.isfinite(outcome.score) else 0.0 for outcome in outcomes]
         return Scores(objective, [outcome.violation for outcome in outcomes], outcomes)
 
@@ -161,16 +161,10 @@ def _prices(given: Prices | Mapping[str, Any] | None) -> Prices:
 
 
 def _worst(trials: Assessor) -> tuple[Disturbance, ...]:
-    """The trials with the greatest penalties. One that no device can cure would make every plan infeasible."""
+    """The stable trials of greatest penalty. One that no device can cure would leave no plan feasible."""
     penalties = [trials.penalty(number, scenario.run()) for number, scenario in enumerate(trials.scenarios)]
     ranked = sorted(range(len(penalties)), key=lambda number: -round(penalties[number], 6))
     stable = [number for number in ranked if math.isfinite(penalties[number])]
-    if (
-        lost := [trials.disturbances[number].name for number in ranked if number not in stable]
-        if stable
-        else []
-    ):
-        warn(
-            f"these screened faults lose synchronism, and are left out; give them as disturbances: {'; '.join(lost)}"
-        )
+    if stable and (lost := [trials.disturbances[number].name for number in ranked if number not in stable]):
+        warn(f"left out, as they lose synchronism: {'; '.join(lost)}. Give them as disturbances to cure them")
     return tuple(trials.disturbances[number] for number in (stable or ranked)[:_SCREENED_DISTURBANCES])

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pp_security_dynamics import Trajectory
-from pp_security_facts._problem import Outcome, PlacementProblem
+from pp_security_facts._problem import FactsProblem, Outcome
 
 Vector = tuple[int, ...]
 
 _CURVE_STRIDE = 4
 
 
-def _known(problem: PlacementProblem, vector: Vector) -> Outcome:
+def _known(problem: FactsProblem, vector: Vector) -> Outcome:
     if vector not in problem.outcomes:
         problem.outcomes[vector] = problem.outcome(vector)
     return problem.outcomes[vector]
@@ -26,27 +26,21 @@ def _without_each(vector: Vector) -> list[Vector]:
     return [(*vector[:gene], 0, *vector[gene + 1 :]) for gene, value in enumerate(vector) if value]
 
 
-def best_plan(problem: PlacementProblem) -> Vector:
-    """The best plan scored and the cheapest of equals, less any device that does not earn its place.
-
-    With nothing feasible it is the bare network.
-    """
-    bare = (0,) * problem.n_genes
-    _known(problem, bare)
+def best_plan(problem: FactsProblem) -> Vector:
+    """The best plan scored and the cheapest of equals, less any device that does not earn its place."""
+    _known(problem, (0,) * problem.n_genes)
     best = min(problem.outcomes, key=lambda vector: problem.outcomes[vector][:3])
-    if problem.outcomes[best].violation:
-        return bare
     while (leaner := min([best, *_without_each(best)], key=lambda v: _known(problem, v)[:3])) != best:
         best = leaner
     return best
 
 
-def _name(problem: PlacementProblem, element: str, index: int) -> str:
+def _name(problem: FactsProblem, element: str, index: int) -> str:
     name = problem.system.grid.net[element].get("name", {}).get(index)
     return "" if pd.isna(name) else str(name)
 
 
-def plan_tables(problem: PlacementProblem, vector: Vector) -> dict[str, pd.DataFrame]:
+def plan_tables(problem: FactsProblem, vector: Vector) -> dict[str, pd.DataFrame]:
     devices, chosen = problem.devices(vector), _known(problem, vector)
     sizes = problem._assessor.assess(devices).sizes_mvar
     others = [_known(problem, other) for other in _without_each(vector)]
@@ -64,7 +58,7 @@ def plan_tables(problem: PlacementProblem, vector: Vector) -> dict[str, pd.DataF
     return {"plan": pd.DataFrame(plan), "sizes_mvar": pd.DataFrame(sizes.T, columns=names)}
 
 
-def search_tables(problem: PlacementProblem) -> dict[str, pd.DataFrame]:
+def search_tables(problem: FactsProblem) -> dict[str, pd.DataFrame]:
     plans = pd.DataFrame(list(problem.outcomes.values()))[["investment", "penalty", "score", "status"]]
     plans.insert(3, "n_devices", [np.count_nonzero(vector) for vector in problem.outcomes])
     plans["devices"] = [", ".join(map(str, problem.devices(vector))) or "none" for vector in problem.outcomes]
@@ -88,7 +82,7 @@ def search_tables(problem: PlacementProblem) -> dict[str, pd.DataFrame]:
     }
 
 
-def comparison_tables(problem: PlacementProblem, vector: Vector) -> dict[str, pd.DataFrame]:
+def comparison_tables(problem: FactsProblem, vector: Vector) -> dict[str, pd.DataFrame]:
     """Each disturbance without the plan and with it."""
     assessor, verdicts, curves = problem._assessor, {}, {}
     terms: dict[tuple[str, str, str], dict[str, float]] = {}
@@ -96,7 +90,7 @@ def comparison_tables(problem: PlacementProblem, vector: Vector) -> dict[str, pd
         zip(problem.disturbances, assessor.scenarios, strict=True)
     ):
         verdict: dict[str, Any] = {"weight": float(disturbance.weight)}
-        columns = {}
+        columns: dict[str, pd.Series] = {}
         for side, devices in (("before", []), ("after", problem.devices(vector))):
             run = scenario.run(devices)
             verdict |= {f"status_{side}": run.status, f"penalty_{side}": assessor.penalty(number, run)}

@@ -24,12 +24,12 @@ _CURVES = {"spread_degree": "Spread of rotor angles (°)", "min_vm_pu": "Lowest 
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PlacementResult(DynamicResult):
+class FactsResult(DynamicResult):
     """The recommended devices. An empty plan is the bare network.
 
     Attributes:
-        plan: Each `device`, its site, `size_mvar` and `cost`. `penalty_gain` and `score_gain` are its marginal
-            contribution: how much worse the plan is without it.
+        plan: Each `device`, its site, `size_mvar` and `cost`. `penalty_gain` and `score_gain` are its
+            marginal contribution: how much worse the plan is without it.
         sizes_mvar: The plan's rows by disturbances.
         pareto: The feasible plans scored that no other beats in both `investment` and `penalty`.
         disturbances: The status and penalty of each, before and after.
@@ -38,10 +38,11 @@ class PlacementResult(DynamicResult):
         candidates: The sites.
         evaluated: Every plan scored. `status` says why one is infeasible.
         history: The search's improvements.
-        score, penalty, investment: Of the plan. The first two are infinite if nothing is feasible.
+        score, penalty, investment: Of the plan. The first two are infinite if it loses synchronism.
         bare_penalty: Without new devices, which is also the bare network's score.
         currency: The unit of costs.
-        feasible: Whether the plan keeps synchronism in every disturbance, within the budget.
+        feasible: Whether the plan keeps synchronism in every disturbance, within the budget. If not, it
+            is the nearest.
         proven: Whether every plan on the candidate sites was scored.
         partial: Whether Ctrl-C cut the search short.
         n_evaluated, stop_reason: Of the search.
@@ -76,6 +77,7 @@ class PlacementResult(DynamicResult):
     def summary(self) -> str:
         if not self.feasible:
             lines = ["FACTS placement: no plan found keeps synchronism within the limits"]
+            lines += [] if self.plan.empty else ["the nearest is:"]
         elif self.plan.empty:
             lines = [f"FACTS placement: no device pays; the bare network has a penalty of {self.penalty:.4g}"]
         else:
@@ -107,8 +109,21 @@ class PlacementResult(DynamicResult):
         """Every curve of a disturbance, by default the first, with the plan."""
         return SimulationResult.of(self._scenarios[self._named(disturbance)].run(self._devices))
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Every plan that keeps synchronism, the Pareto front, and the recommended plan."""
+    def plot(self, ax: Axes | None = None, kind: str = "pareto", disturbance: str | None = None) -> Axes:
+        """Draw the plans scored and their front, or a curve without the plan and with it.
+
+        Args:
+            ax: The axes, or None for a new figure.
+            kind: "pareto", "spread_degree" or "min_vm_pu".
+            disturbance: Whose curve; by default the first.
+        """
+        if kind not in ("pareto", *_CURVES):
+            raise OptionError(f"unknown kind of plot {kind!r}. {suggestion(kind, ['pareto', *_CURVES])}")
+        return (
+            self._plot_front(ax) if kind == "pareto" else self._plot_curve(ax, kind, self._named(disturbance))
+        )
+
+    def _plot_front(self, ax: Axes | None) -> Axes:
         ax, plans = new_axes(ax), self.evaluated[np.isfinite(self.evaluated["penalty"])]
         ax.plot(
             plans["investment"], plans["penalty"], ".", color="silver", markersize=4, label="Plans scored"
@@ -128,13 +143,7 @@ class PlacementResult(DynamicResult):
         ax.legend()
         return ax
 
-    def plot_curves(
-        self, ax: Axes | None = None, disturbance: str | None = None, curve: str = "spread_degree"
-    ) -> Axes:
-        """Draw "spread_degree" or "min_vm_pu" under a disturbance, without the plan and with it."""
-        if curve not in _CURVES:
-            raise OptionError(f"unknown curve {curve!r}. {suggestion(curve, _CURVES)}")
-        name = self._named(disturbance)
+    def _plot_curve(self, ax: Axes | None, curve: str, name: str) -> Axes:
         ax, table = new_axes(ax), self.curves.xs(name)
         for side, label, color in (("before", "Without the plan", "grey"), ("after", "With the plan", "C0")):
             ax.plot(table.index, table[f"{curve}_{side}"], color=color, label=label)

@@ -16,8 +16,8 @@ from pp_security_facts._candidates import Candidates, DeviceTypes
 from pp_security_facts._cost import Prices, ScoreForm, Sizing
 from pp_security_facts._disturbances import Disturbances
 from pp_security_facts._objectives import Objective
-from pp_security_facts._problem import PlacementProblem
-from pp_security_facts._result import PlacementResult
+from pp_security_facts._problem import FactsProblem
+from pp_security_facts._result import FactsResult
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -47,11 +47,11 @@ def place_facts(
     max_seconds: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> PlacementResult:
-    """Choose the types and sites of FACTS devices that best improve the response to disturbances, for their price.
+) -> FactsResult:
+    """Choose the FACTS devices that best improve the response to disturbances, for their price.
 
-    Each plan is scored by simulating every disturbance, after Delboni (2013). Devices in `net.facts` take part
-    and cost nothing.
+    Each plan is scored by simulating every disturbance, after Delboni (2013). Devices in `net.facts` take
+    part and cost nothing.
 
     Args:
         net: A net with dynamic data, its `Grid`, or a prepared `DynamicSystem`.
@@ -60,7 +60,8 @@ def place_facts(
         candidates: Sites such as "bus 7, line 3", or a table of them. A number picks that many buses and as
             many branches, by sensitivities and trials; the default is 3.
         devices: The types allowed, of svc, statcom, tcsc and sssc; or a mapping of them to their settings.
-        objective: "quality_index", "fault_flow", "damping", or a plugin's. A mapping gives `type` and settings.
+        objective: "quality_index", "fault_flow", "damping", or a plugin's. A mapping gives its `type` and
+            settings.
         cost_divisor: The investment that weighs as much as one point of penalty. inf ignores cost.
         score_form: Whether penalty and investment are joined by their norm, as published, or by their sum.
         sizing: A device's size: its peak output after the clearing, its final output, or its rating.
@@ -82,7 +83,7 @@ def place_facts(
     method, seed = find_optimizer(optimizer), resolve_seed(seed)
     stop = Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
-    problem = PlacementProblem(
+    problem = FactsProblem(
         net,
         disturbances=disturbances,
         candidates=candidates,
@@ -106,7 +107,7 @@ def place_facts(
     best, names = problem.outcomes[vector], [disturbance.name for disturbance in problem.disturbances]
     history = search.history.rename(columns={"objective": "score"})
     history.loc[history["violation"] > 1, "score"] = math.inf
-    return PlacementResult(
+    return FactsResult(
         **_report.plan_tables(problem, vector),
         **_report.search_tables(problem),
         **_report.comparison_tables(problem, vector),

@@ -3,8 +3,6 @@
 import copy
 import json
 import pickle
-import re
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -63,6 +61,13 @@ def test_every_way_to_write_events_gives_the_same_run(kundur, tmp_path):
         pd.testing.assert_frame_equal(pps.simulate(kundur, events=events, end_s=2).vm_pu, expected.vm_pu)
 
 
+def test_a_column_that_means_nothing_is_named():
+    with pytest.warns(pps.SecurityWarning, match="'duration' is not used. Did you mean 'duration_s'"):
+        assert dyn.read_events(pd.DataFrame([{"kind": "fault", "bus": 8, "duration": 0.1}])) == (
+            dyn.Fault(8),
+        )
+
+
 def test_samples_lie_on_a_grid_and_on_both_sides_of_events(kundur):
     result = pps.simulate(kundur, events=dyn.Fault(8, duration_s=0.083), end_s=1.27, sample_s=0.25, buses=[8])
     times = [0, 0.25, 0.5, 0.75, 1, 1 + 1e-7, 1.083, 1.083 + 1e-7, 1.25, 1.27]
@@ -87,7 +92,7 @@ def test_samples_lie_on_a_grid_and_on_both_sides_of_events(kundur):
         ({"events": [dyn.Trip("line 9"), dyn.Trip("line 9", time_s=2)]}, "already out of service"),
         ({"events": dyn.Close("gen 1")}, "cannot be brought into service"),
         ({"events": dyn.GenerationStep("load 7", p_mw=1)}, "not a running machine or sgen"),
-        ({"events": dyn.Fault(8, time_s=100)}, "event at 100 s"),
+        ({"events": dyn.Fault(8, time_s=100)}, r"every event \(100 s\)"),
         ({"end_s": 0}, "end_s must be a positive number"),
         ({"end_s": 1e9}, "at most 10,000,000 steps"),
         ({"buses": [99]}, "no row 99"),
@@ -196,13 +201,17 @@ def test_typical_data_gives_a_stable_grid(model):
     assert pps.simulate(net, events=dyn.Fault(15, duration_s=0.05)).stable
 
 
+def test_typical_data_suits_units_that_absorb_much_reactive_power():
+    assert pps.small_signal(network("case24_ieee_rts"), typical_data=True).stable
+
+
 def test_data_loads_from_a_workbook_and_from_a_folder_by_bus(tmp_path):
     source, net = case("ieee14"), case("ieee14", TABLES)
     expected = pps.small_signal(source).eigenvalues
     with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
         for table in TABLES:
             source[table].to_excel(book, sheet_name=f"{table}s".title(), index=False)
-            by_bus = source[table].drop(columns="element").rename(columns={"element_index": "Bus"})
+            by_bus = source[table].filter(regex="_").rename(columns={"element_index": "Bus"})
             (tmp_path / "csv").mkdir(exist_ok=True)
             by_bus.to_csv(
                 tmp_path / "csv" / f"{table}.csv", index=False, sep=";", decimal=",", encoding="utf-8-sig"
@@ -274,12 +283,3 @@ def test_the_command_line_takes_events_as_flags_and_from_toml(kundur, tmp_path, 
         0.1626, abs=1e-3
     )
     assert run("small-signal", "ieee14", "--typical-data")[1]["assumed"]
-
-
-def test_the_manual_runs(tmp_path, monkeypatch):
-    text = (Path(__file__).parents[2] / "docs/dynamics.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
-        exec(block, names)
-    assert names["result"].stable

@@ -237,6 +237,12 @@ def test_a_tripped_machine_leaves_and_an_island_runs_by_itself():
     assert cut.frequency_hz["gen", 3].iloc[-1] == pytest.approx(60 * (1 + 2 * 0.85 / (2 * 3.01)), rel=1e-6)
 
 
+def test_a_blackout_is_not_secure():
+    result = pps.simulate(case("wscc9"), events=dyn.Trip("ext_grid 1 + gen 2 + gen 3"), end_s=2)
+    assert (result.n_lost_buses, result.insecure) == (9, True)
+    assert "buses left without supply: 9" in result.summary()
+
+
 def test_an_sgen_steps_and_trips():
     net = single_machine()
     pp.create_sgen(net, 1, 10.0)
