@@ -61,7 +61,7 @@ def in_service(grid: Grid, tables: str | Iterable[str]) -> list[Element]:
 
 
 def worth_of_rows(base: Solver, source_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each injection and each source: no buses, and the MW of load and of generation that it stands for."""
+    """For each injection and each source: no buses, and its MW of load and of generation."""
     grid, state = base.grid, base.state
     injected = np.where(
         state.injection_on & base.energised[grid.injections.node], state.injection_power.real, 0

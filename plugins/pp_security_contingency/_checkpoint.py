@@ -1,4 +1,4 @@
-"""A run's progress in a file, so that it can go on after a kill. The file holds arrays and JSON, never code."""
+"""A run's progress in a file, so that it can go on after a kill. It holds arrays and JSON, never code."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_security import FileError
+from pp_security import FileError, OptionError
 from pp_security.files import atomic_path, check_writable
 from pp_security_contingency._assessor import Assessor
 
@@ -24,7 +24,7 @@ _LEAST_WORK_PER_SAVE = 20
 
 
 def fingerprint(assessor: Assessor, *choices: Any) -> str:
-    """A digest of all that decides the rows. Numbers are rounded, so a net that went through JSON still fits."""
+    """A digest of all that decides the rows. Numbers are rounded, so a net saved as JSON still fits."""
     engine, digest = assessor.engine, hashlib.sha256()
     system, limits = engine.system, engine.limits
     numbers = (system.y, system.power, system.vm_set, system.q_limits, engine.reactances.slack_angle)
@@ -47,6 +47,8 @@ class Checkpoint:
     """`header` and `arrays` are what the file held at the start, and empty if there was none."""
 
     def __init__(self, path: str | os.PathLike[str], study: str) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise OptionError(f"checkpoint must be the path of a file, not {path!r}")
         self.path, self._study = check_writable(path), study
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
         self.header: dict[str, Any] = {}

@@ -59,13 +59,13 @@ class Pack(NamedTuple):
             np.zeros((WIDTH, MOST_NODES, 3), dtype=complex),
             np.zeros((WIDTH, MOST_NODES), dtype=bool),
             np.zeros((WIDTH, 2 * MOST_NODES)),
-            *(_lanes.zeros(n, 2) for _ in range(3)),
+            *(_lanes.empty(n, 2) for _ in range(3)),
         )
 
 
 @kernel(allocates=False)
 def _forward(base: Base, balanced: np.ndarray, v: np.ndarray, z: np.ndarray) -> Any:
-    """Mismatch and forward substitution in one pass. Returns the square of the worst mismatch in tolerances."""
+    """Mismatch and forward substitution in one pass. Returns the worst mismatch in tolerances, squared."""
     system, l_start, l_column, lower = base.system, *base.triangles[:3]
     start, column, y, power = system.pattern.y_start, system.pattern.y_column, system.y, system.power
     worst = spread(0.0)

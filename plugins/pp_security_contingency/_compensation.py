@@ -82,11 +82,8 @@ def factorise_base(system: System, x: np.ndarray) -> Triangles:
 
 @kernel(allocates=False, inline=True)
 def _parent(triangles: Triangles, i: int) -> int:
-    return (
-        np.int64(triangles.u_column[triangles.u_start[i]])
-        if triangles.u_start[i] < triangles.u_start[i + 1]
-        else -1
-    )
+    first = triangles.u_start[i]
+    return int(triangles.u_column[first]) if first < triangles.u_start[i + 1] else -1
 
 
 @kernel

@@ -52,8 +52,8 @@ def _incidence(engine: Engine, ends: np.ndarray) -> sparse.csr_matrix:
 def _interactions(assessor: Assessor, chosen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Blocks (first, scores) over the pairs of chosen candidates.
 
-    `scores[kind, i, j]` is for chosen[i] with chosen[first + j], and is -1 unless i < first + j. The kinds are
-    the power, and the angle across an open branch, that the two outages add to what each does alone.
+    `scores[kind, i, j]` is for chosen[i] with chosen[first + j], and is -1 unless i < first + j. The kinds
+    are the power, and the angle across an open branch, that the two outages add to what each does alone.
     """
     engine = assessor.engine
     # Magnitudes keep the matrix definite where series capacitors would not.

@@ -73,7 +73,7 @@ def _copy(system: System) -> System:
 
 
 class Engine:
-    """Solves cases, which are rows of numbers into `elements`, padded with `len(elements)`. It is thread-safe."""
+    """Solves cases on any thread. A case is a row of numbers into `elements`, padded with their count."""
 
     def __init__(
         self,
@@ -93,6 +93,8 @@ class Engine:
             )
         self.reactances = Reactances.of(base, strict=self.method == DC)
         self.system, self.x = self._start()
+        # The limit that a tcsc ends at depends on the start, so such a grid is always solved afresh.
+        self._has_tcsc = bool(len(self.system.controls.series_nodes)) and self.method != DC
         self.source_p = base.state.source_p if self.method == DC else base.source_power().real
         self.effects = build_effects(base, self.elements, self.source_p)
         self._row_worth = worth_of_rows(base, self.source_p)
@@ -140,7 +142,12 @@ class Engine:
     @property
     def is_slow(self) -> bool:
         """Whether cases mostly go through a `Solver`."""
-        return bool(len(self.system.controls.series_nodes) or self.effects.is_unusual.mean() > 0.2)
+        return bool(self._has_tcsc or self.effects.is_unusual.mean() > 0.2)
+
+    @cached_property
+    def starts_afresh(self) -> np.ndarray:
+        """For each element, whether its outage is solved from the grid as converted, and not from `base`."""
+        return np.array([table == "bus" or self._has_tcsc for table, _ in self.elements] + [False])
 
     def outage(self, case: np.ndarray) -> Outage:
         return tuple(self.elements[e] for e in case.tolist() if e < len(self.elements))
@@ -152,7 +159,7 @@ class Engine:
             admittance = Reactances.of(solver).as_admittance()
         else:
             admittance = np.where(solver.state.branch_on[:, None], solver.state.branch_admittance, 0)
-            if len(solver.system.controls.series_nodes):
+            if self._has_tcsc:
                 rows = np.flatnonzero(branches.table == "tcsc")
                 v, power = solver.voltages[branches.nodes[rows]], solver.branch_power()[rows, 0]
                 with np.errstate(all="ignore"):
@@ -246,11 +253,11 @@ class Engine:
         return self._states(cases, v, np.arange(len(cases)))
 
     def solve(self, cases: np.ndarray, *, retry: bool = True) -> Solutions:
-        """Solve in compiled code what can be, and the rest through a `Solver`, as well as failures if `retry`."""
+        """Solve in compiled code what can be. A `Solver` takes the rest, and the failures too if `retry`."""
         system, count = self.system, len(cases)
         v, progress, lost = self._room(count)
         plain, usual = self._plain(cases), ~self.effects.is_unusual[cases].any(axis=1)
-        if len(system.controls.series_nodes) and self.method != DC:
+        if self._has_tcsc:
             usual[:] = False
         elif len(system.controls.slack_nodes):
             # The units that are left share the slack anew.
@@ -270,8 +277,10 @@ class Engine:
 
     def changed_solver(self, outage: Outage) -> Solver:
         """A solver of its own with the outage's elements out, not yet solved."""
-        buses = [element for element in outage if element[0] == "bus"]
-        solver = self.settings.new_solver(self.grid.without(buses)) if buses else self.base.copy()
+        if buses := [element for element in outage if element[0] == "bus"]:
+            solver = self.settings.new_solver(self.grid.without(buses))
+        else:
+            solver = self.settings.new_solver(self.grid) if self._has_tcsc else self.base.copy()
         for table, index in outage:
             if table != "bus":
                 solver.set_in_service(table, index, False)
@@ -310,13 +319,13 @@ class Engine:
             arguments = (system, Reactances.of(solver), none_off, x, solver.work)
             if self.method == DC:
                 return np.where(system.kind != DEAD, 1 + 1j * x[:, 0], dead) if dc_flow(*arguments) else None
-            if solver.grid is self.grid and not len(system.controls.series_nodes):
+            if solver.grid is self.grid and not self._has_tcsc:
                 system.kind[(system.kind > PQ) & ~system.releasable] = PV
                 if fast_decoupled(*arguments):
                     return np.where(system.kind != DEAD, solver.work.v, dead)
         if not solver.try_solve(thorough=thorough):
             return None
-        return np.where(solver.energised, solver.voltages, dead)
+        return solver.voltages
 
     @cached_property
     def size(self) -> np.ndarray:

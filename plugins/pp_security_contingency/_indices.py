@@ -83,7 +83,7 @@ class FlowIndex:
 
 @dataclass(frozen=True)
 class VoltageIndex:
-    """Costa's voltage index: 10⁴ times the sum over the buses of d², d being the distance outside a band in pu.
+    """Costa's voltage index: 10⁴ times the sum of d², d being a bus's distance outside a band in pu.
 
     Args:
         own_limits: Use each bus's limits, and not the one band of the study's `min_vm_pu` and `max_vm_pu`.

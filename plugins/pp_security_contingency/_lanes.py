@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -45,8 +45,8 @@ class _Model(models.PrimitiveModel):
 def empty(*shape: int) -> np.ndarray:
     """An array of lanes that starts on a cache line, so that no load spans two."""
     size = math.prod(shape) * WIDTH
-    room = np.empty(size + _CACHE_LINE // 8)
-    first = -room.ctypes.data % _CACHE_LINE // 8
+    room = np.empty(size + _CACHE_LINE)
+    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
     return room[first : first + size].reshape(*shape, WIDTH)
 
 

@@ -82,7 +82,7 @@ def _numbers(frame: pd.DataFrame, table: str, column: str) -> pd.Series:
 
 
 def _column(grid: Grid, name: str) -> np.ndarray:
-    """A column of the net for each branch, NaN where it has none. For a winding, "rating_mva" is "rating_hv_mva"."""
+    """A column of the net for each branch, or NaN. A winding has its own: rating_hv_mva for rating_mva."""
     branches, values = grid.branches, np.full(len(grid.branches), np.nan)
     stem, unit = name.rsplit("_", 1)
     for table, part in [

@@ -19,13 +19,14 @@ from pp_security.parallel import chunked, map_chunks
 from pp_security.search import require_whole
 from pp_security_contingency._assessor import Assessed, Assessor
 from pp_security_contingency._engine import Engine
-from pp_security_contingency._ledger import ISLANDED, SOLVED, Ledger, worst_first
+from pp_security_contingency._ledger import SOLVED, Ledger, worst_first
 from pp_security_contingency._states import States
 from pp_security_cpf import GrowthOption, Margin, cpf, margin
 
 # The loads at which cases are tried, as shares of the intact grid's margin.
 _LADDER = (0.97, 0.9, 0.8, 0.65, 0.45, 0.25)
 _HIGHEST_SHARE = 0.999
+_CASES_PER_CHECK = 128
 _TRACED_WITHOUT_TOP, _LEAST_ROWS_KEPT = 50, 5000
 
 
@@ -60,10 +61,12 @@ class MarginAssessor(Assessor):
     _loaded: dict[float, Engine | None] = field(default_factory=dict)
 
     @staticmethod
-    def of(engine: Engine, index: MarginIndex, *rest: Any) -> MarginAssessor:
+    def of(
+        engine: Engine, index: MarginIndex, candidates: np.ndarray, violated: np.ndarray
+    ) -> MarginAssessor:
         if engine.settings.solver != "newton":
             raise OptionError(f"the margin index needs solver='newton', not {engine.settings.solver!r}")
-        assessor = MarginAssessor(engine, _Unrated(index.name), *rest, choice=index)
+        assessor = MarginAssessor(engine, _Unrated(index.name), candidates, violated, index)
         if assessor.intact.stop_reason == "no_collapse":
             raise OptionError(
                 "the intact grid does not collapse along this growth, so it has no margin to rank by"
@@ -89,9 +92,7 @@ class MarginAssessor(Assessor):
         if multiplier not in self._loaded:
             self._loaded[multiplier] = self._engine_at(multiplier)
         solved, engine = np.zeros(len(cases), dtype=bool), self._loaded[multiplier]
-        # Without a bus the grid is converted anew, and so would lose the higher load.
-        is_bus = np.array([table == "bus" for table, _ in self.engine.elements] + [False])
-        tried = np.flatnonzero(~is_bus[cases].any(axis=1))
+        tried = np.flatnonzero(~self.engine.starts_afresh[cases].any(axis=1))
         if engine and len(tried):
             for places, _ in engine.solve(cases[tried], retry=False).groups:
                 solved[tried[places]] = True
@@ -160,8 +161,7 @@ class MarginAssessor(Assessor):
     def assess(self, vectors: np.ndarray) -> Assessed:
         assessed, cases = super().assess(vectors), self.cases(vectors)
         rows = assessed.rows
-        is_bus = np.array([table == "bus" for table, _ in self.engine.elements] + [False])
-        rows["exact"] = exact = ~rows["converged"] | is_bus[cases].any(axis=1)
+        rows["exact"] = exact = ~rows["converged"] | self.engine.starts_afresh[cases].any(axis=1)
         rows["severity"][exact] = self.trace(cases[exact])
         rows["severity"][~exact] = self._severity(self._estimate(cases[~exact]))
         return assessed
@@ -178,14 +178,15 @@ class MarginAssessor(Assessor):
         return top and max(10 * top, _LEAST_ROWS_KEPT)
 
     def finish(self, ledger: Ledger, top: int | None, n_jobs: int | None, deadline: float) -> None:
-        """Trace the worst. Then trace whatever has no solution at the load where the mildest of those collapses."""
+        """Trace the worst. Then trace whatever has no solution at the load where the mildest of them ends."""
         rows = ledger.settle(ledger.top)[0]
         cases, count = self.cases(rows["vector"]), self.choice.traced
         if not (count := (top or _TRACED_WITHOUT_TOP) if count is None else count):
             return
 
         def trace(places: np.ndarray) -> None:
-            places = places[~rows["exact"][places]]
+            if not len(places := places[~rows["exact"][places]]):
+                return
             with closing(map_chunks(self.trace, chunked(cases[places], 1), n_jobs=n_jobs)) as answers:
                 for place, (severity,) in zip(places, answers, strict=True):
                     rows["severity"][place], rows["exact"][place] = severity, True
@@ -197,8 +198,8 @@ class MarginAssessor(Assessor):
         if len(solved) > count and time.monotonic() < deadline:
             mildest = self.intact.max_loading - rows["severity"][solved[:count]].min() / 100
             level, rest = min(mildest, self._at_share(_HIGHEST_SHARE)), solved[count:]
-            for places in np.array_split(rest, -(-len(rest) // 256)):
-                trace(places[~self._solves(cases[places], level)])
+            parts = np.array_split(rest, -(-len(rest) // _CASES_PER_CHECK))
+            trace(rest[~np.concatenate([self._solves(cases[places], level) for places in parts])])
             untraced = rest[~rows["exact"][rest]]
             if time.monotonic() < deadline:
                 rows["severity"][untraced] = np.minimum(rows["severity"][untraced], self._severity(level))
@@ -206,7 +207,7 @@ class MarginAssessor(Assessor):
             worst = worst_first(rows, count)
             if rows["exact"][worst].all():
                 break
-            trace(worst[np.argsort(rows["status"][worst] == ISLANDED, kind="stable")])
+            trace(worst)
 
     def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         multiplier = self.intact.max_loading - rows["severity"] / 100

@@ -40,9 +40,9 @@ class Monitor(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Violations. `count` goes on past the arrays' length, so that the caller can make room and try again."""
+    """Violations. `total` goes on past the arrays' length, so that the caller can make room and try again."""
 
-    count: np.ndarray
+    total: np.ndarray
     case: np.ndarray
     check: np.ndarray
     value: np.ndarray
@@ -58,10 +58,10 @@ class Found(NamedTuple):
 def _report(found: Found, first_case: int, mask: int, check: int, values: Any) -> None:
     for lane in range(WIDTH):
         if mask >> lane & 1:
-            k = found.count[0]
+            k = found.total[0]
             if k < len(found.case):
                 found.case[k], found.check[k], found.value[k] = first_case + lane, check, values[lane]
-            found.count[0] += 1
+            found.total[0] += 1
 
 
 @kernel(allocates=False, inline=True)
@@ -129,7 +129,7 @@ def _buses(monitor: Monitor, v: np.ndarray, first: int, wanted: int, out: np.nda
 def measure(
     monitor: Monitor, v: np.ndarray, off: np.ndarray, wanted: np.ndarray, out: np.ndarray, found: Found
 ) -> None:
-    """Fill `out`, of shape (packs, FIGURES, WIDTH), and list the violations of the cases in the masks `wanted`."""
+    """Fill `out`, of shape (packs, FIGURES, WIDTH), and list the violations in the masks `wanted`."""
     for pack in range(len(v)):
         _branches(monitor, v[pack], off[pack], pack * WIDTH, np.int64(wanted[pack]), out[pack], found)
         _buses(monitor, v[pack], pack * WIDTH, np.int64(wanted[pack]), out[pack], found)

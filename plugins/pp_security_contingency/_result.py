@@ -33,7 +33,7 @@ class ContingencyResult(Result):
 
     Attributes:
         cases: `outage`, `status`, `severity`, extremes of voltage and loading, counts of violations, what is
-            lost, whether the part that keeps a slack `converged`, and the `evaluation` at which it was solved.
+            lost, whether the part that keeps a slack `converged`, and the number of its `evaluation`.
         violations: For each of those cases, each element past its limit, and whether that is `new`.
         base_violations: Those of the intact grid, by its normal limits.
         index, selector: Their names.
@@ -109,8 +109,8 @@ class ContingencyResult(Result):
         if self.n_islanded:
             case = of["islanded"].iloc[0]
             lines.append(
-                f"{self.n_islanded:,} islanded; {outage_label(case.outage)} cuts off {case.lost_load_mw:.5g} MW of "
-                f"load and {case.lost_generation_mw:.5g} MW of generation"
+                f"{self.n_islanded:,} islanded; {outage_label(case.outage)} cuts off "
+                f"{case.lost_load_mw:.5g} MW of load and {case.lost_generation_mw:.5g} MW of generation"
                 + ("" if case.converged else ", and the rest has no solution")
             )
         lines.append(f"{self.n_solved:,} solved" + ", the worst:" * bool(self.n_solved))
@@ -153,7 +153,8 @@ class ContingencyResult(Result):
         ax.set(
             xlabel="Loading margin (%)" if by_margin else f"Severity ({self.index})",
             ylim=(len(shown) - 0.4, -0.6),
-            title=f"N-{self.order}: {self.n_diverged:,} diverged, {self.n_islanded:,} islanded, {self.n_solved:,} solved",
+            title=f"N-{self.order}: {self.n_diverged:,} diverged, {self.n_islanded:,} islanded, "
+            f"{self.n_solved:,} solved",
         )
         ax.legend(loc="upper right" if by_margin else "lower right")
         ax.grid(axis="x", alpha=0.3)

@@ -146,10 +146,10 @@ class Scan:
             raise ScanEnded("max_evaluations")
 
     def estimate(self, vectors: ArrayLike) -> Estimates:
-        """Screen cases with two fixed steps, which is no evaluation. It does not see buses or slacks go out."""
+        """Two fixed steps on each case, which is no evaluation. It does not see buses or slacks go out."""
         answers = [np.empty((0, len(Estimates._fields)))]
         chunks = self._chunks([self._checked(vectors)])
-        with closing(map_chunks(self._assessor.screen, chunks, n_jobs=self._n_jobs)) as results:
+        with self._mapped(self._assessor.screen, chunks) as results:
             for answer in results:
                 answers.append(answer)
                 self._n_screened += len(answer)
@@ -157,7 +157,7 @@ class Scan:
         return Estimates(*np.concatenate(answers).T)
 
     def cut_off_mw(self, vectors: ArrayLike) -> np.ndarray:
-        """By graph search alone: the load plus generation that each case cuts off, or NaN if it cuts off no bus."""
+        """By graph search alone: the load plus generation that each case cuts off; NaN for no bus."""
         lost = self._assessor.engine.lost(self._assessor.cases(self._checked(vectors)))
         return np.where(lost[:, LOST_BUSES] > 0, np.abs(lost[:, 1:]).sum(axis=1), np.nan)
 
@@ -199,8 +199,15 @@ class Scan:
                 return
             done = max(done - len(block), 0)
 
-    def _solve(self, chunks: Iterable[np.ndarray], note: Callable[[np.ndarray], None]) -> None:
-        with closing(map_chunks(self._assessor.assess, chunks, n_jobs=self._n_jobs)) as results:
+    def _mapped(self, work: Callable[[np.ndarray], Any], chunks: Iterator[np.ndarray]) -> closing[Any]:
+        """A lone chunk is not worth sending anywhere, and a genetic algorithm makes thousands of those."""
+        first = list(itertools.islice(chunks, 2))
+        if len(first) < 2:
+            return closing(work(chunk) for chunk in first)
+        return closing(map_chunks(work, itertools.chain(first, chunks), n_jobs=self._n_jobs))
+
+    def _solve(self, chunks: Iterator[np.ndarray], note: Callable[[np.ndarray], None]) -> None:
+        with self._mapped(self._assessor.assess, chunks) as results:
             for rows, violations in results:
                 self._consistent = False
                 self._ledger.add(rows, violations)

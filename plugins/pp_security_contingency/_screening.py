@@ -27,11 +27,12 @@ _NEIGHBOUR_ROUNDS, _FIRST_ROUND = 3, 32
 # Shares of the time that is left, under a time budget.
 _TIME_FOR_COUPLING, _TIME_FOR_ESTIMATES = 0.25, 0.5
 _ESTIMATES_PER_LOOK_AT_THE_CLOCK = 4096
+_KEY_BASE = np.uint64(2_000_003)
 
 
 @dataclass(frozen=True)
 class Screening:
-    """Estimates for a pool of cases, AC power flows for the worst of those, and a search around the worst found.
+    """Estimates for a pool of cases, AC power flows for the worst of those, and a search around them.
 
     Args:
         share: The share of the connected cases to solve, single outages included. It is at least 25 cases for
@@ -66,15 +67,21 @@ def _in_turns(weighted: Sequence[tuple[np.ndarray, float]]) -> np.ndarray:
     return np.lexsort((turns.sum(axis=0), turns.min(axis=0)))
 
 
+def _keys(vectors: np.ndarray) -> np.ndarray:
+    """A number for each vector. It is unique up to three outages, and beyond that as good as unique."""
+    return (vectors.astype(np.uint64) + 1) @ _KEY_BASE ** np.arange(vectors.shape[1], dtype=np.uint64)
+
+
 def _first_places(vectors: np.ndarray) -> np.ndarray:
-    order = np.lexsort(vectors.T)
-    is_first = np.ones(len(order), dtype=bool)
-    is_first[1:] = (vectors[order[1:]] != vectors[order[:-1]]).any(axis=1)
-    return np.sort(order[is_first])
+    return np.sort(np.unique(_keys(vectors), return_index=True)[1])
+
+
+def _without(vectors: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    return vectors[~np.isin(_keys(vectors), keys)]
 
 
 def _extended(parents: np.ndarray, additions: np.ndarray, count: int | None = None) -> np.ndarray:
-    """Parents with one addition each. With `count`, about that many, by the least product of the two ranks."""
+    """Parents with one addition each. With `count`, about that many, by the product of the two ranks."""
     reach = np.full(len(parents), len(additions))
     if count is not None and reach.sum() > count:
         products = np.geomspace(1, reach.sum(), 200)
@@ -94,7 +101,8 @@ class _Selection:
     def __init__(self, scan: Scan, settings: Screening) -> None:
         self.scan, self.settings, self.top = scan, settings, scan.top or _USUAL_TOP
         self.everyone = np.arange(len(scan.candidates))
-        self.solved: dict[tuple[int, ...], float] = {}
+        self.solved = np.empty(0, dtype=np.uint64)
+        self.found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
 
     def run(self) -> None:
         scan = self.scan
@@ -118,16 +126,16 @@ class _Selection:
                 left // (1 if is_last else 4),
             )
 
-    def _solve(self, vectors: np.ndarray) -> None:
+    def _solve(self, vectors: np.ndarray) -> np.ndarray:
+        """The severities, NaN for a failure."""
         status, severity = self.scan.evaluate(vectors)
-        values = np.where(status == "solved", severity, np.nan)
-        self.solved.update(zip(map(tuple, vectors.tolist()), values.tolist(), strict=True))
+        self.solved, kept = np.append(self.solved, _keys(vectors)), status == "solved"
+        self.found.setdefault(vectors.shape[1], []).append((vectors[kept], severity[kept]))
+        return np.where(kept, severity, np.nan)
 
     def _solve_first(self, vectors: np.ndarray, count: float) -> None:
         """In growing rounds, so that a budget which ends early has gone to the head of the list."""
-        fresh = vectors[[key not in self.solved for key in map(tuple, vectors.tolist())]][
-            : max(int(count), 0)
-        ]
+        fresh = _without(vectors, self.solved)[: max(int(count), 0)]
         first = 0
         while first < len(fresh):
             self._solve(fresh[first : (first := 2 * first + _FIRST_ROUND)])
@@ -142,8 +150,7 @@ class _Selection:
         guess = self.scan.estimate(connected[:, None])
         severity = guess.severity
         if self.scan.order > 1 and 2 * len(connected) <= self.budget:
-            self._solve(connected[:, None])
-            severity = np.array([self.solved[(number,)] for number in connected.tolist()])
+            severity = self._solve(connected[:, None])
         self.alone, self.error = np.zeros((2, len(self.everyone)))
         with np.errstate(invalid="ignore"):
             self.alone[connected], self.error[connected] = severity, np.nan_to_num(severity - guess.severity)
@@ -177,8 +184,8 @@ class _Selection:
         pool = vectors[_first_places(vectors)][:size]
         strength = np.zeros((2, len(pool)))
         for kind, pairs in enumerate(lists[:2]):
-            standing = dict(zip(map(tuple, pairs.tolist()), range(len(pairs), 0, -1), strict=True))
-            strength[kind] = [standing.get(key, 0) for key in map(tuple, pool.tolist())]
+            _, places, standing = np.intersect1d(_keys(pool), _keys(pairs), return_indices=True)
+            strength[kind, places] = len(pairs) - standing
         return pool, strength
 
     def _ranked(self, vectors: np.ndarray, strength: np.ndarray | None = None) -> np.ndarray:
@@ -215,12 +222,9 @@ class _Selection:
         return pairs[np.argsort(self.scan.estimate(pairs).reactive_loss, kind="stable")]
 
     def _worst(self, order: int) -> np.ndarray:
-        found = [
-            (-severity, key)
-            for key, severity in self.solved.items()
-            if len(key) == order and severity == severity
-        ]
-        return np.array([key for _, key in sorted(found)], dtype=np.int64).reshape(-1, order)
+        found = self.found.get(order, [(np.empty((0, order), dtype=np.int64), np.empty(0))])
+        vectors, severity = map(np.concatenate, zip(*found, strict=True))
+        return vectors[np.argsort(-severity, kind="stable")]
 
     def _search(
         self, pool: np.ndarray, strength: np.ndarray, islanding: np.ndarray, budget: int
@@ -231,15 +235,15 @@ class _Selection:
         self._solve_first(queue, min(_FIRST_ROUND, budget // 2))
         self._solve_first(islanding, end - len(self.solved))
         self._solve_first(queue, _FOR_RANKINGS * (end - len(self.solved)))
-        pooled = set(map(tuple, pool.tolist()))
+        pooled = _keys(pool)
         for _ in range(_NEIGHBOUR_ROUNDS if order > 1 else 0):
             leaders = self._worst(order)[: self.top]
             stems = np.vstack([np.delete(leaders, place, axis=1) for place in range(order)])
             new = _extended(
                 stems[_first_places(stems)], self.singles, self.settings.pool // _NEIGHBOUR_ROUNDS
             )
-            new = new[[key not in pooled for key in map(tuple, new.tolist())]]
-            pooled.update(map(tuple, new.tolist()))
+            new = _without(new, pooled)
+            pooled = np.append(pooled, _keys(new))
             new = self._ranked(new[np.isnan(self.scan.cut_off_mw(new))])
             # A case is near the leaders if all but one of its outages lead.
             nearby = queue[np.isin(queue, leaders).sum(axis=1) >= order - 1]

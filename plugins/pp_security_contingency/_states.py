@@ -122,6 +122,6 @@ class States:
         )
         while True:
             self._measure(wanted, found := Found.with_room(room))
-            if (count := found.count[0]) <= room:
+            if (count := found.total[0]) <= room:
                 return position[found.case[:count]], found.check[:count].copy(), found.value[:count].copy()
             room = count

@@ -86,7 +86,7 @@ def contingencies(
         max_vm_pu: One upper limit for all buses. By default each bus's own, or else 1.05.
         solver: newton and fast_decoupled give the same AC solution; dc gives active flows only.
         enforce_q_lims: Hold generators at their reactive limits. By default as in runpp, but on for margin.
-        release_q_lims: Let a generator at a limit regain control. By default off as in runpp, but on for margin.
+        release_q_lims: Let a generator at a limit regain control. By default only for margin.
         distributed_slack: Share the imbalance by `slack_weight`. By default as stored in the net.
         max_evaluations: Stop after this many power flows.
         max_seconds: Stop after about this long.
@@ -125,8 +125,17 @@ def contingencies(
     deadline = began + (max_seconds or math.inf)
     scan_deadline = deadline - (max_seconds or 0) * _SHARE_FOR_TRACING * isinstance(rating, MarginIndex)
     with progress_bar(max_evaluations, f"N-{order}", show=progress) as bar:
-        budget = {"max_evaluations": max_evaluations, "deadline": scan_deadline, "n_jobs": n_jobs}
-        scan = Scan(assessor, order, top, seed=seed, checkpoint=saved, bar=bar, **budget)  # type: ignore[arg-type]
+        scan = Scan(
+            assessor,
+            order,
+            top,
+            seed=seed,
+            max_evaluations=max_evaluations,
+            deadline=scan_deadline,
+            n_jobs=n_jobs,
+            checkpoint=saved,
+            bar=bar,
+        )
         reason = _until_stopped(chooser.select, scan)
         scan._save()
         if reason != "interrupted":
@@ -147,10 +156,11 @@ def contingencies(
         n_possible=scan.size,
         n_evaluated=ledger.n_evaluated,
         n_screened=scan._n_screened,
-        **{
-            f"n_{name}": ledger.counts[name]
-            for name in ("solved", "islanded", "diverged", "violating", "newly_violating")
-        },
+        n_solved=ledger.counts["solved"],
+        n_islanded=ledger.counts["islanded"],
+        n_diverged=ledger.counts["diverged"],
+        n_violating=ledger.counts["violating"],
+        n_newly_violating=ledger.counts["newly_violating"],
         exhaustive=ledger.n_cases == scan.size,
         partial=reason == "interrupted",
         stop_reason=reason,
@@ -239,6 +249,8 @@ def _remarks(cases: pd.DataFrame, n_listed: int, index_name: str) -> list[str]:
         remarks.append(
             f"{index_name} is zero in every solved case, so these are in order of loading and voltage"
         )
+    if "traced" in cases and not cases["traced"].all():
+        remarks.append(f"{(~cases['traced']).sum():,} margins are estimates; see the column traced")
     if n_listed < (total := cases["n_violations"].sum()):
         remarks.append(f"of {total:,} violations, only the {n_listed:,} of the most severe cases are listed")
     return remarks

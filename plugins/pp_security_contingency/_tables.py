@@ -84,8 +84,11 @@ class Checks:
 def case_table(assessor: Assessor, rows: np.ndarray) -> pd.DataFrame:
     own = list(map(assessor.engine.outage, assessor.candidates))
     outages = np.empty(len(rows), dtype=object)
+    pick = own.__getitem__
     for place, vector in enumerate(zip(*(map(int, column) for column in rows["vector"].T), strict=True)):
-        outages[place] = tuple(dict.fromkeys(element for number in vector for element in own[number]))
+        outages[place] = (
+            pick(*vector) if len(vector) == 1 else tuple(dict.fromkeys(sum(map(pick, vector), ())))
+        )
     columns = {
         "outage": outages,
         "status": np.array(STATUSES, dtype=object)[rows["status"]],

@@ -1,0 +1,126 @@
+"""The speed and memory of contingency analysis, beside lightsim2grid.
+
+Run it as `python benchmarks/contingency.py [peer peer_sample threads solvers exhaustive]`.
+"""
+
+import time
+import warnings
+
+import numpy as np
+import pandapower.networks as pn
+
+import pp_security as pps
+from _measure import best_seconds, in_fresh_process, run_parts
+
+warnings.simplefilter("ignore")
+TOLERANCE_PU = 1e-8
+
+
+def lightsim(model, start, numbers):
+    """Solve the outages of some branches with Newton's method and KLU, and work out their flows."""
+    from lightsim2grid.algorithm import AlgorithmType
+    from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
+
+    analysis = ContingencyAnalysisCPP(model)
+    analysis.change_algorithm(AlgorithmType.NR_KLU)
+    analysis.add_multiple_n1(numbers)
+    analysis.compute(start.copy(), 10, TOLERANCE_PU)
+    analysis.compute_flows()
+    return analysis
+
+
+def cpu_seconds(call, repeats):
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        call()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
+def peer():
+    """Each side starts from its converted grid. Ours also rates the cases and builds its tables."""
+    for name, repeats in (("case1354pegase", 5), ("case9241pegase", 1)):
+        _beside_lightsim(name, repeats)
+
+
+def peer_sample():
+    """The large grid with every tenth outage, in a tenth of the time."""
+    _beside_lightsim("case9241pegase", 1, stride=10)
+
+
+def _beside_lightsim(name, repeats, stride=1):
+    from lightsim2grid.network import init_from_pandapower
+
+    net = getattr(pn, name)()
+    grid, model = pps.Grid(net), init_from_pandapower(net)
+    start = model.ac_pf(pps.Solver(grid).voltages[grid.bus_node], 20, TOLERANCE_PU)
+    branches = [(table, index) for table in ("line", "trafo") for index in net[table].index]
+    solved = pps.contingencies(grid).solved
+    lowest = dict(zip(solved.outage, solved.min_vm_pu, strict=True))
+    numbers = [number for number, branch in enumerate(branches) if (branch,) in lowest][::stride]
+    began = time.process_time()
+    vm_pu = np.abs(lightsim(model, start, numbers).get_voltages()).min(axis=1)
+    theirs = time.process_time() - began
+    both = [number for number, least in zip(numbers, vm_pu, strict=True) if least > 0]
+    if repeats > 1 or len(both) < len(numbers):
+        theirs = cpu_seconds(lambda: lightsim(model, start, both), repeats)
+    outages = [(branches[number],) for number in both]
+    ours = cpu_seconds(lambda: pps.contingencies(grid, outages=outages), max(repeats, 2))
+    everything = cpu_seconds(lambda: pps.contingencies(net), repeats)
+    difference = np.abs(vm_pu[vm_pu > 0] - [lowest[outage] for outage in outages]).max()
+    print(
+        f"  {name}: {len(both):,} cases that both solve, {len(both) / ours:,.0f} a second against "
+        f"{len(both) / theirs:,.0f}: {theirs / ours:.1f} times (target 4, then 10); lowest voltages agree to "
+        f"{difference:.0e} pu. All {len(branches):,} from the net, failures retried: {everything:.2f} s"
+    )
+
+
+def threads():
+    for name, options in (("case9241pegase", {}), ("case_illinois200", {"order": 2, "top": 10})):
+        grid = pps.Grid(getattr(pn, name)())
+        one, two = (
+            best_seconds(
+                lambda g=grid, n=n_jobs, o=options: pps.contingencies(
+                    g, selector="exhaustive", n_jobs=n, **o
+                ),
+                2,
+            )
+            for n_jobs in (1, 2)
+        )
+        print(
+            f"  {name} N-{options.get('order', 1)}: {one:.2f} s, {two:.2f} s on two threads: "
+            f"{one / two:.2f} times (target 1.7)"
+        )
+
+
+def solvers():
+    grid = pps.Grid(pn.case1354pegase())
+    for options in (
+        {},
+        {"solver": "dc"},
+        {"solver": "fast_decoupled"},
+        {"enforce_q_lims": True},
+        {"distributed_slack": True},
+        {"elements": "gen"},
+        {"index": "margin", "top": 10},
+        {"order": 2, "top": 10},
+    ):
+        seconds = cpu_seconds(lambda options=options: pps.contingencies(grid, **options), 2)
+        print(f"  case1354pegase, {options}: {seconds:.2f} s")
+
+
+def exhaustive():
+    code = """
+import time, warnings, pandapower.networks as pn, pp_security as pps
+from _measure import peak_mb
+warnings.simplefilter("ignore")
+r = pps.contingencies(pn.case1354pegase(), order=2, selector="exhaustive", top=100)
+print(f"{r.n_solved:,} solved, {r.n_islanded:,} islanded and solved, {r.n_diverged:,} diverged: "
+      f"{r.seconds:.0f} s ({time.process_time():.0f} s of CPU), peak {peak_mb():.0f} MB (target 1,000)")
+"""
+    print("  case1354pegase N-2:", in_fresh_process(code), end="")
+
+
+if __name__ == "__main__":
+    run_parts(peer, peer_sample, threads, solvers, exhaustive)
