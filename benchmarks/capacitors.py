@@ -51,7 +51,7 @@ def exhaustive(count=120):
     print(f"{hits} of {count} random feeders match exhaustive search; {impossible} have no feasible plan")
 
 
-def agreement(count=20, runs=3):
+def agreement(count=10, runs=3):
     gaps = []
     for case in range(count):
         net = random_feeder(100, case, load_mw=6.5)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid
+from pp_security.errors import warn
 from pp_security_capacitors._levels import SCALED_TABLES
 from pp_security_capacitors._limits import Limits
 from pp_security_capacitors._meters import RATED_TABLES
@@ -87,6 +88,10 @@ class RunppCheck:
             try:
                 pp.runpp(net, enforce_q_lims=self.enforce_q_lims)
             except pp.LoadflowNotConverged:
+                continue
+            except Exception as error:
+                # pandapower fails in many ways on what it cannot model. The plan is kept, as unconfirmed.
+                warn(f"runpp fails on this net at level {level}: {error!r}")
                 continue
             vm_pu[:, level] = net.res_bus.vm_pu.reindex(self.grid.buses)
             loadings = [net[f"res_{name}"].loading_percent.reindex(net[name].index) for name in RATED_TABLES]

@@ -75,7 +75,7 @@ def read_levels(levels: Levels, energy_price_per_mwh: float) -> pd.DataFrame:
 
 def _from_pairs(levels: Any) -> pd.DataFrame:
     try:
-        values = np.array([[float(factor), float(hours)] for factor, hours in levels]).reshape(-1, 2)
+        values = np.array([np.asarray(pair, dtype=float).reshape(2) for pair in levels]).reshape(-1, 2)
     except (TypeError, ValueError):
         raise OptionError(
             "levels must be a list of (factor, hours) such as [(0.6, 1000), (1.0, 7760)], a DataFrame, or a "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_security import Solver
+from pp_security.limits import node_limits
 from pp_security.solver import kernel
 from pp_security_capacitors._limits import Limits
 
@@ -35,7 +36,7 @@ def meters_of(solver: Solver, limits: Limits) -> Meters:
     grid, live = solver.grid, solver.energised
     branches, shunts = grid.branches, grid.shunts
     nodes = np.flatnonzero(live & (grid.node_bus >= 0))
-    low, high = limits.by_node(grid)
+    low, high = node_limits(grid, limits.band).T
     rows = solver.state.branch_on & live[branches.nodes[:, 0]] & np.isin(branches.table, LOSSY_TABLES)
     per_rating = np.isin(branches.table[rows], RATED_TABLES)[:, None] / branches.rated_current[rows]
     # Iron losses at a star point are a shunt to the engine, and a branch from that point to itself here.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Solver
+from pp_security.limits import Limit
 from pp_security.parallel import chunked
 from pp_security.search import Scores, SearchResult, Vectors
 from pp_security_capacitors import _meters
@@ -66,8 +67,8 @@ class CapacitorProblem(PlanSpace):
         switch_cost: float = 300.0,
         energy_price_per_mwh: float = 60.0,
         capital_recovery_factor: float = 1.0,
-        min_vm_pu: float | None = None,
-        max_vm_pu: float | None = None,
+        min_vm_pu: Limit = "net",
+        max_vm_pu: Limit = "net",
         max_loading_percent: float | None = None,
         candidates: Sequence[int] | None = None,
         forbidden: Sequence[int] | None = None,

@@ -41,7 +41,7 @@ def report(
     bus = pd.concat([check.limits.band, *(v.add_prefix(f"{k}_") for k, v in voltages.items())], axis=1)
     return CapacitorResult(
         study="place_capacitors",
-        options={"seed": search.seed} if search else {},
+        options={"optimizer": search.optimizer, "seed": search.seed} if search else {},
         plan=plan,
         levels=levels,
         violations=violations,
@@ -58,15 +58,13 @@ def report(
         verified=_agrees(levels, outcomes),
         proven=bool(search and search.proven),
         partial=bool(search and search.partial),
-        bank_model=check.bank_model,
         power_flow=power_flow,
         heaviest_level=int(banks.order[-1]),
-        optimizer=search.optimizer if search else None,
-        seed=search.seed if search else None,
         stop_reason=search.stop_reason if search else None,
         n_evaluated=search.n_evaluated if search else 1,
         seconds=search.seconds if search else 0.0,
         _profile_order=along_the_feeders(check.grid),
+        _bank_model=check.bank_model,
         _max_banks=banks.max_banks,
         _plan_number=next_plan_number(check.grid.net),
     )

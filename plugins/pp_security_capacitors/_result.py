@@ -45,12 +45,9 @@ class CapacitorResult(Result):
         verified: Whether `runpp` solved every level, and agrees with the search's own power flow.
         proven: Whether every allowed plan was tried.
         partial: Whether Ctrl-C cut the search short.
-        bank_model: "shunt" or "constant_q".
         power_flow: "sweep" or "newton".
         heaviest_level: The level with the most load.
-        optimizer: Its name. Like `seed` and `stop_reason`, it is None for a plan that was given.
-        seed: The seed that repeats the search.
-        stop_reason: Why the search ended.
+        stop_reason: Why the search ended; None for a plan that was given.
         n_evaluated: How many plans it solved.
         seconds: Its wall time.
     """
@@ -71,15 +68,13 @@ class CapacitorResult(Result):
     verified: bool
     proven: bool
     partial: bool
-    bank_model: str
     power_flow: str
     heaviest_level: int
-    optimizer: str | None
-    seed: int | None
     stop_reason: str | None
     n_evaluated: int
     seconds: float
     _profile_order: pd.Index
+    _bank_model: str
     _max_banks: int
     _plan_number: int
 
@@ -103,7 +98,7 @@ class CapacitorResult(Result):
         if self.violations.empty:
             yield f"Plan: {what}."
         else:
-            if self.optimizer is None:
+            if self.stop_reason is None:
                 yield f"The plan does not meet the limits: {what}."
             else:
                 verdict = (
@@ -122,12 +117,12 @@ class CapacitorResult(Result):
         )
 
     def _notes(self) -> Iterator[str]:
-        if self.optimizer is not None and len(full := self.plan.index[self.plan.banks == self._max_banks]):
+        if self.stop_reason is not None and len(full := self.plan.index[self.plan.banks == self._max_banks]):
             yield f"Bus {listing(full)} has all that max_banks={self._max_banks} allows; more may do better."
         loading = self.levels.max_loading_percent.max()
         if loading > 100 and not (self.violations.kind == "max_loading_percent").any():
             yield f"A branch is loaded to {loading:.1f} %; max_loading_percent sets a limit on that."
-        if self.bank_model == "constant_q" and len(self.plan):
+        if self._bank_model == "constant_q" and len(self.plan):
             yield "These are constant-Q figures. Real banks, which apply writes, give less below 1 pu."
 
     def _standing(self) -> Iterator[str]:
@@ -142,11 +137,12 @@ class CapacitorResult(Result):
                 "Checked with runpp on a copy of the net at every level: voltages from "
                 f"{levels.min_vm_pu.min():.4f} to {levels.max_vm_pu.max():.4f} pu.{differs}"
             )
-        if self.optimizer is not None:
+        if self.stop_reason is not None:
             standing = "Interrupted" if self.partial else "Proven best" if self.proven else "Not proven best"
             cut = self.stop_reason in ("max_evaluations", "max_seconds")
             yield (
-                f"{standing}: {self.optimizer}, seed {self.seed}, {self.n_evaluated:,} plans solved by "
+                f"{standing}: {self.options['optimizer']}, seed {self.options['seed']}, "
+                f"{self.n_evaluated:,} plans solved by "
                 f"{self.power_flow} in {self.seconds:.3g} s{f', until {self.stop_reason}' * cut}."
             )
 

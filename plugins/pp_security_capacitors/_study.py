@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pp_security import ConvergenceError, Grid, study
+from pp_security.limits import Limit
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
 from pp_security_capacitors._levels import Levels
@@ -31,8 +32,8 @@ def place_capacitors(
     switch_cost: float = 300.0,
     energy_price_per_mwh: float = 60.0,
     capital_recovery_factor: float = 1.0,
-    min_vm_pu: float | None = None,
-    max_vm_pu: float | None = None,
+    min_vm_pu: Limit = "net",
+    max_vm_pu: Limit = "net",
     max_loading_percent: float | None = None,
     candidates: Sequence[int] | None = None,
     forbidden: Sequence[int] | None = None,
@@ -65,8 +66,8 @@ def place_capacitors(
         switch_cost: The extra price of a site whose step differs between levels.
         energy_price_per_mwh: The price of losses.
         capital_recovery_factor: The share of the investment that is charged to one year.
-        min_vm_pu: The lowest voltage allowed. By default each bus's own `min_vm_pu`, or else 0.93.
-        max_vm_pu: The highest. By default each bus's own `max_vm_pu`, or else 1.05.
+        min_vm_pu: The lowest voltage allowed. "net" is each bus's own, or else 0.93; None is no limit.
+        max_vm_pu: The highest, likewise, or else 1.05.
         max_loading_percent: A limit for lines and transformers. By default loading is only reported.
         candidates: The buses that may get banks; by default all.
         forbidden: Buses that may not.

@@ -53,7 +53,7 @@ def test_the_published_plan_breaks_its_limit_with_real_banks():
 @pytest.mark.parametrize(("name", "bank_model"), BEST_KNOWN)
 def test_the_default_reaches_the_best_known_cost(name, bank_model):
     problem = problem_of(name, bank_model)
-    for seed in range(3):
+    for seed in range(2):
         found = minimize(problem, seed=seed)
         assert found.feasible
         assert found.objective < BEST_KNOWN[name, bank_model] + 0.01

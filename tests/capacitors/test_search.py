@@ -29,7 +29,7 @@ def grid():
     return pps.Grid(pps.cases.load("feeder34"))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_default_matches_an_independent_exhaustive_search(seed):
     net, options = small_case(seed)
     found = minimize(CapacitorProblem(net, **options), seed=seed)

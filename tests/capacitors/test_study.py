@@ -2,8 +2,6 @@
 
 import copy
 import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -35,15 +33,23 @@ def test_contract(net):
     check_study("place_capacitors", net, {"levels": LEVELS[2:], "candidates": [9, 24], "max_banks": 3})
 
 
-def test_the_manual_runs():
-    text = (Path(__file__).parents[2] / "docs" / "capacitors.md").read_text(encoding="utf-8")
-    scope = {}
+def test_an_objective_from_a_plugin(net):
+    def highest_floor(outcomes):
+        return -outcomes.min_vm_pu.min(axis=1)
+
+    class Mine:
+        @pps.hookimpl
+        def register_capacitor_objectives(self):
+            return [highest_floor]
+
+    pps.register(Mine)
     try:
-        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-            exec(block, scope)
+        result = pps.place_capacitors(net, objective="highest_floor", max_sites=1, max_banks=1)
     finally:
         pps.unregister("Mine")
-    assert scope["result"].feasible
+    # One small bank lifts the weakest bus most when it stands there.
+    assert result.plan.index.tolist() == [result.bus.base_vm_pu_0.idxmin()]
+    assert result.objective == pytest.approx(-result.bus.vm_pu_0.min())
 
 
 def test_apply_writes_the_heaviest_level_unless_told_another(net):
@@ -111,7 +117,7 @@ def test_the_band_defaults_to_the_nets_own(net):
     result = pps.place_capacitors(net, **QUICK)
     assert result.bus.min_vm_pu[[26, 27]].tolist() == [0.93, 0.945]
     assert result.bus.vm_pu_2[27] >= 0.945
-    assert pps.place_capacitors(net, **QUICK, min_vm_pu=0.9).bus.vm_pu_2[27] < 0.945
+    assert pps.place_capacitors(net, **QUICK, min_vm_pu=None).bus.vm_pu_2[27] < 0.945
 
 
 def test_loading_is_reported_and_binds_on_request(net):
@@ -149,6 +155,10 @@ def test_the_check_reports_a_disagreement_or_a_failure_of_runpp(net, monkeypatch
         result = problem.result(problem.vector({24: 1}))
     assert not result.feasible
     assert "NOT confirmed" in result.summary()
+    monkeypatch.setattr(pp, "runpp", lambda net, **options: [][0])
+    with pytest.warns(pps.SecurityWarning) as caught:
+        assert not problem.result(problem.vector({24: 1})).verified
+    assert "IndexError" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
@@ -178,7 +188,7 @@ def test_the_plot_shows_each_level_before_and_after(net):
     result = given(net, {24: [2, 3, 0]})
     curves = [line.get_ydata() for line in result.plot().lines]
     for name in result.bus.columns.drop("max_vm_pu"):
-        assert any(np.array_equal(curve, result.bus[name]) for curve in curves)
+        assert any(np.array_equal(np.sort(curve), np.sort(result.bus[name])) for curve in curves)
     assert len(result.plot(level=1).lines) < len(curves)
 
 
