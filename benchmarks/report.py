@@ -38,15 +38,13 @@ def _measure(name, net, goal, repeats=0, **options):
 def targets():
     """brazil107 needs a plan, so it also warms that part for case1354pegase."""
     _measure("case118", pn.case118(), "target 10 s", repeats=3)
-    _measure("brazil107", pps.cases.load("brazil107"), "no target", repeats=1)
+    _measure("brazil107", pps.cases.load("brazil107"), "no target, with runpp's compilation")
     _measure("case1354pegase", pn.case1354pegase(), "target 120 s")
 
 
 def budget():
-    pps.assess(pps.cases.load("brazil107"), progress=False).to_html()
-    net = pn.case9241pegase()
-    for seconds in (20, 90):
-        _measure("case9241pegase", net, f"budget {seconds} s", max_seconds=seconds)
+    pps.assess(pn.case118(), progress=False).to_html()
+    _measure("case9241pegase", pn.case9241pegase(), "budget 30 s", max_seconds=30)
     print(f"peak memory {peak_mb():.0f} MB")
 
 
@@ -59,7 +57,7 @@ def command():
             done = subprocess.run(words, cwd=folder, capture_output=True, text=True)
             assert "Wrote" in done.stdout, done.stderr
 
-        print(f"pp-security assess case118: {best_seconds(run, 3):.1f} s")
+        print(f"pp-security assess case118: {best_seconds(run, 1):.1f} s")
 
 
 if __name__ == "__main__":

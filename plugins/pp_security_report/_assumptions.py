@@ -55,7 +55,7 @@ def assumptions(context: Context, max_seconds: float | None) -> dict[str, str]:
         + ", at 100 %. After an outage, emergency ratings and voltage limits apply where there are any.",
         "Reactive limits": q_limits,
         "Outages": f"{outages} Double outages are for information, and do not decide the verdict.",
-        "After an outage": f"Nothing is switched, and taps and shunts stay. {slack} the imbalance, and a part "
+        "After an outage": f"Switches, taps and shunts stay as they are. {slack} the imbalance, and a part "
         f"without a slack goes dark. An outage may cut off {lost}.",
         "Time budget": "None." if max_seconds in (None, math.inf) else f"{max_seconds:g} s.",
     }

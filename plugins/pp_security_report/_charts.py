@@ -48,8 +48,8 @@ def voltage_profile(vm_pu: np.ndarray, limits_pu: np.ndarray, outside: np.ndarra
             ax.plot(rank[shown], vm_pu[order][shown], "o", **style)  # type: ignore[arg-type]
     # Wide limits, such as 0 and 2, would flatten the profile.
     ax.set_ylim(
-        max(ax.get_ylim()[0], min(0.89, vm_pu[order[0]] - 0.01)),
-        min(ax.get_ylim()[1], max(1.11, vm_pu[order[-1]] + 0.01)),
+        max(ax.get_ylim()[0], vm_pu[order[0]] - 0.21),
+        min(ax.get_ylim()[1], vm_pu[order[-1]] + 0.21),
     )
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set(xlabel="Buses, from the lowest voltage to the highest", ylabel="Voltage (pu)")

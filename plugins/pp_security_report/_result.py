@@ -43,7 +43,9 @@ class Chapter:
     def statements(self) -> list[tuple[str, str]]:
         """Level and text of each finding. An unfinished part says so first, and passes no check."""
         part, unfinished = self.part, self.part.status in UNFINISHED
-        found = [("info" if unfinished and f.level == "ok" else f.level, f.text) for f in part.findings]
+        found: list[tuple[str, str]] = [
+            ("info" if unfinished and f.level == "ok" else f.level, f.text) for f in part.findings
+        ]
         if unfinished:
             found.insert(0, ("unfinished", _unfinished([self])))
         return [(level, printable(text, 1000)) for level, text in found]

@@ -1,5 +1,7 @@
 """The hook, and parts that fail, run out of time or are interrupted."""
 
+import math
+import sys
 import time
 
 import pandas as pd
@@ -93,6 +95,16 @@ def test_a_scan_that_runs_out_of_time_says_how_far_it_got(monkeypatch):
         f"{1100 - len(result.parts['n1'].cases)} of 1,100 outages not solved" in result.sections.reason["n1"]
     )
     assert not texts(result, "ok", "n1") + texts(result, "ok", "n1_margin")
+
+
+def test_in_a_hurry_margins_are_traced_without_estimates(monkeypatch):
+    net = pps.cases.load("ieee14")
+    usual = pps.assess(net, skip=["n2", "plan"]).tables()["n1_margin_cases"]
+    monkeypatch.setattr(sys.modules["pp_security_report._sections.outage_margins"], "_LEAST_COST", math.inf)
+    hurried = pps.assess(net, skip=["n2", "plan"])
+    assert hurried.complete
+    assert hurried.parts["n1_margin"].index == "violations"
+    pd.testing.assert_frame_equal(hurried.tables()["n1_margin_cases"], usual, atol=1e-4)
 
 
 def test_a_section_is_offered_its_share_of_the_time(add_sections):

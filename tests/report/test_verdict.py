@@ -212,6 +212,17 @@ def test_the_plan_is_the_fewest_steps_and_makes_the_grid_secure():
     assert pps.assess(net).secure
 
 
+def test_a_plan_says_when_it_needs_more_than_the_assumed_voltage_limits():
+    net = corridor(108)
+    net.bus["max_vm_pu"] = np.nan
+    net.ext_grid[["vm_pu", "controllable"]] = 1.05, True
+    result = pps.assess(net, min_vm_pu=0.5)
+    # The most power is 100 vm_pu², so 4 % takes 1.06 pu.
+    assert result.parts["plan"].plan.after.tolist() == pytest.approx([1.06])
+    assert "may run from 0.9 to 1.1 pu" in texts(result, "caution", "plan")
+    assert not pps.assess(net, min_vm_pu=0.5, max_vm_pu=1.05).parts["plan"].feasible
+
+
 def test_no_plan_without_controls():
     result = pps.assess(corridor(99))
     assert result.sections.status["plan"] == "not_needed"

@@ -48,9 +48,8 @@ def _draw(chart: Chart) -> tuple[str, bytes]:
         figure, content = Figure(figsize=_INCHES, layout="constrained"), io.BytesIO()
         chart.draw(figure.add_subplot())
         # An SVG takes over 100 bytes for each marker or segment of a collection.
-        marks = sum(
-            max(len(c.get_offsets()), len(c.get_paths())) for ax in figure.axes for c in ax.collections
-        )  # type: ignore[arg-type]
+        drawn: list[Any] = [collection for ax in figure.axes for collection in ax.collections]
+        marks = sum(max(len(one.get_offsets()), len(one.get_paths())) for one in drawn)
         if 100 * marks < _MOST_SVG_BYTES:
             blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
             figure.savefig(content, format="svg", dpi=_DPI, metadata=blank)

@@ -64,7 +64,10 @@ def _section(chapter: Chapter) -> dict[str, Any]:
     badges = [(state, _LEVELS[state])] * (state in ("breach", "ok"))
     if part.status != "complete":
         badges.append(("unfinished" if part.status in UNFINISHED else "info", _STATUSES[part.status]))
-    if part.status == "not_needed":
+    # Under the section's own heading and badge, the reason is enough.
+    if part.status in UNFINISHED and part.reason:
+        statements[0] = ("unfinished", printable(part.reason, 1000))
+    elif part.status == "not_needed":
         statements.insert(0, ("info", printable(part.reason, 1000)))
     tables = [table for table in part.tables if len(table.rows)]
     return {

@@ -29,6 +29,13 @@ def load_mw(context: Context, *, supplied: bool) -> float:
     return float(-loads.power.real[counted].sum() * grid.base_mva) + 0.0
 
 
+def assumed_limits(context: Context) -> pd.DataFrame:
+    """For each bus in service, whether its lower and its upper voltage limit is only the usual one."""
+    grid, criteria = context.grid, context.criteria
+    limits = voltage_limits(grid, criteria.min_vm_pu, criteria.max_vm_pu, otherwise=(np.nan, np.nan))
+    return limits[grid.node_in_service[grid.bus_node]].isna()
+
+
 def of_net(context: Context) -> Iterator[Finding]:
     for check in (
         _q_limits_ignored,
@@ -112,8 +119,7 @@ def _no_q_limits(context: Context) -> Iterator[Finding]:
 
 def _no_voltage_limits(context: Context) -> Iterator[Finding]:
     given = context.criteria.min_vm_pu, context.criteria.max_vm_pu
-    limits = voltage_limits(context.grid, *given, otherwise=(np.nan, np.nan))
-    lacking = limits[context.grid.node_in_service[context.grid.bus_node]].isna()
+    lacking = assumed_limits(context)
     if number := int(lacking.any(axis=1).sum()):
         band = " and ".join(
             f"{usual:g}" for usual, used in zip(USUAL_BAND_PU, lacking.any(), strict=True) if used

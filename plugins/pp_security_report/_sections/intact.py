@@ -41,7 +41,7 @@ def live_branches(context: Context) -> np.ndarray:
 
 def has_outages(context: Context) -> bool:
     criteria = context.criteria
-    return criteria.outages is not None or criteria.elements is not None or live_branches(context).any()
+    return criteria.outages is not None or criteria.elements is not None or bool(live_branches(context).any())
 
 
 def read_intact(context: Context) -> tuple[States, pd.DataFrame]:

@@ -27,6 +27,8 @@ _TRACED, _BARS = 20, 12
 _ESTIMATE_ERROR_SHARE = 0.3
 # Once a miss is certain, more tracing only sharpens the count.
 _MOST_TRACED_AFTER_A_MISS = 50
+# Estimating every margin takes at least this many times as long as solving every outage.
+_LEAST_COST = 4
 
 
 def outage_margins(context: Context) -> Part:
@@ -39,23 +41,29 @@ def outage_margins(context: Context) -> Part:
     curve, singles = context.result("margin"), context.result("n1")
     if curve is None or singles is None:
         return Part(status="skipped", reason="It needs the loading margin and the single outages.")
-    required, intact = context.criteria.outage_margin_percent, curve.margin_percent
-    if curve.stop_reason == "no_collapse":
-        # There is no nose to estimate from, so every outage is traced.
-        intact, blank = math.nan, {"max_loading": math.nan, "margin_percent": math.nan, "traced": False}
-        result = replace(singles, cases=singles.cases.assign(**blank))
+    required = context.criteria.outage_margin_percent
+    intact = math.nan if curve.stop_reason == "no_collapse" else curve.margin_percent
+    hurried = not singles.exhaustive or _LEAST_COST * singles.seconds > (context.seconds_left or math.inf)
+    if hurried or math.isnan(intact):
+        # With no time to estimate all, or no nose to estimate from, trace the most severe first.
+        ranked = singles.cases.sort_values("severity", ascending=False, kind="stable")
+        result = replace(
+            singles, cases=ranked.assign(max_loading=np.nan, margin_percent=np.nan, traced=False)
+        )
     else:
         options = context.contingency_options()
         result = contingencies(context.grid, index=MarginIndex(context.criteria.growth, _TRACED), **options)
     result, n_doubtful = _trace_doubtful(context, result, required + _ESTIMATE_ERROR_SHARE * intact)
 
-    cases = result.cases.assign(margin_percent=margins_of(result)).sort_values(
+    cases = result.cases.assign(margin_percent=margins_of(result))
+    cases = cases[cases["traced"] | cases["margin_percent"].notna()].sort_values(
         "margin_percent", kind="stable"
     )
+    exhaustive = len(cases) == result.n_possible
     short = cases["margin_percent"] < required
     unknown = int((cases["traced"] & cases["margin_percent"].isna() & (cases["lost_load_mw"] <= 0)).sum())
     gaps = [
-        f"Time ran out after {len(cases):,} of {result.n_possible:,} outages." * (not result.exhaustive),
+        f"Time ran out after {len(cases):,} of {result.n_possible:,} outages." * (not exhaustive),
         f"Time ran out with {count(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
         f"No curve could be traced for {count(unknown, 'outage')}." * bool(unknown),
     ]
@@ -77,12 +85,12 @@ def outage_margins(context: Context) -> Part:
     least = cases["margin_percent"].min()
     return Part(
         result=result,
-        findings=list(_judge(context, cases, short)),
+        findings=list(_judge(context, cases, short, exhaustive)),
         status="failed" if unknown else "cut" if reason else "complete",
         reason=reason,
         key_figures={}
         if math.isnan(least)
-        else {"Least margin after an outage" + " so far" * bool(reason): margin_text(least, required)},
+        else {"Margin after an outage": "at most " * bool(reason) + margin_text(least, required)},
         charts=[Chart("The outages that leave the least margin", draw)] * bool(len(bars)),
         tables=[Table("cases", "Outages, the least margin first", rows.reset_index(drop=True), note)],
     )
@@ -99,18 +107,22 @@ def _trace_doubtful(
 ) -> tuple[ContingencyResult, int]:
     """No verdict rests on an estimate below `safe`. Returns how many of those the time did not allow."""
     cases, required = result.cases.copy(), context.criteria.outage_margin_percent
-    doubtful = cases[~cases["traced"] & ~(cases["margin_percent"] >= safe)].sort_values("margin_percent")
+    ranked = cases.sort_values("margin_percent", kind="stable")
+    unsafe = ~ranked["traced"] & ~(ranked["margin_percent"] >= safe)
+    # Those that the chart will show are worth tracing too.
+    doubtful = ranked[unsafe | (~ranked["traced"] & (np.arange(len(ranked)) < _BARS))]
+    estimated = result.index == "margin"
     missed = bool((cases["traced"] & (margins_of(result) < required)).any())
     intact, left = Solver(context.grid, enforce_q_lims=context.enforce_q_lims).solve(), 0
     for done, (case, outage) in enumerate(doubtful["outage"].items()):
-        if result.partial or (missed and done >= _MOST_TRACED_AFTER_A_MISS):
+        if result.partial or (estimated and missed and done >= _MOST_TRACED_AFTER_A_MISS):
             break
         if time.monotonic() > context.deadline:
-            left = len(doubtful) - done
+            left = max(int(unsafe.sum()) - done, 0) * estimated
             break
         loading = _max_loading(context, intact, outage)
         percent = 100 * (loading - 1)
-        if result.index == "margin":
+        if estimated:
             cases.loc[case, "severity"] += cases.at[case, "margin_percent"] - percent
         cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [loading, percent, True]
         missed |= -math.inf < percent < required
@@ -131,15 +143,18 @@ def _max_loading(context: Context, intact: Solver, outage: Outage) -> float:
         return -math.inf
 
 
-def _judge(context: Context, cases: pd.DataFrame, short: pd.Series) -> Iterator[Finding]:
+def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: bool) -> Iterator[Finding]:
     required, known = context.criteria.outage_margin_percent, cases.dropna(subset="margin_percent")
     if not len(known):
-        yield Finding("info", "No outage leaves a load whose margin could be traced.")
+        if exhaustive:
+            yield Finding("info", "No outage leaves a load whose margin could be traced.")
         return
     worst = known.iloc[0]
     label, size = context.names.outage(worst["outage"]), margin_text(worst["margin_percent"], required)
+    size = "about " * (not worst["traced"]) + size
     if not (number := int(short.sum())):
-        text = f"The least margin after a single outage is {size}, against the {required:g} % required."
+        among = "after a single outage" if exhaustive else "among the outages studied"
+        text = f"The least margin {among} is {size}, against the {required:g} % required."
         yield Finding("ok", f"{text} It is left by losing {label}.")
         return
     if worst["margin_percent"] < 0:
@@ -149,6 +164,7 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series) -> Iterator[
         )
     estimated = int((short & ~cases["traced"]).sum())
     text = "About " * bool(estimated) + f"{number:,} of {count(len(cases), 'single outage')} "
+    text += "studied " * (not exhaustive)
     text += f"{verb(number, 'leave')} less than the {required:g} % margin required; "
     text += f"at worst, losing {label} leaves {size}."
     text += f" Of these, {estimated:,} {verb(estimated, 'be')} estimated." * bool(estimated)

@@ -40,7 +40,7 @@ def single_outages(context: Context) -> Part:
     cases, total = result.cases, len(result.cases)
     sheds = cases["lost_load_mw"] > context.criteria.max_lost_load_mw + _ROUNDING_MW
     failing = sheds | ~cases["converged"] | (cases["n_new_violations"] > 0)
-    scope = f"of {count(total, 'single outage')}"
+    scope = f"of {count(total, 'single outage')}" + " studied" * (not result.exhaustive)
     findings = [*_troubles(context, result, scope, "breach"), *_losses(context, cases, sheds, scope)]
     if not failing.any():
         passed = f"None {scope} leaves the grid without a solution, violates a further limit or cuts off "
@@ -58,7 +58,7 @@ def single_outages(context: Context) -> Part:
         findings=findings,
         status="complete" if result.exhaustive else "cut",
         reason=f"Time ran out with {left:,} of {result.n_possible:,} outages not solved." * bool(left),
-        key_figures={"Single outages that fail": f"{failing.sum():,} of {total:,}" + " solved" * bool(left)},
+        key_figures={"Single outages that fail": f"{failing.sum():,} of {total:,}" + " studied" * bool(left)},
         tables=[
             Table("cases", "Outages, the worst first", _case_rows(context, cases, failing)),
             Table("violations", "Limits that outages violate", _violation_rows(context, result)),

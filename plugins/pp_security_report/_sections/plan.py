@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from pp_security import OptionError
@@ -19,9 +18,10 @@ from pp_security_controls import ControlsResult, select_controls
 from pp_security_report import _charts
 from pp_security_report._context import USUAL_BAND_PU, Context
 from pp_security_report._section import UNFINISHED, Chart, Finding, Part, Table
+from pp_security_report._sections.data_checks import assumed_limits
 from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
 from pp_security_report._sections.outage_margins import margins_of
-from pp_security_report._words import count, margin_text
+from pp_security_report._words import count
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 _MOST_OUTAGES, _MOST_PLANS = 10, 500
 # Switching wins a few points of margin. An outage far beyond that would draw the whole search to itself.
 _REACH_PERCENT = 10.0
+# With none, a voltage that is outside its limits would forbid nearly every change.
+_LEEWAY_PU = 0.01
+_WIDE_BAND_PU = (0.9, 1.1)
 _SETTINGS = {"step": "step", "tap_pos": "tap position", "vm_pu": "set point (pu)", "p_mw": "power (MW)"}
 
 
@@ -53,7 +56,7 @@ def plan(context: Context) -> Part:
         reason = "Switching is unlikely to mend it." if criteria.controls else "No control may be used."
         return Part(status="not_needed", reason=reason, findings=list(_left_out(context, short, [])))
     try:
-        result, timed_out = _search(context, attempts)
+        result, timed_out, widened = _search_bands(context, attempts)
     except OptionError as error:
         if "no usable control" not in str(error):
             raise
@@ -76,7 +79,7 @@ def plan(context: Context) -> Part:
     return Part(
         result=result,
         findings=[
-            *_describe(result, margins, len(short)),
+            *_describe(result, margins, len(short), widened),
             *_left_out(context, short, list(result.margins["outage"])),
         ],
         status="cut" if timed_out else "complete",
@@ -97,14 +100,29 @@ def _short_margins(context: Context) -> pd.Series:
     return percent[percent < context.criteria.outage_margin_percent].sort_values(kind="stable")
 
 
-def _search(context: Context, attempts: list[tuple[Outage, ...]]) -> tuple[ControlsResult, bool]:
+def _search_bands(context: Context, attempts: list[tuple[Outage, ...]]) -> tuple[ControlsResult, bool, bool]:
+    """Limits that are only assumed should not hide a plan. Also returns whether it needs wider ones."""
+    result, timed_out = _search(context, attempts, USUAL_BAND_PU)
+    if result.feasible or result.partial or not assumed_limits(context).any(axis=None):
+        return result, timed_out, False
+    if time.monotonic() > context.deadline:
+        return result, True, False
+    wider, timed_out = _search(context, attempts, _WIDE_BAND_PU)
+    widened = wider.feasible or wider.partial
+    return wider if widened else result, timed_out, widened
+
+
+def _search(
+    context: Context, attempts: list[tuple[Outage, ...]], band_pu: tuple[float, float]
+) -> tuple[ControlsResult, bool]:
     """The plan of the last attempt that succeeds, or the first one's nearest; and whether time ran out."""
-    criteria, kept = context.criteria, []
+    criteria = context.criteria
+    kept: list[ControlsResult] = []
     for outages in attempts:
         if kept and time.monotonic() > context.deadline:
             return kept[-1], True
         result = select_controls(
-            _with_limits_to_keep(context, list(outages)),
+            _with_limits_to_keep(context, list(outages), band_pu),
             outages=list(outages),
             controls=criteria.controls,
             required_margin_percent=(criteria.intact_margin_percent, criteria.outage_margin_percent),
@@ -122,7 +140,9 @@ def _search(context: Context, attempts: list[tuple[Outage, ...]]) -> tuple[Contr
     return kept[-1], result.stop_reason == "max_seconds"
 
 
-def _with_limits_to_keep(context: Context, outages: list[Outage]) -> pandapowerNet:
+def _with_limits_to_keep(
+    context: Context, outages: list[Outage], band_pu: tuple[float, float]
+) -> pandapowerNet:
     """A copy whose limits are the report's, widened to the voltages that are outside them already.
 
     The search ranks voltages before margins, so it would otherwise give up margin to mend those.
@@ -137,10 +157,11 @@ def _with_limits_to_keep(context: Context, outages: list[Outage]) -> pandapowerN
         after = found.set_index("element_index")["value"]
     for prefix, vm_pu in (("", intact), ("emergency_", after)):
         bounds = criteria.min_vm_pu, criteria.max_vm_pu
-        limits = voltage_limits(context.grid, *bounds, otherwise=USUAL_BAND_PU, emergency=bool(prefix))
+        limits = voltage_limits(context.grid, *bounds, otherwise=band_pu, emergency=bool(prefix))
         reached = vm_pu.groupby(level=0).agg(["min", "max"]).reindex(limits.index)
-        net.bus[f"{prefix}min_vm_pu"] = np.fmin(limits["min_vm_pu"], reached["min"])
-        net.bus[f"{prefix}max_vm_pu"] = np.fmax(limits["max_vm_pu"], reached["max"])
+        low, high = limits["min_vm_pu"], limits["max_vm_pu"]
+        net.bus[f"{prefix}min_vm_pu"] = low.mask(reached["min"] < low, reached["min"] - _LEEWAY_PU)
+        net.bus[f"{prefix}max_vm_pu"] = high.mask(reached["max"] > high, reached["max"] + _LEEWAY_PU)
     return net
 
 
@@ -154,15 +175,18 @@ def _left_out(context: Context, short: pd.Series, planned: list[Outage]) -> Iter
         yield Finding("info", text)
 
 
-def _describe(result: ControlsResult, margins: pd.DataFrame, n_short: int) -> Iterator[Finding]:
+def _describe(
+    result: ControlsResult, margins: pd.DataFrame, n_short: int, widened: bool
+) -> Iterator[Finding]:
     n_outages, size = len(margins) - 1, count(len(result.plan), "change")
     scope = f"the intact grid and {count(n_outages, 'outage')}" if n_outages else "the intact grid"
     if n_outages < n_short:
         scope = f"the intact grid and {n_outages} of the {count(n_short, 'outage')} short of it"
-    before, after = (margin_text(100 * (x - 1)) for x in (result.worst_loading_before, result.worst_loading))
+    before, after = (f"{100 * (x - 1):.2f} %" for x in (result.worst_loading_before, result.worst_loading))
     effect = f"the least of their margins from {before} to {after}"
     if result.feasible:
-        text = f"A plan of {size} gives the required margin to {scope}. It takes {effect}."
+        band = ", if buses without limits may run from {:g} to {:g} pu".format(*_WIDE_BAND_PU) * widened
+        text = f"A plan of {size} gives the required margin to {scope}{band}. It takes {effect}."
     else:
         text = f"No plan was found that keeps the voltage limits and gives the required margin to {scope}."
         if len(result.plan):
@@ -173,7 +197,7 @@ def _describe(result: ControlsResult, margins: pd.DataFrame, n_short: int) -> It
     if len(result.plan):
         check = "runpp confirms its voltages" if result.verified else "runpp does NOT confirm its voltages"
         rest = (
-            "It may leave a voltage outside its limits where one is already. "
+            f"A voltage that is outside its limits already may go up to {_LEEWAY_PU} pu further. "
             "Ratings and the other outages were not checked, so assess the changed net again."
         )
         yield Finding(
