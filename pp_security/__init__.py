@@ -33,9 +33,24 @@ if TYPE_CHECKING:
     from pp_security.tables import read_table as read_table
 
     # For editors and type checkers only. At run time the built-ins arrive through the registry.
+    from pp_security_areas import all_bus_modes as all_bus_modes
+    from pp_security_areas import area_decoupling as area_decoupling
+    from pp_security_areas import area_sweep as area_sweep
+    from pp_security_areas import compare_areas as compare_areas
+    from pp_security_areas import qv_modes as qv_modes
+    from pp_security_areas import sensitivities as sensitivities
+    from pp_security_areas import voltage_areas as voltage_areas
+    from pp_security_capacitors import place_capacitors as place_capacitors
+    from pp_security_contingency import contingencies as contingencies
+    from pp_security_controls import select_controls as select_controls
     from pp_security_cpf import cpf as cpf
     from pp_security_cpf import qv_curves as qv_curves
+    from pp_security_dynamics import clearing_time as clearing_time
+    from pp_security_dynamics import simulate as simulate
+    from pp_security_dynamics import small_signal as small_signal
+    from pp_security_facts import place_facts as place_facts
     from pp_security_powerflow import power_flow as power_flow
+    from pp_security_report import assess as assess
 
 # Loaded on first use: pandapower takes seconds to import, and brings matplotlib with it.
 _LAZY = {
