@@ -1,4 +1,4 @@
-"""The work on one chunk of cases, which runs on any thread or machine: solve, rate, list violations."""
+"""The work on one batch of cases, which runs on any thread or machine: solve, rate, list violations."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pp_security_contingency._topology import LOST_BUSES, LOST_GENERATION, LOST_
 
 
 class Assessed(NamedTuple):
-    """A row per case, and the violations. A violation's `evaluation` is its case's place in the chunk."""
+    """A row per case, and the violations. A violation's `evaluation` is its case's place in the batch."""
 
     rows: np.ndarray
     violations: np.ndarray

@@ -96,18 +96,24 @@ class Ledger:
             self.counts[name] += int(np.count_nonzero(flag))
         self._new_rows += len(rows)
         self._new_violations += len(violations)
-        crowded = self.top is not None and self._new_rows > max(_ROWS_BETWEEN_PRUNINGS, self.top)
-        if crowded or self._new_violations > max(MOST_VIOLATIONS, 8 * self.n_cases * (self.top is None)):
+        if self.top is not None and self._new_rows > max(_ROWS_BETWEEN_PRUNINGS, self.top):
             self.settle(self.top)
+        elif self._new_violations > MOST_VIOLATIONS:
+            self._shorten_violations()
 
     def settle(self, top: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Keep the worst `top` of each status, in order, with their violations, and return both."""
         rows = np.concatenate(self.rows)
         self.rows = [rows]
         self.rows = [rows := rows[worst_first(rows, top)]]
-        by_severity = np.argsort(-rows["severity"], kind="stable")
-        listed = by_severity[np.cumsum(rows["n_violations"][by_severity], dtype=np.int64) <= MOST_VIOLATIONS]
-        violations = np.concatenate(self.violations)
-        self.violations = [violations[np.isin(violations["evaluation"], rows["evaluation"][listed])]]
-        self._new_rows = self._new_violations = 0
+        self._new_rows = 0
+        self._shorten_violations()
         return rows, self.violations[0]
+
+    def _shorten_violations(self) -> None:
+        names = ("severity", "n_violations", "evaluation")
+        severity, counts, evaluation = (np.concatenate([part[name] for part in self.rows]) for name in names)
+        order = np.lexsort((evaluation, -severity))
+        listed = evaluation[order[np.cumsum(counts[order], dtype=np.int64) <= MOST_VIOLATIONS]]
+        violations = np.concatenate(self.violations)
+        self.violations, self._new_violations = [violations[np.isin(violations["evaluation"], listed)]], 0

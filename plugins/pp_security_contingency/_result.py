@@ -140,6 +140,9 @@ class ContingencyResult(Result):
         require_whole(1, n=n)
         ax, by_margin = new_axes(ax), "margin_percent" in self.cases
         shown = self.cases[np.isfinite(self.cases["severity"])].nlargest(n, "severity")
+        if len(self.solved) < self.n_solved:
+            # Below the last solved case that `top` kept, the ranking has gaps.
+            shown = shown[shown["severity"] >= self.solved["severity"].min()]
         values, places = (
             shown["margin_percent" if by_margin else "severity"].to_numpy(),
             np.arange(len(shown)),

@@ -6,8 +6,8 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
-from functools import cached_property
+from contextlib import closing, contextmanager
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +15,16 @@ from numpy.typing import ArrayLike
 
 from pp_security import Grid, OptionError
 from pp_security.outages import Outage
-from pp_security.parallel import map_chunks
+from pp_security.parallel import chunked, map_chunks
 from pp_security_contingency._assessor import Assessor
 from pp_security_contingency._checkpoint import Checkpoint
 from pp_security_contingency._lanes import WIDTH
 from pp_security_contingency._ledger import STATUSES, Ledger
 from pp_security_contingency._topology import LOST_BUSES
 
-_NODES_PER_CHUNK, _MOST_CASES_PER_CHUNK, _UNUSUAL_CASES_PER_CHUNK = 400_000, 1024, 16
+# A batch is solved in one call and should stay in the processor's cache. A chunk of batches goes to a worker.
+_NODES_PER_BATCH, _MOST_CASES_PER_BATCH, _SLOW_CASES_PER_BATCH = 400_000, 1024, 16
+_MOST_BATCHES_PER_CHUNK, _LEAST_CHUNKS_PER_BLOCK = 12, 24
 _CASES_PER_BLOCK = 32_768
 _MOST_CASES, _MOST_ROWS = 10**9, 5_000_000
 
@@ -58,6 +60,10 @@ def combinations(n: int, k: int) -> Iterator[np.ndarray]:
             pieces, count = [], 0
     if count:
         yield np.concatenate(pieces)
+
+
+def _each(work: Callable[[np.ndarray], Any], batches: list[np.ndarray]) -> list[Any]:
+    return list(map(work, batches))
 
 
 class Scan:
@@ -100,10 +106,8 @@ class Scan:
         self.notes: list[str] = []
         self._swept = self._n_screened = 0
         self._consistent = True
-        packs = min(_NODES_PER_CHUNK // self.grid.n_nodes, _MOST_CASES_PER_CHUNK) // WIDTH
-        self._chunk_size = WIDTH * max(packs, 2)
-        if assessor.engine.is_slow:
-            self._chunk_size = _UNUSUAL_CASES_PER_CHUNK
+        packs = min(_NODES_PER_BATCH // self.grid.n_nodes, _MOST_CASES_PER_BATCH) // WIDTH
+        self._batch_size = _SLOW_CASES_PER_BATCH if assessor.engine.is_slow else WIDTH * max(packs, 2)
         if checkpoint and checkpoint.header:
             self._restore(checkpoint)
 
@@ -126,7 +130,7 @@ class Scan:
         new = np.array([key for key in dict.fromkeys(keys) if key not in self._known], dtype=np.int64)
         allowed = new[: self._allowance()]
         if len(allowed):
-            self._solve(self._chunks([self._by_size(allowed)]), self._remember)
+            self._solve([self._by_size(allowed)], self._remember)
         if len(allowed) < len(new):
             raise ScanEnded("max_evaluations")
         status, severity = np.array([self._known[key] for key in keys]).reshape(-1, 2).T
@@ -141,15 +145,14 @@ class Scan:
                 f"there are {self.size:,} cases of order {self.order}, which is too many. Give {advice}"
             )
         self._bar.total = most
-        self._solve(self._chunks(self._unswept()), self._advance)
+        self._solve(self._unswept(), self._advance)
         if self._ledger.n_cases < self.size:
             raise ScanEnded("max_evaluations")
 
     def estimate(self, vectors: ArrayLike) -> Estimates:
         """Two fixed steps on each case, which is no evaluation. It does not see buses or slacks go out."""
         answers = [np.empty((0, len(Estimates._fields)))]
-        chunks = self._chunks([self._checked(vectors)])
-        with self._mapped(self._assessor.screen, chunks) as results:
+        with self._mapped(self._assessor.screen, [self._checked(vectors)]) as results:
             for answer in results:
                 answers.append(answer)
                 self._n_screened += len(answer)
@@ -182,10 +185,13 @@ class Scan:
         size = self._assessor.engine.size[self._assessor.candidates].sum(axis=1)
         return vectors[np.argsort(-size[vectors].sum(axis=1), kind="stable")]
 
-    def _chunks(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def _chunks(self, blocks: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
+        """Workers run only a few chunks ahead, so long chunks keep them busy while one retries a failure."""
+        size, prompt = self._batch_size, self._assessor.engine.is_slow or self._deadline < math.inf
         for block in blocks:
-            for first in range(0, len(block), self._chunk_size):
-                yield block[first : first + self._chunk_size]
+            batches = [block[first : first + size] for first in range(0, len(block), size)]
+            length = min(len(batches) // _LEAST_CHUNKS_PER_BLOCK, _MOST_BATCHES_PER_CHUNK)
+            yield from chunked(batches, 1 if prompt else max(length, 1))
 
     def _unswept(self) -> Iterator[np.ndarray]:
         done, allowed = self._swept, self._allowance()
@@ -199,15 +205,22 @@ class Scan:
                 return
             done = max(done - len(block), 0)
 
-    def _mapped(self, work: Callable[[np.ndarray], Any], chunks: Iterator[np.ndarray]) -> closing[Any]:
-        """A lone chunk is not worth sending anywhere, and a genetic algorithm makes thousands of those."""
+    @contextmanager
+    def _mapped(
+        self, work: Callable[[np.ndarray], Any], blocks: Iterable[np.ndarray]
+    ) -> Iterator[Iterator[Any]]:
+        """The answers batch by batch. A lone chunk, as a genetic algorithm makes, is not worth sending off."""
+        chunks = self._chunks(blocks)
         first = list(itertools.islice(chunks, 2))
         if len(first) < 2:
-            return closing(work(chunk) for chunk in first)
-        return closing(map_chunks(work, itertools.chain(first, chunks), n_jobs=self._n_jobs))
+            yield (work(batch) for chunk in first for batch in chunk)
+            return
+        answers = map_chunks(partial(_each, work), itertools.chain(first, chunks), n_jobs=self._n_jobs)
+        with closing(answers):
+            yield itertools.chain.from_iterable(answers)
 
-    def _solve(self, chunks: Iterator[np.ndarray], note: Callable[[np.ndarray], None]) -> None:
-        with self._mapped(self._assessor.assess, chunks) as results:
+    def _solve(self, blocks: Iterable[np.ndarray], note: Callable[[np.ndarray], None]) -> None:
+        with self._mapped(self._assessor.assess, blocks) as results:
             for rows, violations in results:
                 self._consistent = False
                 self._ledger.add(rows, violations)

@@ -111,6 +111,10 @@ class _Selection:
         budget = min(round(self.settings.share * math.comb(len(connected), scan.order)), _MOST_CASES)
         least = _LEAST_CASES_PER_TOP * self.top * max(scan.order - 1, 1) + len(connected) + self.top
         self.budget = scan.max_evaluations or max(budget, least)
+        if radial := len(self.everyone) - len(connected):
+            scan.notes.append(
+                f"{radial:,} outages island even alone; only the worst islanding cases were solved"
+            )
         self._rate_singles(connected)
         worst, islanding = self.singles[:, None], self._most_cut_off(self.everyone[:, None])
         for order in range(min(scan.order, 2), scan.order + 1):

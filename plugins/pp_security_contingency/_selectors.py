@@ -50,7 +50,7 @@ class Auto:
     name: str = "auto"
 
     def select(self, scan: Scan) -> None:
-        affordable = min(_MOST_CASES_TO_EXHAUST, scan.max_evaluations or scan.size)
+        affordable = scan.max_evaluations or _MOST_CASES_TO_EXHAUST
         (Exhaustive() if scan.order == 1 or scan.size <= affordable else Screening()).select(scan)
 
 

@@ -44,7 +44,7 @@ def interrupt():
 
 
 def test_threads_and_chunks_do_not_change_a_digit(grid, whole, monkeypatch):
-    monkeypatch.setattr(_scan, "_MOST_CASES_PER_CHUNK", 104)
+    monkeypatch.setattr(_scan, "_MOST_CASES_PER_BATCH", 104)
     same_tables(whole, pps.contingencies(grid, index="flow_mva", n_jobs=3, **TRIPLES))
 
 
