@@ -17,7 +17,7 @@ from pp_security.outages import as_outage
 from pp_security.solver import kernels
 from pp_security_dynamics import Device, DynamicSystem, make_devices
 from pp_security_facts._assessor import Assessor
-from pp_security_facts._objectives import monitored_branches, monitored_nodes
+from pp_security_facts._objectives import BASE_MVA, monitored_branches, monitored_nodes
 
 Candidates: TypeAlias = int | str | os.PathLike[str] | pd.DataFrame | Iterable[Any]
 DeviceTypes: TypeAlias = Sequence[str] | Mapping[str, Mapping[str, Any]]
@@ -142,7 +142,11 @@ def _rows(item: Any) -> list[dict[str, Any]]:
 def screened_sites(assessor: Assessor, solver: Solver, count: int, types: Mapping[str, Any]) -> list[Site]:
     """Of a longer list by sensitivity, the `count` buses and `count` branches that help most alone."""
     system, grid = assessor.system, assessor.system.grid
-    by_node, by_branch = _sensitivities(assessor, solver)
+    vm_moved, flow_moved = _movements(assessor)
+    shunts = _sites(system, [{"element": "bus", "element_index": grid.buses[0]}], types)
+    gain = max((device.k_pu for site in shunts for device in site.devices), default=0.0)
+    by_node = _bus_effects(solver, vm_moved * bool(shunts), gain * BASE_MVA / grid.base_mva)
+    by_branch = _branch_effects(solver, flow_moved)
     opened = {element for scenario in assessor.scenarios for element in scenario.removed}
     families = {
         "shunt": {
@@ -183,39 +187,46 @@ def screened_sites(assessor: Assessor, solver: Solver, count: int, types: Mappin
     return kept
 
 
-def _sensitivities(assessor: Assessor, solver: Solver) -> tuple[np.ndarray, np.ndarray]:
-    """Summed |dV/dQ| for each node, and summed |PTDF| times its own flow for each branch.
-
-    Each monitored voltage and flow is weighted by how far the disturbances move it without devices.
-    """
-    system, grid, objective = assessor.system, assessor.system.grid, assessor.objective
+def _movements(assessor: Assessor) -> tuple[np.ndarray, np.ndarray]:
+    """How far the disturbances move each monitored node's voltage and branch's flow, without new devices."""
+    system, objective = assessor.system, assessor.objective
     nodes = monitored_nodes(system, getattr(objective, "buses", None))
-    vm_moved, flow_moved = np.zeros(grid.n_nodes), np.zeros(len(grid.branches))
+    vm_moved, flow_moved = np.zeros(system.grid.n_nodes), np.zeros(len(system.grid.branches))
     for scenario, disturbance in zip(assessor.scenarios, assessor.disturbances, strict=True):
-        run, rows = (
-            scenario.run(),
-            monitored_branches(system, disturbance.branches or getattr(objective, "branches", None)),
-        )
+        rows = monitored_branches(system, disturbance.branches or getattr(objective, "branches", None))
+        run = scenario.run()
         after = run.window(scenario.events[0].time_s, np.inf)
         if after.start < after.stop:
-            vm_moved[nodes] += disturbance.weight * np.abs(
-                run.vm_pu[after][:, nodes] - run.vm_pu[0, nodes]
-            ).mean(axis=0)
+            drift = np.abs(run.vm_pu[after][:, nodes] - run.vm_pu[0, nodes])
+            vm_moved[nodes] += disturbance.weight * drift.mean(axis=0)
             flow_moved[rows] += disturbance.weight * run.branch_power_mva(rows, after).real.std(axis=0)
+    return vm_moved, flow_moved
 
-    factors, kind = solver.factorize(), solver.system.kind[: grid.n_nodes]
-    voltage_is_free = kind >= kernels.PQ
-    change = np.column_stack([np.zeros(grid.n_nodes), vm_moved * voltage_is_free])
-    by_node = np.abs(factors.solve(change, transposed=True)[:, 1]) * voltage_is_free
 
-    ends, by_branch = grid.branches.nodes, np.zeros(len(grid.branches))
-    angle_is_free = kind >= kernels.PV
+def _bus_effects(solver: Solver, vm_moved: np.ndarray, gain: float) -> np.ndarray:
+    """The weighted sum of dV/dQ for each node, times the Q that a regulator of this gain would give there.
+
+    dV/dQ alone is greatest on the weakest stub, where a regulator gives little and helps only itself.
+    """
+    factors, n = solver.factorize(), solver.grid.n_nodes
+    is_free = solver.system.kind[:n] >= kernels.PQ
+    change = np.column_stack([np.zeros(n), vm_moved * is_free])
+    effect = np.abs(factors.solve(change, transposed=True)[:, 1]) * is_free
+    for node in np.flatnonzero(effect):
+        change = np.zeros((n, 2))
+        change[node, 1] = 1.0
+        effect[node] /= 1 + gain * abs(factors.solve(change)[node, 1])
+    return effect
+
+
+def _branch_effects(solver: Solver, flow_moved: np.ndarray) -> np.ndarray:
+    """For each branch, its own flow times the weighted sum of its |PTDF| on the flows that move most."""
+    factors, branches, n = solver.factorize(), solver.grid.branches, solver.grid.n_nodes
+    is_free, ends, effect = solver.system.kind[:n] >= kernels.PV, branches.nodes, np.zeros(len(branches))
     for row in np.argsort(-flow_moved)[:_MOST_MONITORED]:
         if flow_moved[row] > 0 and solver.state.branch_on[row]:
-            change = np.zeros((grid.n_nodes, 2))
-            change[ends[row], 0] = (
-                np.array([1, -1]) * angle_is_free[ends[row]] / abs(grid.branches.impedance[row])
-            )
-            ptdf = factors.solve(change, transposed=True)[:, 0] * angle_is_free
-            by_branch += flow_moved[row] * np.abs(ptdf[ends[:, 0]] - ptdf[ends[:, 1]])
-    return by_node, by_branch * np.abs(solver.branch_power()[:, 0].real)
+            change = np.zeros((n, 2))
+            change[ends[row], 0] = np.array([1, -1]) * is_free[ends[row]] / abs(branches.impedance[row])
+            ptdf = factors.solve(change, transposed=True)[:, 0] * is_free
+            effect += flow_moved[row] * np.abs(ptdf[ends[:, 0]] - ptdf[ends[:, 1]])
+    return effect * np.abs(solver.branch_power()[:, 0].real)

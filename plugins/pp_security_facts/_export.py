@@ -13,11 +13,11 @@ from scipy.optimize import brentq
 from pp_security import Solver
 from pp_security.errors import warn
 from pp_security_dynamics import Device
+from pp_security_facts._objectives import BASE_MVA
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_BASE_MVA = 100.0
 _TABLE = {"svc": "svc", "statcom": "ssc", "tcsc": "tcsc"}
 _TOUCHED = ("bus", "line", "switch", "impedance", "svc", "ssc", "tcsc")
 _COUPLING_PU = 0.1
@@ -70,7 +70,7 @@ def _add_shunt(net: pandapowerNet, device: Device, solver: Solver) -> None:
     import pandapower as pp
 
     bus, low, high = device.element_index, device.u_min_pu or 0.0, device.u_max_pu or 0.0
-    base_ohm, vm_pu = net.bus.at[bus, "vn_kv"] ** 2 / _BASE_MVA, solver.vm_pu[bus]
+    base_ohm, vm_pu = net.bus.at[bus, "vn_kv"] ** 2 / BASE_MVA, solver.vm_pu[bus]
     if device.device == "svc":
         angle = _firing_angle_degree(high / (high - low))
         pp.create_svc(net, bus, base_ohm / (high - low), -base_ohm / high, vm_pu, angle, name=str(device))
@@ -107,7 +107,7 @@ def _add_tcsc(net: pandapowerNet, device: Device) -> None:
         min_angle_degree=boosted,
         max_angle_degree=180,
     )
-    pp.create_impedance(net, middle, outer, 0.0, reactor_ohm * _BASE_MVA / vn_kv**2, _BASE_MVA, name=name)
+    pp.create_impedance(net, middle, outer, 0.0, reactor_ohm * BASE_MVA / vn_kv**2, BASE_MVA, name=name)
     net.line.at[device.element_index, "from_bus"] = outer
     switches = net.switch
     moved = (switches.et == "l") & (switches.element == device.element_index) & (switches.bus == bus)

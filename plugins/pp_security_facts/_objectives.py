@@ -38,7 +38,8 @@ Objective: TypeAlias = Measure | Preparing
 """A function from a run that reached its end to penalties of zero or more, or an object that prepares one."""
 
 _TERMS = "abcdefghijk"
-_BASE_MVA = 100.0
+# The base of the index's powers, and of the devices' settings.
+BASE_MVA = 100.0
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "tcsc")
 
 
@@ -171,9 +172,9 @@ class QualityIndex:
         vm, speed, even = run.vm_pu, run.speed_pu, run.uniform[window]
         settled = vm[window][:, nodes]
         vm_swing = settled[even].std(axis=0)
-        accelerating = np.nan_to_num(run.pm_mw[window] - run.pe_mw[window])[even][:, machines] / _BASE_MVA
+        accelerating = np.nan_to_num(run.pm_mw[window] - run.pe_mw[window])[even][:, machines] / BASE_MVA
         accelerating = np.sqrt((accelerating**2).mean(axis=0))
-        branch_swing = run.branch_power_mva(branches, window).real[even].std(axis=0) / _BASE_MVA
+        branch_swing = run.branch_power_mva(branches, window).real[even].std(axis=0) / BASE_MVA
         at_buses = {
             "a": vm[first].min(axis=0)[nodes] < self.first_swing_vm_pu,
             "b": vm[later].min(axis=0)[nodes] < self.later_vm_pu,
@@ -239,7 +240,7 @@ class FaultFlow:
     def _measure(self, rows: np.ndarray, to_end: np.ndarray, labels: pd.Index, run: Trajectory) -> Terms:
         window = run.window(run.scenario.events[0].time_s + self.skip_s, math.inf)
         peaks = [np.abs(run.branch_power_mva(rows, window, end)).max(axis=0) for end in ("from", "to")]
-        return {"peak": pd.Series(np.where(to_end, peaks[1], peaks[0]) / _BASE_MVA, labels)}
+        return {"peak": pd.Series(np.where(to_end, peaks[1], peaks[0]) / BASE_MVA, labels)}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -196,11 +196,12 @@ def test_a_bus_sensitivity_is_a_finite_difference_of_runpp(system):
         max_devices=0,
         end_s=11,
     )
-    rises = {}
+    rises, base = {}, solved(case("kundur")).res_bus.vm_pu
     for bus in (8, *found.candidates.element_index):
         net = case("kundur")
         pp.create_sgen(net, bus, 0, 0.01)
-        rises[bus] = solved(net).res_bus.vm_pu[8] - solved(case("kundur")).res_bus.vm_pu[8]
+        dv_dq = (solved(net).res_bus.vm_pu - base) / 1e-4
+        rises[bus] = dv_dq[8] / (1 + 40 * dv_dq[bus])
     expected = [rises[bus] / rises[8] for bus in found.candidates.element_index]
     np.testing.assert_allclose(found.candidates.sensitivity, expected, atol=1e-3)
 
