@@ -4,7 +4,6 @@ Run it as `python benchmarks/search.py [overhead genetic clonal budget]`. The ta
 are read from the folder that PP_SECURITY_REFERENCE_DATA names.
 """
 
-import os
 import sys
 import time
 from pathlib import Path
@@ -15,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "search"))
 
 from problems import Function, Ieee30Outages, KundurPlans, coupled_budget, parabola, rugged
 
+from _measure import reference_data, run_parts
 from pp_security.search import Stop, minimize
 from pp_security_optimizers import ClonalSelection
 
@@ -27,12 +27,6 @@ GENERAL = [
     "brkga",
     "clonal_improved",
 ]
-
-
-def reference_data():
-    if "PP_SECURITY_REFERENCE_DATA" not in os.environ:
-        sys.exit("set PP_SECURITY_REFERENCE_DATA to the folder of reference data")
-    return Path(os.environ["PP_SECURITY_REFERENCE_DATA"])
 
 
 def runs(problem, optimizer, n_seeds):
@@ -87,6 +81,4 @@ def budget():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (overhead, genetic, clonal, budget)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    run_parts(overhead, genetic, clonal, budget)
