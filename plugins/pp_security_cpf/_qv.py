@@ -178,7 +178,12 @@ def _trace_node(solver: Solver, solved: bool, node: int) -> _BusCurve:
     margin, critical_vm_pu = falling.multiplier - support, float(falling.curve.point[node, 1])
     if status in COLLAPSES:
         falling.limits.bound[-2] = critical_vm_pu - _BELOW_PU
+        critical = len(falling.points) - 1
         falling.run(lowest=0.0)
+        # Further on, another part of the grid may collapse and lift this voltage again.
+        lifted = np.flatnonzero(np.diff([point[0] for point in falling.points[critical:]]) > 0)
+        if len(lifted):
+            del falling.points[critical + lifted[0] + 1 :]
     points = np.concatenate([above, np.array(falling.points) * [1, -1]]) + np.array([0, support])
     return _BusCurve(
         status if status in (*COLLAPSES, "stalled") else "no_collapse", margin, critical_vm_pu, points

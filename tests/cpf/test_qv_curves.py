@@ -60,3 +60,10 @@ def test_bad_buses():
             pps.qv_curves(two_buses(), buses=buses)
     with pytest.raises(pps.ConvergenceError, match="restores none"):
         pps.qv_curves(two_buses(p_mw=500))
+
+
+def test_a_curve_has_one_value_for_each_voltage():
+    result = pps.qv_curves(network("case39"), buses=5)
+    vm_pu = result.curves.vm_pu[5]
+    assert vm_pu.is_monotonic_decreasing
+    assert vm_pu.iloc[-1] < result.margins.critical_vm_pu[5]
