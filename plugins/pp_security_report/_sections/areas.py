@@ -31,7 +31,7 @@ def areas(context: Context) -> Part:
             least = reserve.idxmin()
             text += (
                 f" Area {least}, around {names.label('bus', pilots[least])}, has the least reactive reserve: "
-                f"{reserve[least]:,.0f} Mvar."
+                f"{reserve[least]:z,.0f} Mvar."
             )
         if (curve := context.result("margin")) is not None:
             text += f" The weakest bus lies in area {result.bus['area'][curve.weak_buses.index[0]]}."
