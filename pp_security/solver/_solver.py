@@ -16,7 +16,7 @@ from pp_security.solver import _model, _readout, _starts
 from pp_security.solver._equations import jacobian, mismatch
 from pp_security.solver._linear import Factors, Jacobian
 from pp_security.solver._newton import VM_TOLERANCE_PU
-from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, REF, System, Work
+from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, REF, Controls, System, Work
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -71,8 +71,16 @@ class Solver:
     def copy(self) -> Solver:
         """An independent solver with the same changes and solution."""
         self._refresh()
-        shared = (self.grid, self._layout, self._layout.pattern)
-        return copy.deepcopy(self, {id(part): part for part in shared})
+        other, system = copy.copy(self), self._system
+        other.state = _model.State(**{name: value.copy() for name, value in vars(self.state).items()})
+        controls = Controls(*(values.copy() for values in system.controls))
+        other._system = System(system.pattern, controls, *(values.copy() for values in system[2:]))
+        other.x, other.work, other._stale = (
+            self.x.copy(),
+            Work(*(values.copy() for values in self.work)),
+            set(),
+        )
+        return other
 
     def set_power(
         self, table: str, index: Index, *, p_mw: Values | None = None, q_mvar: Values | None = None
