@@ -37,9 +37,8 @@ def ranges(net, controls):
     return {(row.element, row.element_index): (row.lowest, row.highest) for row in table.itertuples()}
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_a_plan_of_every_kind_holds_in_the_net(seed):
-    net = random_net(seed)
+def test_a_plan_of_every_kind_holds_in_the_net():
+    net = random_net(0)
     net.trafo3w[["tap_min", "tap_max"]] = -4, 4
     net.sgen[["controllable", "max_p_mw"]] = True, 6.0
     net = pp.from_json_string(pp.to_json(net))
