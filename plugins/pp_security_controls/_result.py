@@ -152,7 +152,7 @@ class ControlsResult(Result):
         lines = [f"Checked with runpp on a copy of the net: the voltages agree in {agreed}."]
         if len(released := own[own.status == "agrees_when_released"]):
             lines.append(
-                f"  In {len(released)} others they agree once units may leave a Q limit. "
+                f"  In {len(released)} more they agree once units may leave a Q limit. "
                 f"runpp never lets them, and is up to {released.vm_error_pu.max():.2g} pu off."
             )
         if len(doubtful := self.check[~self.check.confirmed]):
