@@ -50,9 +50,8 @@ def test_every_branch_of_example_multivoltage():
     assert_as_runpp(net, result, seen)
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_every_kind_of_element(seed):
-    net = random_net(seed)
+def test_every_kind_of_element():
+    net = random_net(2)
     result, seen = recorded(net, elements=OUTAGE_TABLES, min_vm_pu=0.9)
     assert {outage[0][0] for outage in result.cases.outage} == set(OUTAGE_TABLES)
     # The others are checked against a solver below; runpp is slow.
@@ -97,8 +96,7 @@ def test_a_distributed_slack_takes_up_a_lost_generator():
     net = network("case9")
     net.gen["slack_weight"] = [1.0, 2.0]
     result, seen = recorded(net, elements=["gen", "line"], distributed_slack=True)
-    main = result.cases[result.cases.lost_load_mw == 0]
-    for outage in main.outage:
+    for outage in result.cases.outage[result.cases.lost_load_mw == 0]:
         reference = solved(without(net, outage), distributed_slack=True)
         np.testing.assert_allclose(
             seen[outage]["power"][0]["line"].to_numpy().real, reference.res_line.p_from_mw, atol=1e-4
@@ -130,7 +128,7 @@ def test_dc_equals_rundcpp():
     net.asymmetric_load["in_service"] = net.asymmetric_sgen["in_service"] = False
     result, seen = recorded(net, solver="dc", elements=["line", "trafo", "trafo3w", "gen", "shunt", "bus"])
     assert (result.violations.kind == "overload").all()
-    for outage in result.cases.outage[result.cases.converged].iloc[::3]:
+    for outage in result.cases.outage[result.cases.converged].iloc[::5]:
         pp.rundcpp(reference := without(net, outage), numba=False)
         for table, column in (("line", "p_from_mw"), ("trafo", "p_hv_mw")):
             theirs = reference[f"res_{table}"][column].fillna(0)

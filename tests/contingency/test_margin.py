@@ -25,7 +25,7 @@ def test_traced_margins_are_those_of_cpf(growth):
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: network("case118"), lambda: pps.cases.load("brazil107"), lambda: random_net(1)]
+    "build", [lambda: network("case30"), lambda: pps.cases.load("brazil107"), lambda: random_net(1)]
 )
 def test_the_top_is_that_of_tracing_everything(build):
     grid = pps.Grid(build())

@@ -50,12 +50,12 @@ def test_threads_and_chunks_do_not_change_a_digit(grid, whole, monkeypatch):
 
 def test_memory_stays_flat_with_top(grid):
     peaks = []
-    for budget in (35_000, 100_000):
+    for budget in (35_000, 70_000):
         tracemalloc.start()
         pps.contingencies(grid, order=4, selector="exhaustive", top=5, solver="dc", max_evaluations=budget)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.3 * peaks[0]
+    assert peaks[1] < 1.25 * peaks[0]
 
 
 @pytest.mark.parametrize("selector", ["exhaustive", "screening", "genetic_ieee30_voltage_n2"])

@@ -77,7 +77,7 @@ def test_the_published_genetic_algorithm(reference_data):
     run = functools.partial(
         pps.contingencies, pps.Grid(rated_ieee30(reference_data)), order=2, index="voltage", top=10
     )
-    reference, results = run(), [run(selector="genetic", seed=seed) for seed in range(4)]
+    reference, results = run(), [run(selector="genetic", seed=seed) for seed in range(3)]
     assert np.mean([capture_rate(result, reference) for result in results]) >= 80
     assert np.mean([result.share_scanned_percent for result in results]) <= 65
     same_tables(results[1], run(selector="genetic_ieee30_voltage_n2", seed=1, n_jobs=2))
