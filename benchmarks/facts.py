@@ -14,7 +14,7 @@ import pp_security as pps
 from _measure import in_fresh_process, peak_mb, reference_data, run_parts
 from pp_security.search import ScoreCache, minimize
 from pp_security_dynamics import Fault
-from pp_security_facts import FactsProblem
+from pp_security_facts import FactsProblem, plan_score
 
 SEEDS = 100
 
@@ -24,28 +24,34 @@ def sites(net, names):
     return [branches[name] if "-" in name else ("bus", int(name)) for name in names]
 
 
+class Rescored(FactsProblem):
+    """Simulates each plan once, whatever the cost divisor and however many searches ask for it."""
+
+    def outcome(self, vector):
+        known = self.outcomes.get(tuple(vector.tolist())) or super().outcome(vector)
+        return known._replace(score=plan_score(known.penalty, known.investment, self.cost_divisor))
+
+
 def kundur():
-    """How often each optimizer ends at the reference's optimum. Each divisor simulates every plan once."""
+    """How often each optimizer ends at the reference's optimum."""
     net = pps.cases.load("kundur")
     net.pss["in_service"] = False
     fault = Fault(8, duration_s=0.1, trip=sites(net, ["8-9b"]))
-    candidates = sites(net, ["7", "8", "9", "6-7", "7-8a", "8-9a"])
+    problem = Rescored(net, disturbances=fault, candidates=sites(net, ["7", "8", "9", "6-7", "7-8a", "8-9a"]))
+    start = time.process_time()
+    minimize(problem, "exhaustive")
+    print(f"  729 plans in {time.process_time() - start:.1f} s of CPU")
     expected = json.loads((reference_data() / "facts-placement/expected.json").read_text())
     for optimum in expected["benchmarks"]["placement"]["optima"]:
-        divisor = optimum["cost_divisor"] or np.inf
-        problem = FactsProblem(net, disturbances=fault, candidates=candidates, cost_divisor=divisor)
-        wanted = [
-            (device, *sites(net, [name])) for device, name in (t.split(":") for t in optimum["plan"].split())
-        ]
-        cache, start = ScoreCache(), time.process_time()
+        problem.cost_divisor, cache = optimum["cost_divisor"] or np.inf, ScoreCache()
+        pairs = (text.split(":") for text in optimum["plan"].split())
+        wanted = [(device, *sites(net, [name])) for device, name in pairs]
         best = minimize(problem, "exhaustive", cache=cache).objective
-        print(f"  D {divisor:g}: {best:.4f} against {optimum['fa']}, {time.process_time() - start:.0f} s")
-        for name in ("auto", "clonal", "clonal_improved", "iterated_local_search"):
+        print(f"  divisor {problem.cost_divisor:g}: {best:.4f} against {optimum['fa']}")
+        for name in ("auto", "clonal", "clonal_improved"):
             runs = [minimize(problem, name, seed=seed, cache=cache) for seed in range(SEEDS)]
             hits = sum([(d.device, d.site) for d in problem.devices(run.vector)] == wanted for run in runs)
-            print(
-                f"    {name}: {hits} of {SEEDS} seeds, {np.mean([run.n_evaluated for run in runs]):.0f} plans"
-            )
+            print(f"    {name}: {hits} of {SEEDS}, {np.mean([run.n_evaluated for run in runs]):.0f} plans")
 
 
 def ieee14():
@@ -53,10 +59,10 @@ def ieee14():
     fault = Fault(5, duration_s=0.15, trip=sites(net, ["5-6"]))
     published = pd.read_csv(reference_data() / "facts-placement/thesis/ieee14_candidates.csv").site
     options = {"disturbances": fault, "candidates": sites(net, [*published, "13"]), "seed": 1}
-    for divisor, optimizer in ((np.inf, "clonal"), (1e4, "clonal"), (1e4, "auto")):
+    for divisor in (np.inf, 1e4):
         start = time.process_time()
-        result = pps.place_facts(net, cost_divisor=divisor, optimizer=optimizer, **options)
-        print(f"  divisor {divisor:g}, {optimizer}, {time.process_time() - start:.1f} s: {result.summary()}")
+        result = pps.place_facts(net, cost_divisor=divisor, optimizer="clonal", **options)
+        print(f"  divisor {divisor:g}, {time.process_time() - start:.1f} s: {result.summary()}")
 
 
 def place_on_case300():

@@ -22,6 +22,9 @@ from pp_security_facts._result import FactsResult
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+# Left to its own rule, the local search scores tens of thousands of plans on thirty sites.
+_AUTO_EVALUATIONS = 5000
+
 
 @study
 def place_facts(
@@ -75,12 +78,14 @@ def place_facts(
         optimizer: "auto" scores every plan if there are up to 5,000, and else runs iterated local search.
             "clonal" is Delboni's immune search. Any registered optimizer works.
         seed: Fixes the search. By default one is drawn and recorded.
-        max_evaluations: The most plans that the search may score.
+        max_evaluations: The most plans that the search may score. With no limit given, "auto" has 5,000.
         max_seconds: The longest that the search may run.
         n_jobs: Threads for the search; -1 is every core.
         progress: Whether to draw a bar. By default it appears in a terminal or notebook.
     """
     method, seed = find_optimizer(optimizer), resolve_seed(seed)
+    if method.name == "auto" and max_evaluations is None and max_seconds is None:
+        max_evaluations = _AUTO_EVALUATIONS
     stop = Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
     problem = FactsProblem(
