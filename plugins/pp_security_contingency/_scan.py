@@ -209,7 +209,7 @@ class Scan:
     def _mapped(
         self, work: Callable[[np.ndarray], Any], blocks: Iterable[np.ndarray]
     ) -> Iterator[Iterator[Any]]:
-        """The answers batch by batch. A lone chunk, as a genetic algorithm makes, is not worth sending off."""
+        """The answers batch by batch. A lone chunk, as a genetic algorithm makes, stays here."""
         chunks = self._chunks(blocks)
         first = list(itertools.islice(chunks, 2))
         if len(first) < 2:
