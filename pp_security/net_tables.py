@@ -19,7 +19,7 @@ from pp_security.errors import DataError, OptionError, UnsupportedError, listing
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-__all__ = ["Column", "NetTable", "require_net", "version_record"]
+__all__ = ["Column", "NetTable", "require_net"]
 
 # A table of its own, so that it survives every format that pandapower writes.
 _VERSIONS_KEY = "pp_security_format"
@@ -175,8 +175,9 @@ class NetTable:
             self._refuse("the index must hold whole numbers")
         index = table.index.astype("int64")
         typed = pd.DataFrame({column.name: self._typed(table, column) for column in self.columns})
-        for name in table.columns.difference(typed.columns, sort=False):
-            typed[name] = table[name].array.copy()
+        for name in table.columns:
+            if name not in typed:
+                typed[name] = table[name].array.copy()
         typed.index = index
         self._check_unique(typed)
         if net is not None:
@@ -206,7 +207,7 @@ class NetTable:
         dtypes = table.dtypes
         return table.index.dtype == "int64" and all(str(dtypes.get(c.name)) == c.dtype for c in self.columns)
 
-    def _typed(self, table: pd.DataFrame, column: Column) -> pd.Series:
+    def _typed(self, table: pd.DataFrame, column: Column) -> Any:
         if column.name not in table and column.default is _REQUIRED and len(table):
             self._refuse("a value is required", column.name, table.index)
         cells = table[column.name].tolist() if column.name in table else [None] * len(table)
@@ -219,7 +220,7 @@ class NetTable:
                 faults.setdefault(str(error), []).append(row)
         for problem, rows in faults.items():
             self._refuse(problem, column.name, rows)
-        return pd.Series(values, dtype=column.dtype)
+        return (pd.array if column.dtype in ("Int64", "boolean") else np.array)(values, dtype=column.dtype)
 
     def _check_unique(self, table: pd.DataFrame) -> None:
         if table.index.has_duplicates:
@@ -230,16 +231,17 @@ class NetTable:
     def _check_references(self, table: pd.DataFrame, column: Column, net: pandapowerNet) -> None:
         if column.refers_to is None:
             return
-        values = table[column.name].dropna()
         by_row = any(other.name == column.refers_to and other.kind is str for other in self.columns)
-        groups = values.groupby(table[column.refers_to]) if by_row else [(column.refers_to, values)]
-        for target, indices in groups:
-            known = net[target].index if isinstance(net.get(target), pd.DataFrame) else []
-            missing = indices[~indices.isin(known)]
-            if len(missing):
-                self._refuse(
-                    f"net.{target} has no row {listing(missing.unique())}", column.name, missing.index
-                )
+        targets = table[column.refers_to].tolist() if by_row else [column.refers_to] * len(table)
+        missing: dict[str, dict[Any, Any]] = {}
+        for row, target, value in zip(table.index, targets, table[column.name].tolist(), strict=True):
+            known = net[target].index if isinstance(net.get(target), pd.DataFrame) else ()
+            if target is not None and not pd.isna(value) and value not in known:
+                missing.setdefault(target, {})[row] = value
+        for target, values in sorted(missing.items()):
+            self._refuse(
+                f"net.{target} has no row {listing(dict.fromkeys(values.values()))}", column.name, values
+            )
 
     def _refuse(self, problem: str, column: str | None = None, rows: Any = ()) -> NoReturn:
         raise DataError(problem, table=self.name, column=column, rows=rows)

@@ -25,12 +25,8 @@ __all__ = [
     "as_outage",
     "check_outages",
     "create_outage",
-    "is_outage",
     "outage_label",
-    "outage_lists",
-    "read_outages",
     "resolve_outages",
-    "stored_outages",
 ]
 
 Outage: TypeAlias = tuple[tuple[str, int], ...]

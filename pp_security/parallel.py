@@ -154,7 +154,10 @@ def progress_bar(
     """
     if show not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {show!r}")
-    watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    # A notebook's kernel replaces stderr. That ipykernel is imported says nothing.
+    watched = type(sys.stderr).__module__.startswith("ipykernel") or bool(
+        getattr(sys.stderr, "isatty", bool)()
+    )
     visible = watched and not _state.in_worker if show is None else show
     return tqdm(
         total=total,

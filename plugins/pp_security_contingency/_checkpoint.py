@@ -28,7 +28,7 @@ def fingerprint(assessor: Assessor, *choices: Any) -> str:
     engine, digest = assessor.engine, hashlib.sha256()
     system, limits = engine.system, engine.limits
     numbers = (system.y, system.power, system.vm_set, system.q_limits, engine.reactances.slack_angle)
-    for values in (*numbers, system.controls.shares, limits.weights(1.0), limits.vm_pu, limits.band_pu):
+    for values in (*numbers, system.controls.shares, limits.weights(1.0), limits.by_check(), limits.band_pu):
         digest.update((np.ascontiguousarray(values).view(float).round(9).astype(np.float32) + 0).tobytes())
     digest.update(assessor.candidates.tobytes() + engine.effects.ends.tobytes() + system.kind.tobytes())
     digest.update(repr([engine.elements, engine.settings, *map(_describe, choices)]).encode())

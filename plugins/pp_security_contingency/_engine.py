@@ -20,7 +20,7 @@ from pp_security_contingency._compensation import factorise_base
 from pp_security_contingency._decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._lanes import WIDTH
 from pp_security_contingency._limits import Limits
-from pp_security_contingency._measure import Monitor, mark_off
+from pp_security_contingency._measure import OVERLOADED, Monitor, mark_off
 from pp_security_contingency._one_by_one import DC, FAST_DECOUPLED, NEWTON, solve_each
 from pp_security_contingency._states import States
 from pp_security_contingency._topology import LOST_BUSES, Trail, build_graph, losses
@@ -174,6 +174,7 @@ class Engine:
             ends=np.array(ends, dtype=np.int64, order="C"),
             admittance=np.ascontiguousarray(admittance),
             weights=self.limits.weights(grid.base_mva),
+            allowed=(OVERLOADED * self.limits.allowed_percent / 100) ** 2,
             bus_node=grid.bus_node.astype(np.int64),
             vm_limits=self.limits.vm_pu.copy(),
             band=self.limits.band_pu.copy(),

@@ -74,11 +74,11 @@ class FlowIndex:
         if self.exponent == 2:
             return states._figure(self.name)
         if self.quantity == "loading":
-            ratio = states.loading_percent / 100
+            ratio, allowed = states.loading_percent / 100, states.allowed_percent / 100
         else:
             flow = states.power_mva.real if self.quantity == "mw" else states.power_mva
-            ratio = (np.abs(flow) / states.rating_mva).max(axis=2)
-        return (np.where(ratio > OVERLOADED, ratio, 0) ** self.exponent).sum(axis=1)
+            ratio, allowed = (np.abs(flow) / states.rating_mva).max(axis=2), np.ones(flow.shape[1])
+        return (np.where(ratio > OVERLOADED * allowed, ratio, 0) ** self.exponent).sum(axis=1)
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,13 @@ import pandas as pd
 
 from pp_security import DataError, Grid, OptionError, read_table
 from pp_security.errors import listing
+from pp_security.limits import Limit, loading_limits, placeholder_trafos, voltage_limits
 
 BAND_PU = (0.95, 1.05)
 _RATING_COLUMNS = ("rating_mva", "emergency_rating_mva")
 _ALIASES = {"table": "element", "element_type": "element", "index": "element_index"}
-# What converters write for "unlimited". The first overloads at once; the second only never does.
-_PLACEHOLDER_SN_MVA, _PLACEHOLDER_MVA = 99.999, 9000.0
+# From here on, a rating is what converters write for "unlimited".
+_PLACEHOLDER_MVA = 9000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Limits:
     rating_mva: np.ndarray  # (branches, 2)
     rated_current: np.ndarray  # (branches, 2), per unit
     by_current: np.ndarray  # whether a branch's loading is that of its current, or of its MVA
+    allowed_percent: np.ndarray  # the loading above which a branch is overloaded
     vm_pu: np.ndarray  # (buses, 2)
     band_pu: np.ndarray
 
@@ -33,29 +35,28 @@ class Limits:
         return np.stack([per_mva, by_current / self.rated_current**2, ~by_current * per_mva], axis=1)
 
     def by_check(self) -> np.ndarray:
-        return np.concatenate([np.full(len(self.rating_mva), 100.0), *self.vm_pu.T])
+        return np.concatenate([self.allowed_percent, *self.vm_pu.T])
 
 
 def read_limits(
     grid: Grid,
     ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
-    min_vm_pu: float | None = None,
-    max_vm_pu: float | None = None,
+    min_vm_pu: Limit = "net",
+    max_vm_pu: Limit = "net",
+    max_loading_percent: Limit = "net",
     loading: str = "auto",
     emergency: bool = True,
 ) -> tuple[Limits, Limits, str]:
     """The limits of the intact grid, those after an outage, and what is doubtful about the ratings."""
     own_mva, own_current = _own_ratings(grid), grid.branches.rated_current.copy()
-    false_rating = (grid.branches.table == "trafo") & np.isclose(
-        _column(grid, "sn_mva"), _PLACEHOLDER_SN_MVA, rtol=1e-9
-    )
+    false_rating = placeholder_trafos(grid)
     own_mva[false_rating] = own_current[false_rating] = np.inf
     normal, raised = (_column(grid, name) for name in _RATING_COLUMNS)
     for name, values in zip(_RATING_COLUMNS, (normal, raised), strict=True):
         _refuse_negative(grid, name, values)
     if ratings is not None:
         _override(grid, ratings, normal, raised)
-    both = []
+    both, allowed = [], loading_limits(grid, max_loading_percent)
     for after_outage in (False, emergency):
         given = np.where(raised > 0, raised, normal) if after_outage else normal
         is_given = given > 0
@@ -66,7 +67,11 @@ def read_limits(
         by_current = ~is_given if loading == "auto" else np.full(len(given), loading == "current")
         both.append(
             Limits(
-                rating_mva, current, by_current, *_voltage_limits(grid, min_vm_pu, max_vm_pu, after_outage)
+                rating_mva,
+                current,
+                by_current,
+                allowed,
+                *_voltage_limits(grid, min_vm_pu, max_vm_pu, after_outage),
             )
         )
     return both[0], both[1], _doubts(grid, both[1], false_rating)
@@ -150,24 +155,11 @@ def _override(
 
 
 def _voltage_limits(
-    grid: Grid, least: float | None, greatest: float | None, emergency: bool
+    grid: Grid, least: Limit, greatest: Limit, emergency: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    band = np.array(
-        [BAND_PU[0] if least is None else least, BAND_PU[1] if greatest is None else greatest], dtype=float
-    )
-    if band[0] >= band[1]:
-        raise OptionError(f"min_vm_pu ({band[0]:g}) must be below max_vm_pu ({band[1]:g})")
-    limits, bus = np.tile(band, (len(grid.buses), 1)), grid.net["bus"]
-    # pandapower fills in 0 and 2 for the buses that were created without limits.
-    for side, (name, given, blank) in enumerate((("min_vm_pu", least, 0.0), ("max_vm_pu", greatest, 2.0))):
-        for column in [name, f"emergency_{name}"][: 1 + emergency] if given is None else []:
-            values = _numbers(bus, "bus", column).to_numpy()
-            limits[:, side] = np.where((values > 0) & (values != blank), values, limits[:, side])
-    if (crossed := limits[:, 0] > limits[:, 1]).any():
-        raise DataError(
-            "the lower voltage limit is above the upper one", table="bus", rows=grid.buses[crossed].tolist()
-        )
-    return limits, band
+    """Each bus's limits, and the one band of the voltage index."""
+    limits = voltage_limits(grid, least, greatest, otherwise=BAND_PU, emergency=emergency).to_numpy()
+    return np.ascontiguousarray(limits), np.where([least == "net", greatest == "net"], BAND_PU, limits[0])
 
 
 def _doubts(grid: Grid, limits: Limits, false_rating: np.ndarray) -> str:
@@ -175,9 +167,7 @@ def _doubts(grid: Grid, limits: Limits, false_rating: np.ndarray) -> str:
     ignored = int((branches.in_service & false_rating & np.isinf(rating)).sum())
     huge = int((branches.in_service & np.isfinite(rating) & (rating >= _PLACEHOLDER_MVA)).sum())
     parts = [f"{huge} branches are rated {_PLACEHOLDER_MVA:g} MVA or more"] * bool(huge)
-    parts += [f"{ignored} transformers have sn_mva = {_PLACEHOLDER_SN_MVA} and count as unrated"] * bool(
-        ignored
-    )
+    parts += [f"{ignored} transformers have sn_mva = 99.999 and count as unrated"] * bool(ignored)
     if not parts:
         return ""
     return f"placeholder ratings hide overloads: {' and '.join(parts)}. Give real ones with ratings="

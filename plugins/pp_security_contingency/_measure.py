@@ -33,6 +33,7 @@ class Monitor(NamedTuple):
     ends: np.ndarray
     admittance: np.ndarray
     weights: np.ndarray  # (branches, 3, 2): at each end 1 / rating², for the indices, for current and for MVA
+    allowed: np.ndarray  # the square of the loading above which each branch is overloaded
     bus_node: np.ndarray
     vm_limits: np.ndarray  # (buses, 2)
     band: np.ndarray  # (2,)
@@ -93,12 +94,13 @@ def _branches(
             far_i * weights[row, 1, 1] + far_s * weights[row, 2, 1],
         )
         highest, loss = larger(where(live, loading, 0.0), highest), loss + where(live, q + far_q, 0.0)
-        if above(larger(mva, loading), limit) & live:
+        overloaded = above(loading, monitor.allowed[row]) & live
+        if overloaded | (above(mva, limit) & live):
             mw = larger(p * weights[row, 0, 0], far_p * weights[row, 0, 1])
             flow_mw += where(above(mw, limit) & live, mw, 0.0)
             flow_mva += where(above(mva, limit) & live, mva, 0.0)
-            flow_loading += where(above(loading, limit) & live, loading, 0.0)
-            _report(found, first, above(loading, limit) & live & wanted, row, 100.0 * sqrt(loading))
+            flow_loading += where(overloaded, loading, 0.0)
+            _report(found, first, overloaded & wanted, row, 100.0 * sqrt(loading))
     for place, figure in enumerate((flow_mw, flow_mva, flow_loading, sqrt(highest), loss)):
         store(out, place, figure)
 

@@ -53,6 +53,11 @@ class States:
         return self._limits.rating_mva.copy()
 
     @property
+    def allowed_percent(self) -> np.ndarray:
+        """The loading above which each branch is overloaded."""
+        return self._limits.allowed_percent.copy()
+
+    @property
     def vm_limits_pu(self) -> np.ndarray:
         """(buses, 2): the lower and upper voltage limit."""
         return self._limits.vm_pu.copy()

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, study
 from pp_security.errors import listing, warn
+from pp_security.limits import Limit
 from pp_security.outages import Outage, Outages, outage_label, resolve_outages
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
@@ -50,8 +51,9 @@ def contingencies(
     ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
     loading: Literal["auto", "current", "mva"] = "auto",
     emergency_limits: bool = True,
-    min_vm_pu: float | None = None,
-    max_vm_pu: float | None = None,
+    min_vm_pu: Limit = "net",
+    max_vm_pu: Limit = "net",
+    max_loading_percent: Limit = "net",
     solver: Literal["newton", "fast_decoupled", "dc"] = "newton",
     enforce_q_lims: bool | None = None,
     release_q_lims: bool | None = None,
@@ -82,8 +84,9 @@ def contingencies(
         ratings: A table with element, element_index, and rating_mva or emergency_rating_mva.
         loading: Judge branches by current or by MVA. auto takes each rating in the unit that it was given in.
         emergency_limits: After an outage, use emergency ratings and voltage limits where there are any.
-        min_vm_pu: One lower limit for all buses. By default each bus's own, or else 0.95.
-        max_vm_pu: One upper limit for all buses. By default each bus's own, or else 1.05.
+        min_vm_pu: The lowest voltage. "net" is each bus's own, or else 0.95; None is no limit.
+        max_vm_pu: The highest voltage. "net" is each bus's own, or else 1.05; None is no limit.
+        max_loading_percent: The highest loading. "net" is each branch's own, or else 100; None is no limit.
         solver: newton and fast_decoupled give the same AC solution; dc gives active flows only.
         enforce_q_lims: Hold generators at their reactive limits. By default as in runpp, but on for margin.
         release_q_lims: Let a generator at a limit regain control. By default only for margin.
@@ -96,12 +99,14 @@ def contingencies(
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
     began = time.monotonic()
-    _check_numbers(order, top, max_evaluations, max_seconds, min_vm_pu, max_vm_pu)
+    _check_numbers(order, top, max_evaluations, max_seconds)
     worker_count(n_jobs)
     rating, chooser, grid = find_index(index), find_selector(selector), Grid.of(net)
     settings = _settings(grid, rating, solver, enforce_q_lims, release_q_lims, distributed_slack)
     listed, notes = _candidates(grid, outages, elements, order)
-    normal, after_outage, doubts = read_limits(grid, ratings, min_vm_pu, max_vm_pu, loading, emergency_limits)
+    normal, after_outage, doubts = read_limits(
+        grid, ratings, min_vm_pu, max_vm_pu, max_loading_percent, loading, emergency_limits
+    )
     if doubts and not isinstance(rating, VoltageIndex | MarginIndex):
         warn(doubts)
 
@@ -178,14 +183,15 @@ def find_index(choice: Any) -> SeverityIndex | MarginIndex:
     return found
 
 
-def _check_numbers(order: int, top: int | None, max_evaluations: int | None, *positive: float | None) -> None:
+def _check_numbers(
+    order: int, top: int | None, max_evaluations: int | None, max_seconds: float | None
+) -> None:
     require_whole(1, order=order)
     require_whole(1, optional=True, top=top, max_evaluations=max_evaluations)
     if order > MOST_ORDER:
         raise OptionError(f"order must be at most {MOST_ORDER}, not {order}. List larger outages in outages=")
-    for name, value in zip(("max_seconds", "min_vm_pu", "max_vm_pu"), positive, strict=True):
-        if value is not None and not 0 < value < math.inf:
-            raise OptionError(f"{name} must be a finite number above zero, not {value!r}")
+    if max_seconds is not None and not 0 < max_seconds < math.inf:
+        raise OptionError(f"max_seconds must be a finite number above zero, not {max_seconds!r}")
 
 
 def _settings(
@@ -212,7 +218,7 @@ def _settings(
 def _candidates(
     grid: Grid, outages: Outages | None, elements: Any, order: int
 ) -> tuple[list[Outage], list[str]]:
-    """The outages that cases are combined from, and a note on those that change nothing."""
+    """The outages that cases are combined from, and notes on those that may not be what is meant."""
     notes = []
     if outages is None:
         listed: list[Outage] = [
@@ -226,6 +232,13 @@ def _candidates(
         live = set(in_service(grid, {table for table, _ in named}))
         if idle := [outage_label(element) for element in named if element not in live]:
             notes.append(f"out of service or without supply already: {listing(idle)}")
+    if not listed:
+        empty = "outages is empty" if outages is not None else "no element of those tables is in service"
+        raise OptionError(f"there is nothing to take out: {empty}")
+    bundles = {t: set(grid.net[t].index[grid.net[t]["parallel"] > 1]) for t in ("line", "trafo")}
+    if whole := [e for e in dict.fromkeys(e for o in listed for e in o) if e[1] in bundles.get(e[0], ())]:
+        names = listing(map(outage_label, whole))
+        notes.append(f"rows with parallel > 1 lose all their circuits at once, unless split up: {names}")
     if len(listed) < order:
         raise OptionError(f"order is {order}, but there are {len(listed)} outages to choose from")
     return listed, notes

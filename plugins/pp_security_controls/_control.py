@@ -72,9 +72,11 @@ ControlsOption = str | ControlKind | Sequence[str | ControlKind] | Mapping[str, 
 
 
 def resolve_kinds(controls: ControlsOption) -> list[ControlKind]:
+    if isinstance(controls, str):
+        controls = [name.strip() for name in controls.split(",")]
     if isinstance(controls, Mapping):
         kinds = [_configured(_find(name), settings) for name, settings in controls.items()]
-    elif isinstance(controls, Iterable) and not isinstance(controls, str):
+    elif isinstance(controls, Iterable):
         kinds = [_find(choice) for choice in controls]
     else:
         kinds = [_find(controls)]

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandapower import pandapowerNet
 
+# More margin comes with more voltage, so without a limit a plan goes past what equipment stands.
+_HIGH_VM_PU = 1.1
 _CUT_SHORT = {
     "interrupted": "Ctrl-C ended the search",
     "max_seconds": "the time limit ended the search",
@@ -103,7 +105,7 @@ class ControlsResult(Result):
             f"{_percent(self.worst_loading_before)} now, over the intact grid and "
             f"{_count(len(self.margins) - 1, 'outage')}."
         )
-        lines = [f"{size}: {effect}"]
+        lines = [f"{size}: {effect}", *self._voltages()]
         if not self.feasible:
             verdict = "No plan meets the limits" if self.proven else "No plan was found that meets the limits"
             lines = [f"{verdict}. The nearest is this.", *lines, *self._faults()]
@@ -122,6 +124,15 @@ class ControlsResult(Result):
             names = listing(self.ignored.element + " " + self.ignored.element_index.astype(str))
             lines.append(f"Left out, for the reasons in `ignored`: {names}.")
         return "\n".join([*lines, *self.notes])
+
+    def _voltages(self) -> list[str]:
+        bus = self.bus.dropna(subset="vm_pu")
+        if bus.empty:
+            return []
+        text = f"Intact voltages run from {bus.vm_pu.min():.3f} to {bus.vm_pu.max():.3f} pu."
+        if unchecked := int((bus.max_vm_pu.isna() & (bus.vm_pu > _HIGH_VM_PU)).sum()):
+            text += f" Buses above {_HIGH_VM_PU} pu that have no upper limit: {unchecked}. Set max_vm_pu."
+        return [text]
 
     def _faults(self) -> list[str]:
         margins, lines = self.margins, []

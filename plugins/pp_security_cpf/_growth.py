@@ -23,7 +23,7 @@ class Growth:
     Attributes:
         loads: Indices of `net.load`. Here and in the next two, a mapping gives each a rate: at the multiplier
             m, a load with the rate r is 1 + r (m - 1) times what it is now.
-        buses: Buses whose loads grow.
+        buses: Buses whose loads grow, with those of buses that closed switches join to them.
         zones: Values of `net.bus.zone` whose loads grow.
         generation: Who supplies the added load: "proportional" (gens and sgens, by their present P), "slack",
             or participation factors, keyed by gen index or by (table, index) for a gen, sgen or ext_grid.
@@ -149,7 +149,9 @@ def _bus_rates(grid: Grid, buses: Any, zones: Any) -> pd.Series:
                 raise OptionError(f"no bus has the zone {zone!r}. {suggestion(zone, known)}")
             rates[members] = rate
     if chosen := {_index(bus): rate for bus, rate in _rates(buses, "buses").items()}:
-        grid.nodes(chosen)
+        # A bus stands for those fused to it, unless they have a rate of their own.
+        by_node = pd.Series(dict(zip(grid.nodes(chosen), chosen.values(), strict=True)))
+        rates.update(by_node.reindex(grid.bus_node).set_axis(grid.buses))
         rates.loc[list(chosen)] = list(chosen.values())
     return rates.dropna()
 

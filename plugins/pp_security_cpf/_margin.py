@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
-from pp_security.limits import Limit, node_limits, voltage_limits
+from pp_security.errors import warn
+from pp_security.limits import Limit, loading_limits, node_limits, placeholder_trafos, voltage_limits
 from pp_security.solver.kernels import PQ, PV, REF
 from pp_security_cpf._growth import GrowthOption, direction_of
 from pp_security_cpf._limits import build_limits
@@ -162,20 +163,10 @@ def read_bounds(
             if given == "net" and np.isinf(vm_bounds[:, side]).all():
                 raise OptionError(f"{name}='net' needs limits in the column net.bus.{name}")
     if max_loading_percent is not None:
-        if max_loading_percent != "net" and (
-            isinstance(max_loading_percent, str) or not max_loading_percent > 0
-        ):
-            raise OptionError(
-                f"max_loading_percent must be above zero, 'net' or None, not {max_loading_percent!r}"
-            )
+        loading, unrated = loading_limits(grid, max_loading_percent) / 100, placeholder_trafos(grid)
         if not np.isfinite(grid.branches.rated_current).any():
             raise OptionError("max_loading_percent needs ratings, and no branch of this net has one")
-        loading = np.full(
-            len(grid.branches), 1.0 if max_loading_percent == "net" else max_loading_percent / 100
-        )
-        for table in ("line", "trafo", "trafo3w") if max_loading_percent == "net" else ():
-            if "max_loading_percent" in grid.net[table]:
-                rows = grid.branches.table == table
-                own = grid.net[table].max_loading_percent.loc[grid.branches.index[rows]].astype(float)
-                loading[rows] = own.where(own > 0, 100).to_numpy() / 100
+        if unrated.any():
+            loading[unrated] = np.inf
+            warn(f"{unrated.sum()} transformers have the placeholder sn_mva = 99.999, and count as unrated")
     return vm_bounds, loading

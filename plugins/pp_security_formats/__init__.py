@@ -12,12 +12,11 @@ from typing import TYPE_CHECKING
 
 from pp_security import OptionError, hookimpl
 from pp_security.readers import Reader, read_text
-from pp_security_formats._limits import MAX_BUSES
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-__all__ = ["MAX_BUSES"]
+__all__: list[str] = []
 
 # The parsers import pandapower, so each is loaded when a file needs it.
 

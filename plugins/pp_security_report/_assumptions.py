@@ -52,7 +52,8 @@ def assumptions(context: Context, max_seconds: float | None) -> dict[str, str]:
         "Ratings": (
             "The table given, over the net's own" if criteria.ratings is not None else "The net's own"
         )
-        + ", at 100 %. After an outage, emergency ratings and voltage limits apply where there are any.",
+        + ", at max_loading_percent or else 100 %. "
+        "After an outage, emergency ratings and voltage limits apply where there are any.",
         "Reactive limits": q_limits,
         "Outages": f"{outages} Double outages are for information, and do not decide the verdict.",
         "After an outage": f"Switches, taps and shunts stay as they are. {slack} the imbalance, and a part "

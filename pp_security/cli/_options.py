@@ -17,7 +17,7 @@ from pp_security.cli._docstring import read_docstring
 from pp_security.cli._values import choices_of, convert, kind_of
 from pp_security.errors import FileError, OptionError, SecurityError, suggestion
 from pp_security.readers import read_text
-from pp_security.studies import alternatives, option_types, study_names
+from pp_security.studies import alternatives, find_study, option_types, study_names
 
 _METAVARS = {
     "bool": "true|false",
@@ -130,7 +130,10 @@ def read_options(path: str, study: str, options: dict[str, Option]) -> dict[str,
         raise FileError(f"{path} is not valid TOML: {error}") from error
     studies = set(study_names()) - options.keys()
     sections = {key for key, value in document.items() if key in studies and isinstance(value, dict)}
-    given = {key: value for key, value in document.items() if key not in sections}
+    # The top level may be shared by several studies, so an option of another one is no mistake there.
+    others = {option for name in studies for option in inspect.signature(find_study(name)).parameters}
+    passed_over = sections | (others - options.keys())
+    given = {key: value for key, value in document.items() if key not in passed_over}
     if study in sections:
         given |= _underscored(document[study])
     values = {}

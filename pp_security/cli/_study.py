@@ -19,7 +19,8 @@ from pp_security.cli._options import read_options, study_options
 from pp_security.errors import FileError, OptionError, PluginError, SecurityError, suggestion
 from pp_security.readers import write_net
 from pp_security.registry import default_registry
-from pp_security.result import Result, check_destination, readable
+from pp_security.result import Result, readable
+from pp_security.result._base import check_destination
 from pp_security.studies import find_study, study_names
 
 _INSECURE = 1

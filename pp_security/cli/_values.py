@@ -234,7 +234,12 @@ def _record(value: Any, hint: Any) -> Any:
         family += member.__subclasses__()
     if "type" in fields and "type" not in inspect.signature(family[0]).parameters:
         name = str(fields.pop("type")).lower().replace("_", "")
-        family = [member for member in family if member.__name__.lower() == name]
+        # A class also answers to the name under which it is registered, such as "margin".
+        family = [
+            member
+            for member in family
+            if name in (member.__name__.lower(), str(getattr(member, "name", "")).replace("_", ""))
+        ]
         _require(family)
     try:
         inspect.signature(family[0]).bind(**fields)

@@ -130,7 +130,11 @@ def _base(net: Mapping[str, Any], name: str) -> float:
 def snapshot(net: Any) -> dict[str, Any]:
     """A private copy of the net's content. Empty tables, which are most, are only copied by `restore`."""
     if not isinstance(net, dict) or not isinstance(net.get("bus"), pd.DataFrame):
-        hint = " Open a file with pps.read_net(path)." if isinstance(net, str) else ""
+        hint = (
+            " Use pps.read_net(path), pps.cases.load(name) or pandapower.networks."
+            if isinstance(net, str)
+            else ""
+        )
         raise OptionError(f"a pandapower net is needed, not {type(net).__name__}.{hint}")
     saved: dict[str, Any] = {}
     for name, value in net.items():

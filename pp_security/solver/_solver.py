@@ -234,6 +234,8 @@ class Solver:
                 x[system.kind == DEAD] = (0.0, 1.0)
                 x[system.kind == REF, 0] = self._angle[system.kind == REF]
                 self._solved = _starts.from_here(system, x, self.work) and not self._unsettled().any()
+                # Only a fresh start tries both ends of a tcsc's range.
+                self._solved &= bool((system.kind == self._free_kind)[self.grid.n_nodes :].all())
             if not self._solved:
                 system.kind[:] = self._free_kind
                 self._solved = _starts.from_scratch(self, thorough=thorough)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pp_security.errors import DataError, FileError, OptionError, SecurityError, listing, warn
-from pp_security.readers import checked_file
+from pp_security.readers._text import checked_file
 from pp_security.tables import _cells
 from pp_security.tables._layout import Layout, column_key, is_blank, text_layout, workbook_layout
 

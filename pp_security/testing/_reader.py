@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pp_security.errors import SecurityError
-from pp_security.readers import Reader, checked_file, read_net, read_text
+from pp_security.readers import Reader, read_net, read_text
+from pp_security.readers._text import checked_file
 from pp_security.registry import default_registry
 from pp_security.testing._compare import Contract, changed_entries
 

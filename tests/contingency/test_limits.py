@@ -6,7 +6,7 @@ import pytest
 import pp_security as pps
 from contingency.helpers import recorded, same_tables
 from pp_security_contingency import FlowIndex, VoltageIndex
-from random_nets import network, random_net, solved
+from random_nets import network, random_net, solved, two_buses
 
 
 def listed(table):
@@ -142,3 +142,36 @@ def test_bad_columns_are_named():
     net.line["rating_mva"] = ["high", *[100] * 8]
     with pytest.raises(pps.DataError, match=r"net.line.rating_mva, row 0: not a number"):
         pps.contingencies(net)
+
+
+def doubled(**columns):
+    net = two_buses(x_pu=0.2)
+    net.line = net.line.loc[[0, 0]].reset_index(drop=True).assign(**columns)
+    return net
+
+
+def test_the_allowed_loading_is_the_nets_own_or_the_options():
+    net = doubled(max_i_ka=0.35, max_loading_percent=[60.0, 0.0])
+    alone = solved(doubled(max_i_ka=0.35, in_service=[True, False])).res_line.loading_percent[0]
+    assert 60 < alone < 100
+
+    def overloads(**options):
+        found = pps.contingencies(net, min_vm_pu=None, **options).violations
+        return found[["element_index", "value", "limit"]].to_numpy().tolist()
+
+    assert overloads() == [[0, pytest.approx(alone), 60]]
+    assert [row[2] for row in overloads(max_loading_percent=70)] == [70, 70]
+    assert overloads(max_loading_percent=None) == []
+    assert pps.assess(net, min_vm_pu=None, skip=["areas", "n2"]).insecure
+
+
+def test_none_lifts_a_voltage_limit():
+    assert set(pps.contingencies(doubled(), min_vm_pu=0.97).violations.kind) == {"undervoltage"}
+    assert pps.contingencies(doubled(), min_vm_pu=None).violations.empty
+    assert pps.assess(doubled(), min_vm_pu=None, skip=["areas", "n2"]).secure
+
+
+def test_a_bundle_of_circuits_is_noted():
+    net = doubled(parallel=[2, 1])
+    assert "lose all their circuits at once, unless split up: line 0" in pps.contingencies(net).notes[0]
+    assert pps.assess(net, skip=["areas", "n2"]).findings.text.str.contains("parallel > 1").any()

@@ -203,3 +203,15 @@ def test_the_result_plots_applies_and_reopens(net, tmp_path):
     assert pps.read_result(tmp_path / "cpf.json").events.equals(result.events)
     with pytest.raises(pps.OptionError, match="points 0 to"):
         result.solver_at(1000)
+
+
+def test_a_bus_stands_for_those_fused_to_it():
+    net = two_buses()
+    pp.create_switch(net, 1, pp.create_bus(net, 100.0), "b")
+    assert pps.cpf(net, growth={"buses": [2]}).max_loading == pytest.approx(pps.cpf(net).max_loading)
+
+
+def test_a_placeholder_rating_stops_no_curve():
+    with pytest.warns(pps.SecurityWarning, match="placeholder"):
+        result = pps.cpf(network("case89pegase"), max_loading_percent=110)
+    assert result.margin_percent > 0

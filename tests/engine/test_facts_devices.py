@@ -87,3 +87,12 @@ def test_a_tcsc_that_cannot_reach_its_flow_stays_at_the_nearer_limit():
         flows[solved(fixed).res_tcsc.p_to_mw[0]] = fixed
     for beyond, nearest in ((min(flows) - 5, min(flows)), (max(flows) + 5, max(flows))):
         assert_agrees(with_tcsc(beyond, min_angle_degree=150), flows[nearest])
+
+
+@pytest.mark.parametrize("p_to_mw", [-150, -20, 60])
+def test_a_tcsc_ends_alike_from_a_warm_start_and_a_fresh_one(p_to_mw):
+    net = with_tcsc(p_to_mw, min_angle_degree=100, max_angle_degree=165)
+    warm, fresh = pps.Solver(net).solve(), pps.Solver(net)
+    for solver in (warm, fresh):
+        solver.set_in_service("line", 8, False)
+    np.testing.assert_allclose(warm.vm_pu, fresh.vm_pu, atol=1e-7)

@@ -75,3 +75,18 @@ def test_cpf_towards_a_target_net_in_a_file(cli, pristine):
     pp.to_json(target, "target.json")
     done = cli("cpf", "ieee14", "--growth", "target.json", "--json")
     assert json.loads(done.out)["max_loading"] == pytest.approx(1.6071, abs=3e-4)
+
+
+def test_one_options_file_serves_several_studies(cli, cli_error, tmp_path):
+    text = """
+        seed = 1
+        growth = "slack"
+        [contingencies]
+        top = 1
+        index = { type = "margin", growth = "slack" }
+    """
+    (tmp_path / "all.toml").write_text(text)
+    assert "60.72 %" in cli("cpf", "ieee14", "--options", "all.toml").out
+    assert "N-1 by margin" in cli("contingencies", "ieee14", "--options", "all.toml").out
+    (tmp_path / "all.toml").write_text("sead = 1\n")
+    assert "no option 'sead'" in cli_error("cpf", "ieee14", "--options", "all.toml")

@@ -40,7 +40,8 @@ def base_case(context: Context) -> Part:
     violations, live, vm_pu = worst_first(violations), live_branches(context), states.vm_pu[0]
     rated = live & np.isfinite(states.rating_mva).any(axis=1)
     loading = grid.branches.labels[rated].to_frame(index=False, name=["element", "element_index"])
-    loading = loading.assign(percent=states.loading_percent[0][rated]).nlargest(_MOST_LOADED, "percent")
+    loading = loading.assign(percent=states.loading_percent[0][rated], allowed=states.allowed_percent[rated])
+    loading = loading.nlargest(_MOST_LOADED, "percent")
 
     state = f"Voltages run from {np.nanmin(vm_pu):.3f} to {np.nanmax(vm_pu):.3f} pu"
     if len(loading):
@@ -54,7 +55,7 @@ def base_case(context: Context) -> Part:
     ]
     outside = grid.buses.isin(violations["element_index"][violations["element"] == "bus"])
     most_loaded = names.element_columns(loading).assign(
-        loading_percent=loading["percent"], breach=loading["percent"] > 100
+        loading_percent=loading["percent"], breach=loading["percent"] > loading["allowed"]
     )
     return Part(
         result=flow,

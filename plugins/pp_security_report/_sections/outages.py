@@ -52,6 +52,9 @@ def single_outages(context: Context) -> Part:
             "Limits that the intact grid already violates are not counted again here, even if they get worse."
         )
         findings.append(Finding("info", text))
+    # The other notes repeat the base case's, or are about the order of the rows.
+    doubts = [note for note in result.notes if note.startswith(("out of service", "rows with parallel"))]
+    findings += [Finding("caution", f"{note[0].upper()}{note[1:]}.") for note in doubts]
     left = result.n_possible - total
     return Part(
         result=result,
