@@ -31,6 +31,9 @@ def runpp_seconds(net, repeats=5):
 
 def peak_mb():
     """The peak resident memory of this process."""
+    # On Linux, getrusage would give the parent's peak if that was higher.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 

@@ -24,7 +24,8 @@ Chunk = TypeVar("Chunk")
 Answer = TypeVar("Answer")
 
 MAX_JOBS = 1024
-_CHUNKS_AHEAD_PER_WORKER = 3
+# Enough that one slow chunk, such as an outage that diverges, does not leave the other workers idle.
+_CHUNKS_AHEAD_PER_WORKER = 10
 _CHUNKS_PER_WORKER_IN_A_WAVE = 8
 _QUIET_SECONDS = 1.0
 

@@ -15,7 +15,7 @@ from pp_security.solver.kernels import PQ, PV, System, Work, factorize, jacobian
 
 # So short a step stays on its curve, whatever the pivots say. Equal feeders, for one, fold at the same point.
 TRUSTED = 1e-4
-_LEAST_COSINE = 0.8
+_LEAST_COSINE, _STRAIGHT_COSINE = 0.8, 0.999
 
 
 class Curve(NamedTuple):
@@ -105,5 +105,8 @@ def on_same_curve(system: System, work: Work, curve: Curve, length: float, modes
     """
     turned = curve.tangent[-1, 0] * curve.heading[-1, 0] < 0
     onward = turned or (curve.point[-1, 0] - curve.start[-1, 0]) * curve.heading[-1, 0] > 0
-    smooth = dot(curve, curve.tangent, curve.heading) > _LEAST_COSINE
-    return length < TRUSTED or (onward and smooth and abs(unstable_modes(system, work) - modes) == turned)
+    cosine, flipped = dot(curve, curve.tangent, curve.heading), abs(unstable_modes(system, work) - modes)
+    if cosine > _STRAIGHT_COSINE:
+        # Two pivots can flip together with no mode behind them. On a straight piece that is no jump.
+        flipped %= 2
+    return length < TRUSTED or (onward and cosine > _LEAST_COSINE and flipped == turned)

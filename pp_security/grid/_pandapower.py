@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pp_security.errors import DataError
-from pp_security.grid._reading import Tables
+from pp_security.grid._reading import NO_ROWS, Tables
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
-_NO_ROWS = pd.DataFrame()
 
 
 class _PartialNet(dict[str, Any]):
@@ -33,48 +32,88 @@ def branch_models(
 
     `end_kv` holds the nominal voltage behind each bus column.
     """
-    from pandapower.build_branch import _build_branch_ppc
-    from pandapower.pypower import idx_brch as column
     from pandapower.pypower.idx_bus import BASE_KV
 
     # Each end gets a bus of its own, so that the user's indices, which may be huge, size no array.
     count = len(frame)
-    frame = frame.drop(columns="max_loading_percent", errors="ignore")
-    frame["df"] = 1.0
-    for place, end in enumerate(end_kv):
-        frame[end] = np.arange(place * count, (place + 1) * count)
+    replaced = {end: np.arange(place * count, (place + 1) * count) for place, end in enumerate(end_kv)}
     buses = np.zeros((count * len(end_kv), BASE_KV + 1))
     buses[:, BASE_KV] = np.concatenate(list(end_kv.values()))
     net = _PartialNet(
         {k: v for k, v in tables.net.items() if "characteristic" in k and hasattr(v, "columns")}
     )
-    net.update(dict.fromkeys((*_BRANCH_TABLES, "xward"), _NO_ROWS), sn_mva=tables.base_mva, f_hz=tables.f_hz)
-    net[name] = frame
+    net.update(dict.fromkeys((*_BRANCH_TABLES, "xward"), NO_ROWS), sn_mva=tables.base_mva, f_hz=tables.f_hz)
     net["_options"] = {**tables.options, "mode": "pf", "tdpf": False}
     # A star point has the nominal voltage of the hv bus.
     net["_pd2ppc_lookups"] = {"bus": np.arange(len(buses)), "aux": {"trafo3w": np.arange(count)}}
-    case: dict[str, Any] = {"bus": buses, "baseMVA": tables.base_mva}
+    case = {"bus": buses, "baseMVA": tables.base_mva}
     with np.errstate(all="ignore"):
         try:
-            _build_branch_ppc(net, case)
+            if name == "trafo" and _is_plain(frame):
+                model = _plain_trafos(net, case, frame, replaced)
+            else:
+                net[name] = frame.drop(columns="max_loading_percent", errors="ignore").assign(
+                    df=1.0, **replaced
+                )
+                model = _any_branches(net, case)
         except (UserWarning, ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise DataError(f"pandapower cannot model it: {error}", table=name) from error
-
-        def pair(real: int, imaginary: int) -> np.ndarray:
-            return case["branch"][:, real] + 1j * case["branch"][:, imaginary]
-
-        impedance, charging = pair(column.BR_R, column.BR_X), pair(column.BR_G, column.BR_B)
-        backward = 1 / (impedance + pair(column.BR_R_ASYM, column.BR_X_ASYM))
-        ratio = case["branch"][:, column.TAP] * np.exp(1j * np.deg2rad(case["branch"][:, column.SHIFT]))
+        impedance, impedance_back, charging, charging_back, ratio = model
         admittance = np.column_stack(
             [
                 (1 / impedance + charging / 2) / np.abs(ratio) ** 2,
                 -1 / impedance / ratio.conj(),
-                -backward / ratio,
-                backward + (charging + pair(column.BR_G_ASYM, column.BR_B_ASYM)) / 2,
+                -1 / impedance_back / ratio,
+                1 / impedance_back + charging_back / 2,
             ]
         )
     return admittance, impedance, ratio
+
+
+def _any_branches(net: _PartialNet, case: dict[str, Any]) -> tuple[np.ndarray, ...]:
+    """The impedance and the charging as each end sees them, and the complex ratio."""
+    from pandapower.build_branch import _build_branch_ppc
+    from pandapower.pypower import idx_brch as column
+
+    _build_branch_ppc(net, case)
+
+    def pair(real: int, imaginary: int) -> np.ndarray:
+        return case["branch"][:, real] + 1j * case["branch"][:, imaginary]
+
+    impedance, charging = pair(column.BR_R, column.BR_X), pair(column.BR_G, column.BR_B)
+    return (
+        impedance,
+        impedance + pair(column.BR_R_ASYM, column.BR_X_ASYM),
+        charging,
+        charging + pair(column.BR_G_ASYM, column.BR_B_ASYM),
+        case["branch"][:, column.TAP] * np.exp(1j * np.deg2rad(case["branch"][:, column.SHIFT])),
+    )
+
+
+def _is_plain(frame: pd.DataFrame) -> bool:
+    """One tap changer at most, of today's layout, and no characteristic table."""
+    is_current = "tap_changer_type" in frame and "tap_dependency_table" in frame and "tap2_pos" not in frame
+    return is_current and not frame["tap_dependency_table"].to_numpy(dtype=float, na_value=0).any()
+
+
+def _plain_trafos(
+    net: _PartialNet, case: dict[str, Any], frame: pd.DataFrame, replaced: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """As `_any_branches`. pandapower's trafo model takes arrays too, and is then many times faster."""
+    from pandapower.build_branch import _calc_branch_values_from_trafo_df
+
+    columns = {name: values.to_numpy() for name, values in frame.items()}
+    columns |= {"tap_dependency_table": np.zeros(len(frame), dtype=bool), **replaced}
+    found = _calc_branch_values_from_trafo_df(net, case, columns)
+    r, x, g, b, g_asym, b_asym, tap, shift = (np.asarray(values, dtype=float) for values in found)
+    charging = g + 1j * b
+    return (
+        r + 1j * x,
+        r + 1j * x,
+        charging,
+        charging + g_asym + 1j * b_asym,
+        tap * np.exp(1j * np.deg2rad(shift)),
+    )
 
 
 def capability_limits(tables: Tables, name: str, limits_mvar: np.ndarray) -> np.ndarray:

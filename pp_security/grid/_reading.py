@@ -29,6 +29,8 @@ _OPTIONS = {
     "voltage_depend_loads": True,
 }
 
+NO_ROWS = pd.DataFrame()
+
 
 class Table:
     """One table of the net. Only rows in service must hold usable numbers."""
@@ -36,7 +38,7 @@ class Table:
     def __init__(self, net: Mapping[str, Any], name: str) -> None:
         frame = net.get(name)
         self.name = name
-        self.frame: pd.DataFrame = frame if isinstance(frame, pd.DataFrame) else pd.DataFrame()
+        self.frame: pd.DataFrame = frame if isinstance(frame, pd.DataFrame) else NO_ROWS
         labels = self.frame.index
         if not labels.is_unique:
             raise DataError("the index is repeated", table=name, rows=labels[labels.duplicated()].unique())
