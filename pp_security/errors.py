@@ -18,6 +18,7 @@ __all__ = [
     "SecurityError",
     "SecurityWarning",
     "UnsupportedError",
+    "counted",
     "listing",
     "suggestion",
     "warn",
@@ -76,6 +77,12 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pp_security"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SecurityWarning, stacklevel=level)
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """A number with its noun, as in "1 bus" and "1,354 buses"."""
+    plural = plural or (f"{noun}es" if noun.endswith(("s", "ch")) else f"{noun}s")
+    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

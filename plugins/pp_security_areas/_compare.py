@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Result, Solver, study
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.outages import Outage, Outages, outage_label, resolve_outages
 from pp_security.result import new_axes
 from pp_security_areas._areas import Recipe, coverage_of
@@ -60,7 +60,9 @@ class CompareAreasResult(Result):
         others = self.cases.iloc[1:]
         lines = [f"{self.cases.n_areas.iloc[0]} areas, compared with those of {len(others)} other cases"]
         for case, row in others.dropna(subset="adjusted_rand").nsmallest(3, "adjusted_rand").iterrows():
-            lines.append(f"  {case}: adjusted Rand index {row.adjusted_rand:.3f}, {row.n_moved} buses move")
+            lines.append(
+                f"  {case}: adjusted Rand index {row.adjusted_rand:.3f}, {counted(row.n_moved, 'bus')} moved"
+            )
         if len(failed := others.index[others.adjusted_rand.isna()]):
             lines.append(f"  without a result: {listing(failed)}")
         return "\n".join(lines)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Result, Solver, study
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.result import new_axes
 from pp_security_areas._model import QVModel, solved
 from pp_security_areas._plots import draw_alpha_map
@@ -46,7 +46,10 @@ class SensitivitiesResult(Result):
     def summary(self) -> str:
         weakest = self.bus.dv_dq_pu_per_mvar[~self.bus.held].nlargest(3)
         found = listing(f"bus {bus}: {value:.4g}" for bus, value in weakest.items())
-        lines = [f"Sensitivities at {len(self.bus)} buses", f"  largest dV/dQ in pu/Mvar: {found or 'none'}"]
+        lines = [
+            f"Sensitivities at {counted(len(self.bus), 'bus')}",
+            f"  largest dV/dQ in pu/Mvar: {found or 'none'}",
+        ]
         if (shown := self.dv_dq.shape[1]) < len(self.bus):
             lines.append(f"  the matrices hold the {shown} most sensitive buses; choose others with buses=")
         return "\n".join(lines)

@@ -118,7 +118,7 @@ class CapacitorResult(Result):
 
     def _notes(self) -> Iterator[str]:
         if self.stop_reason is not None and len(full := self.plan.index[self.plan.banks == self._max_banks]):
-            yield f"Bus {listing(full)} has all that max_banks={self._max_banks} allows; more may do better."
+            yield f"max_banks={self._max_banks} binds at bus {listing(full)}; more may do better."
         loading = self.levels.max_loading_percent.max()
         if loading > 100 and not (self.violations.kind == "max_loading_percent").any():
             yield f"A branch is loaded to {loading:.1f} %; max_loading_percent sets a limit on that."

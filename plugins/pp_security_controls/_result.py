@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from pp_security import Grid, OptionError, Result
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.net_tables import require_net
 from pp_security.outages import Outage, as_outage, check_outages, outage_label
 from pp_security.result import new_axes
@@ -96,14 +96,14 @@ class ControlsResult(Result):
     def summary(self) -> str:
         """The plan's effect, whether it meets the limits, and how far it can be trusted."""
         size = (
-            f"{_count(len(self.plan), 'change')} at a cost of {self.cost:g}"
+            f"{counted(len(self.plan), 'change')} at a cost of {self.cost:g}"
             if len(self.plan)
             else "No change"
         )
         effect = (
             f"worst margin {_percent(self.worst_loading)} ({outage_label(self.worst_outage)}), against "
             f"{_percent(self.worst_loading_before)} now, over the intact grid and "
-            f"{_count(len(self.margins) - 1, 'outage')}."
+            f"{counted(len(self.margins) - 1, 'outage')}."
         )
         lines = [f"{size}: {effect}", *self._voltages()]
         if not self.feasible:
@@ -151,7 +151,7 @@ class ControlsResult(Result):
         if (lack > 0).any():
             low = margins.loc[lack.idxmax()]
             lines.append(
-                f"  Too small a margin in {_count(int((lack > 0).sum()), 'case')}. The furthest has "
+                f"  Too small a margin in {counted(int((lack > 0).sum()), 'case')}. The furthest has "
                 f"{low.margin_percent:.2f} % of the {low.required_percent:g} % required "
                 f"({outage_label(low.outage)})."
             )
@@ -159,7 +159,7 @@ class ControlsResult(Result):
 
     def _checks(self) -> list[str]:
         own = self.check[(self.check.plan == "plan") & (self.check.status != "no_solution")]
-        agreed = f"{(own.status == 'agrees').sum()} of {_count(len(own), 'case')}"
+        agreed = f"{(own.status == 'agrees').sum()} of {counted(len(own), 'case')}"
         lines = [f"Checked with runpp on a copy of the net: the voltages agree in {agreed}."]
         if len(released := own[own.status == "agrees_when_released"]):
             lines.append(
@@ -215,10 +215,6 @@ class ControlsResult(Result):
         _plots.KINDS[kind](self, ax)
         ax.legend()
         return ax
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _percent(loading: float) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Result, Solver, study
-from pp_security.errors import listing, warn
+from pp_security.errors import counted, listing, warn
 from pp_security.parallel import chunked, map_chunks, progress_bar
 from pp_security.result import new_axes
 from pp_security.solver.kernels import AT_MAX, AT_MIN, DEAD, PV
@@ -47,7 +47,7 @@ class QVCurvesResult(Result):
     def summary(self) -> str:
         found = self.margins.dropna(subset="margin_mvar").head(5)
         least = listing(f"bus {bus}: {mvar:.5g} Mvar" for bus, mvar in found.margin_mvar.items())
-        return f"Reactive margins of {len(self.margins)} buses\n  least: {least or 'none found'}"
+        return f"Reactive margins of {counted(len(self.margins), 'bus')}\n  least: {least or 'none found'}"
 
     def plot(self, ax: Axes | None = None, *, buses: Iterable[int] | None = None) -> Axes:
         """The curves of some buses, by default the five with the least margin."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import OptionError
-from pp_security.errors import suggestion
+from pp_security.errors import counted, suggestion
 from pp_security.net_tables import require_net
 from pp_security.result import new_axes
 from pp_security_dynamics import Device, DynamicResult, Scenario, SimulationResult, device_changes
@@ -92,7 +92,10 @@ class FactsResult(DynamicResult):
         standing = (
             "interrupted" if self.partial else "proven for these sites" if self.proven else "not proven"
         )
-        lines.append(f"{self.n_evaluated:,} plans on {len(self.candidates)} sites scored; {standing}")
+        lines.append(
+            f"{counted(self.n_evaluated, 'plan')} on {counted(len(self.candidates), 'site')} "
+            f"scored; {standing}"
+        )
         return self.with_notes(*lines)
 
     def _named(self, disturbance: str | None) -> str:

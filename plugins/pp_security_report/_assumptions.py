@@ -7,8 +7,9 @@ import platform
 from importlib import metadata
 
 from pp_security import __version__
+from pp_security.errors import counted
 from pp_security_report._context import USUAL_BAND_PU, Context
-from pp_security_report._words import count, megawatts
+from pp_security_report._words import megawatts
 
 _GROWTH = {
     "proportional": "Every load grows at its own power factor, and every gen and sgen in proportion, past "
@@ -20,7 +21,7 @@ _GROWTH = {
 def assumptions(context: Context, max_seconds: float | None) -> dict[str, str]:
     criteria = context.criteria
     if criteria.outages is not None:
-        outages = f"The {count(len(criteria.outages), 'outage')} given, and no others."
+        outages = f"The {counted(len(criteria.outages), 'outage')} given, and no others."
     elif criteria.elements is not None:
         tables = [criteria.elements] if isinstance(criteria.elements, str) else criteria.elements
         outages = f"Each element in service of these tables: {', '.join(tables)}."

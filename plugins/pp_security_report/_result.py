@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from pp_security import Result, SecurityError
+from pp_security.errors import counted
 from pp_security.files import atomic_path
 from pp_security.result import new_axes
 from pp_security_report._assumptions import assumptions, versions
 from pp_security_report._context import Context
 from pp_security_report._names import printable
 from pp_security_report._section import UNFINISHED, Part
-from pp_security_report._words import count, first_sentence, verb
+from pp_security_report._words import first_sentence, verb
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,10 +208,10 @@ def conclude(
 
 
 def _headline(breaches: int, unfinished: int, cautions: int) -> str:
-    open_parts = f"{count(unfinished, 'part')} did not finish"
+    open_parts = f"{counted(unfinished, 'part')} did not finish"
     if breaches:
         more = f", and {open_parts}, so there may be more" * bool(unfinished)
-        return f"{count(breaches, 'check')} {verb(breaches, 'fail')}{more}."
+        return f"{counted(breaches, 'check')} {verb(breaches, 'fail')}{more}."
     if unfinished:
         return f"No verdict: {open_parts}, so the grid is not shown to be secure."
-    return "Every check is passed" + f", subject to {count(cautions, 'note')}" * bool(cautions) + "."
+    return "Every check is passed" + f", subject to {counted(cautions, 'note')}" * bool(cautions) + "."

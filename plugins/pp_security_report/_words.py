@@ -6,11 +6,6 @@ import math
 import re
 
 
-def count(number: int, noun: str, plural: str = "") -> str:
-    plural = plural or (f"{noun}es" if noun.endswith(("s", "ch")) else f"{noun}s")
-    return f"{number:,} {noun if number == 1 else plural}"
-
-
 def verb(number: int, stem: str) -> str:
     """A regular verb, or "have" or "be", to agree with a count."""
     one, many = {"have": ("has", "have"), "be": ("is", "are")}.get(stem, (f"{stem}s", stem))

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pp_security.errors import counted
 from pp_security_areas import VoltageAreasResult, voltage_areas
 from pp_security_report._context import Context
 from pp_security_report._section import Chart, Finding, Part, Table
 from pp_security_report._sections.intact import UNSOLVABLE
-from pp_security_report._words import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ def areas(context: Context) -> Part:
         return UNSOLVABLE
     result, names = voltage_areas(context.grid, enforce_q_lims=context.enforce_q_lims), context.names
     found, pilots = result.areas, result.areas["pilot_bus"]
-    text = f"The grid forms {count(len(found), 'voltage control area')}."
+    text = f"The grid forms {counted(len(found), 'voltage control area')}."
     if len(found) > 1:
         reserve = found["reserve_mvar"][np.isfinite(found["reserve_mvar"])]
         if len(reserve):

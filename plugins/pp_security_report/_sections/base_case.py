@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pp_security.errors import counted
 from pp_security_powerflow import power_flow
 from pp_security_report import _charts
 from pp_security_report._context import Context
@@ -19,7 +20,7 @@ from pp_security_report._sections.intact import (
     violation_columns,
     worst_first,
 )
-from pp_security_report._words import count, megawatts, verb
+from pp_security_report._words import megawatts, verb
 
 _MOST_LOADED = 20
 # From here on a rating stands for "unlimited", of which `contingencies` warns.
@@ -75,7 +76,7 @@ def _judge(context: Context, violations: pd.DataFrame, rated: bool) -> Finding:
     if len(violations):
         overloads = int((violations["kind"] == "overload").sum())
         kinds = ((len(violations) - overloads, "voltage limit"), (overloads, "rating"))
-        broken = " and ".join(count(number, noun) for number, noun in kinds if number)
+        broken = " and ".join(counted(number, noun) for number, noun in kinds if number)
         worst = describe(context.names, next(violations.itertuples()))
         lead = ": " if len(violations) == 1 else "; the worst is "
         return Finding(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Solver
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.limits import voltage_limits
 from pp_security_report._context import USUAL_BAND_PU, Context
 from pp_security_report._section import Finding
-from pp_security_report._words import count, megawatts, verb
+from pp_security_report._words import megawatts, verb
 
 _NAMED = 3
 _LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
@@ -92,7 +92,7 @@ def _unsupplied(context: Context) -> Iterator[Finding]:
     dark = grid.buses[(grid.node_in_service & ~Solver(grid).energised)[grid.bus_node]]
     if len(dark):
         lost_mw = load_mw(context, supplied=False)
-        text = f"{count(len(dark), 'bus')} in service {verb(len(dark), 'have')} no supply"
+        text = f"{counted(len(dark), 'bus')} in service {verb(len(dark), 'have')} no supply"
         text += f", with {megawatts(lost_mw)} of load" * (lost_mw > 0)
         level = "breach" if lost_mw > context.criteria.max_lost_load_mw else "caution"
         yield Finding(level, f"{text}: {_some(context, 'bus', dark)}.")  # type: ignore[arg-type]
@@ -103,7 +103,7 @@ def _controllers(context: Context) -> Iterator[Finding]:
     if isinstance(table, pd.DataFrame) and len(table) and (active := int(table["in_service"].sum())):
         yield Finding(
             "caution",
-            f"{count(active, 'controller')} {verb(active, 'be')} not run, so taps and set points stay as "
+            f"{counted(active, 'controller')} {verb(active, 'be')} not run, so taps and set points stay as "
             "they are in the net. To settle them first, call pandapower.control.run_control(net).",
         )
 
@@ -113,7 +113,7 @@ def _no_q_limits(context: Context) -> Iterator[Finding]:
     limited = np.abs(sources.q_limits[:, 1]) * context.grid.base_mva < _UNLIMITED_MVAR
     free = sources.index[(sources.table == "gen") & sources.in_service & ~sources.is_slack & ~limited]
     if len(free) and context.criteria.enforce_q_lims:
-        text = f"{count(len(free), 'generator')} {verb(len(free), 'have')} no upper reactive limit"
+        text = f"{counted(len(free), 'generator')} {verb(len(free), 'have')} no upper reactive limit"
         yield Finding("caution", f"{text}, so margins may be optimistic. See {_some(context, 'gen', free)}.")
 
 
@@ -124,7 +124,7 @@ def _no_voltage_limits(context: Context) -> Iterator[Finding]:
         band = " and ".join(
             f"{usual:g}" for usual, used in zip(USUAL_BAND_PU, lacking.any(), strict=True) if used
         )
-        text = f"{count(number, 'bus')} {verb(number, 'lack')} voltage limits, so {band} pu"
+        text = f"{counted(number, 'bus')} {verb(number, 'lack')} voltage limits, so {band} pu"
         text += (
             f" {verb(int(lacking.any().sum()), 'be')} assumed. Set min_vm_pu and max_vm_pu to change that."
         )
@@ -139,5 +139,5 @@ def _mixed_levels(context: Context) -> Iterator[Finding]:
     kv = context.grid.node_kv[branches.nodes]
     mixed = (branches.table == "line") & branches.in_service & ~np.isclose(kv[:, 0], kv[:, 1], rtol=0.01)
     if len(lines := branches.index[mixed]):
-        text = f"{count(len(lines), 'line')} {verb(len(lines), 'join')} buses of different nominal voltages"
+        text = f"{counted(len(lines), 'line')} {verb(len(lines), 'join')} buses of different nominal voltages"
         yield Finding("caution", f"{text}. See {_some(context, 'line', lines)}.")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, OptionError, Solver
+from pp_security.errors import counted
 from pp_security.outages import Outage
 from pp_security_contingency import ContingencyResult, MarginIndex, contingencies
 from pp_security_cpf import margin
@@ -20,7 +21,7 @@ from pp_security_report._context import Context
 from pp_security_report._section import Chart, Finding, Part, Table
 from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE, has_outages
 from pp_security_report._sections.outages import NO_OUTAGES, outcomes
-from pp_security_report._words import count, margin_text, verb
+from pp_security_report._words import margin_text, verb
 
 _TRACED, _BARS = 20, 12
 # The margin index brackets each estimate between loads that lie at most a quarter of the intact margin apart.
@@ -64,8 +65,8 @@ def outage_margins(context: Context) -> Part:
     unknown = int((cases["traced"] & cases["margin_percent"].isna() & (cases["lost_load_mw"] <= 0)).sum())
     gaps = [
         f"Time ran out after {len(cases):,} of {result.n_possible:,} outages." * (not exhaustive),
-        f"Time ran out with {count(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
-        f"No curve could be traced for {count(unknown, 'outage')}." * bool(unknown),
+        f"Time ran out with {counted(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
+        f"No curve could be traced for {counted(unknown, 'outage')}." * bool(unknown),
     ]
     reason = " ".join(filter(None, gaps))
     rows = context.names.outage_columns(cases["outage"]).assign(
@@ -163,7 +164,7 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: 
             "no solution at any load" if shed == "none" else f"no solution until {shed} of the load is shed"
         )
     estimated = int((short & ~cases["traced"]).sum())
-    text = "About " * bool(estimated) + f"{number:,} of {count(len(cases), 'single outage')} "
+    text = "About " * bool(estimated) + f"{number:,} of {counted(len(cases), 'single outage')} "
     text += "studied " * (not exhaustive)
     text += f"{verb(number, 'leave')} less than the {required:g} % margin required; "
     text += f"at worst, losing {label} leaves {size}."

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security_contingency import ContingencyResult, contingencies
 from pp_security_report._context import Context
 from pp_security_report._section import Finding, Level, Part, Table
@@ -19,7 +19,7 @@ from pp_security_report._sections.intact import (
     violation_columns,
     worst_first,
 )
-from pp_security_report._words import count, megawatts, verb
+from pp_security_report._words import megawatts, verb
 
 NO_OUTAGES = Part(status="not_needed", reason="The grid has no branch in service.")
 _NAMED, _WORST_PAIRS = 3, 25
@@ -40,7 +40,7 @@ def single_outages(context: Context) -> Part:
     cases, total = result.cases, len(result.cases)
     sheds = cases["lost_load_mw"] > context.criteria.max_lost_load_mw + _ROUNDING_MW
     failing = sheds | ~cases["converged"] | (cases["n_new_violations"] > 0)
-    scope = f"of {count(total, 'single outage')}" + " studied" * (not result.exhaustive)
+    scope = f"of {counted(total, 'single outage')}" + " studied" * (not result.exhaustive)
     findings = [*_troubles(context, result, scope, "breach"), *_losses(context, cases, sheds, scope)]
     if not failing.any():
         passed = f"None {scope} leaves the grid without a solution, violates a further limit or cuts off "
@@ -97,7 +97,7 @@ def double_outages(context: Context) -> Part:
         text += f"All {result.n_possible:,} were solved."
     else:
         text += f"Screening chose {solved:,} of the {result.n_possible:,} to solve, so worse ones may exist."
-    reason = f"Time ran out after {count(solved, 'pair')}." * (result.stop_reason == "max_seconds")
+    reason = f"Time ran out after {counted(solved, 'pair')}." * (result.stop_reason == "max_seconds")
     if not singles.exhaustive:
         reason = f"It pairs only the single outages that were solved in time. {reason}".strip()
     title = f"The worst pairs, up to {_WORST_PAIRS} of each outcome"
@@ -153,7 +153,7 @@ def _losses(context: Context, cases: pd.DataFrame, sheds: pd.Series, scope: str)
         yield Finding("breach" if sheds.any() else "caution", text)
     if number := int((units := islanded & ~dark & (cases["lost_generation_mw"] > _ROUNDING_MW)).sum()):
         most = megawatts(cases["lost_generation_mw"][units].max())
-        text = f"{count(number, 'outage')} {verb(number, 'cut')} off generation but no load, up to {most}."
+        text = f"{counted(number, 'outage')} {verb(number, 'cut')} off generation but no load, up to {most}."
         yield Finding("info", f"{text} The slack is taken to make up for it.")
 
 
@@ -161,10 +161,10 @@ def _pair_findings(context: Context, result: ContingencyResult, solved: int) -> 
     names, cases = context.names, result.cases
     if number := result.n_diverged:
         first = names.outage(cases["outage"].iloc[0])
-        text = f"{count(number, 'pair')} {verb(number, 'leave')} the grid without a solution"
+        text = f"{counted(number, 'pair')} {verb(number, 'leave')} the grid without a solution"
         yield Finding("info", f"{text}{':' if number == 1 else ', such as'} {first}.")
     if number := result.n_newly_violating:
-        text = f"{count(number, 'pair')} {verb(number, 'violate')} a limit that the intact grid keeps"
+        text = f"{counted(number, 'pair')} {verb(number, 'violate')} a limit that the intact grid keeps"
         yield Finding("info", f"{text}{_worst(context, result)}.")
     if (cases["lost_load_mw"] > _ROUNDING_MW).any():
         worst = cases.loc[cases["lost_load_mw"].idxmax()]

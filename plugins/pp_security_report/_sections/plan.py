@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pp_security import OptionError
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.limits import voltage_limits
 from pp_security.outages import Outage
 from pp_security_controls import ControlsResult, select_controls
@@ -21,7 +21,6 @@ from pp_security_report._section import UNFINISHED, Chart, Finding, Part, Table
 from pp_security_report._sections.data_checks import assumed_limits
 from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
 from pp_security_report._sections.outage_margins import margins_of
-from pp_security_report._words import count
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -168,7 +167,7 @@ def _with_limits_to_keep(
 def _left_out(context: Context, short: pd.Series, planned: list[Outage]) -> Iterator[Finding]:
     if others := [outage for outage in short.index if outage not in planned]:
         text = (
-            f"Not planned for: {count(len(others), 'outage')} with too small a margin, which may take "
+            f"Not planned for: {counted(len(others), 'outage')} with too small a margin, which may take "
             "redispatch, load shedding or reinforcement. "
             f"See {listing(map(context.names.outage, others), 3)}."
         )
@@ -178,10 +177,10 @@ def _left_out(context: Context, short: pd.Series, planned: list[Outage]) -> Iter
 def _describe(
     result: ControlsResult, margins: pd.DataFrame, n_short: int, widened: bool
 ) -> Iterator[Finding]:
-    n_outages, size = len(margins) - 1, count(len(result.plan), "change")
-    scope = f"the intact grid and {count(n_outages, 'outage')}" if n_outages else "the intact grid"
+    n_outages, size = len(margins) - 1, counted(len(result.plan), "change")
+    scope = f"the intact grid and {counted(n_outages, 'outage')}" if n_outages else "the intact grid"
     if n_outages < n_short:
-        scope = f"the intact grid and {n_outages} of the {count(n_short, 'outage')} short of it"
+        scope = f"the intact grid and {n_outages} of the {counted(n_short, 'outage')} short of it"
     before, after = (f"{100 * (x - 1):.2f} %" for x in (result.worst_loading_before, result.worst_loading))
     effect = f"the least of their margins from {before} to {after}"
     if result.feasible:
@@ -192,7 +191,7 @@ def _describe(
         if len(result.plan):
             text += f" The nearest, of {size}, takes {effect}."
         if number := len(result.violations):
-            text += f" Over these cases it leaves {count(number, 'voltage')} outside the limits."
+            text += f" Over these cases it leaves {counted(number, 'voltage')} outside the limits."
     yield Finding("caution", text)
     if len(result.plan):
         check = "runpp confirms its voltages" if result.verified else "runpp does NOT confirm its voltages"
