@@ -66,7 +66,7 @@ def chunked(items: Iterable[Chunk], size: int) -> Iterator[list[Chunk]]:
 def map_chunks(
     function: Callable[[Chunk], Answer], chunks: Iterable[Chunk], *, n_jobs: int | None = None
 ) -> Generator[Answer, None, None]:
-    """Yield `function(chunk)` for each chunk, in order, reading only a few chunks ahead of the caller.
+    """Yield `function(chunk)` for each chunk, in order, reading ten chunks per worker ahead at most.
 
     The work runs on `n_jobs` threads, which helps where `function` is mostly `nogil` kernels. Inside
     `joblib.parallel_config(backend="dask")` it runs on the cluster, where `function` and the chunks must

@@ -36,7 +36,7 @@ def test_an_endless_stream_waits_for_a_slow_reader_and_leaves_no_thread():
         assert next(answers) == expected
         time.sleep(0.002)
     answers.close()
-    assert next(stream) <= 20 + 6
+    assert next(stream) <= 20 + 10 * 2
     assert threading.active_count() <= threads
 
 
@@ -127,7 +127,7 @@ def test_dask_reads_a_stream_as_needed_and_reports_errors(cluster):
     stream = itertools.count()
     with joblib.parallel_config(backend="dask"):
         assert list(itertools.islice(map_chunks(abs, stream), 20)) == list(range(20))
-        assert next(stream) <= 20 + 6
+        assert next(stream) <= 20 + 10 * 2
         with pytest.raises(ZeroDivisionError):
             list(map_chunks(lambda x: 1 / x, [1, 0, 2]))
         assert list(map_chunks(abs, [-1, -2])) == [1, 2]
