@@ -298,3 +298,11 @@ def test_the_contract_of_a_study():
 def test_a_wrong_option_is_an_error_and_not_a_report(options, words):
     with pytest.raises(pps.SecurityError, match=words):
         pps.assess(corridor(), **options)
+
+
+def test_a_plan_that_would_overrun_the_budget_is_not_begun(monkeypatch):
+    monkeypatch.setattr("pp_security_report._sections.plan._CURVES_PER_CASE", 1e9)
+    net = with_capacitor(corridor(99))
+    result = pps.assess(net, max_seconds=600)
+    assert (result.verdict, result.sections.status["plan"]) == ("insecure", "skipped")
+    assert pps.assess(net, max_seconds=None).sections.status["plan"] == "complete"

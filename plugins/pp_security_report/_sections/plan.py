@@ -15,6 +15,7 @@ from pp_security.errors import counted, listing
 from pp_security.limits import voltage_limits
 from pp_security.outages import Outage
 from pp_security_controls import ControlsResult, select_controls
+from pp_security_cpf import cpf
 from pp_security_report import _charts
 from pp_security_report._context import USUAL_BAND_PU, Context
 from pp_security_report._section import UNFINISHED, Chart, Finding, Part, Table
@@ -30,6 +31,8 @@ _MOST_OUTAGES, _MOST_PLANS = 10, 500
 _REACH_PERCENT = 10.0
 # With none, a voltage that is outside its limits would forbid nearly every change.
 _LEEWAY_PU = 0.01
+# Before and after the plan, and about as much again for runpp.
+_CURVES_PER_CASE = 4
 _WIDE_BAND_PU = (0.9, 1.1)
 _SETTINGS = {"step": "step", "tap_pos": "tap position", "vm_pu": "set point (pu)", "p_mw": "power (MW)"}
 
@@ -54,6 +57,8 @@ def plan(context: Context) -> Part:
     if not criteria.controls or not attempts:
         reason = "Switching is unlikely to mend it." if criteria.controls else "No control may be used."
         return Part(status="not_needed", reason=reason, findings=list(_left_out(context, short, [])))
+    if not _affordable(context, 1 + len(attempts[0])):
+        return Part(status="skipped", reason="Too little time is left to trace and check even one plan.")
     try:
         result, timed_out, widened = _search_bands(context, attempts)
     except OptionError as error:
@@ -89,6 +94,15 @@ def plan(context: Context) -> Part:
             Table("margins", "The cases that were planned for", margins.reset_index(drop=True)),
         ],
     )
+
+
+def _affordable(context: Context, n_cases: int) -> bool:
+    """Scoring the present state and checking a plan cannot be cut short, so they must fit."""
+    if context.seconds_left is None:
+        return True
+    began = time.monotonic()
+    cpf(context.grid, growth=context.criteria.growth)
+    return _CURVES_PER_CASE * n_cases * (time.monotonic() - began) < context.deadline - time.monotonic()
 
 
 def _short_margins(context: Context) -> pd.Series:
