@@ -1,6 +1,7 @@
 """What makes a grid secure, insecure or undecided, against closed forms and runpp."""
 
 import copy
+import importlib
 import math
 
 import numpy as np
@@ -301,7 +302,7 @@ def test_a_wrong_option_is_an_error_and_not_a_report(options, words):
 
 
 def test_a_plan_that_would_overrun_the_budget_is_not_begun(monkeypatch):
-    monkeypatch.setattr("pp_security_report._sections.plan._CURVES_PER_CASE", 1e9)
+    monkeypatch.setattr(importlib.import_module("pp_security_report._sections.plan"), "_CURVES_PER_CASE", 1e9)
     net = with_capacitor(corridor(99))
     result = pps.assess(net, max_seconds=600)
     assert (result.verdict, result.sections.status["plan"]) == ("insecure", "skipped")
