@@ -42,3 +42,28 @@ def test_kernels_are_cached_outside_the_installation_and_follow_what_they_call(t
     assert run() == ("42", 0)
     (source / "callee.py").write_text(CALLEE.format(3))
     assert run() == ("63", 1)
+
+
+def test_a_kernel_follows_a_helper_module_and_outlives_a_damaged_cache(tmp_path):
+    (tmp_path / "main.py").write_text(
+        "import helpers\nfrom pp_security.solver import kernel\n"
+        "@kernel\ndef f(x):\n    return helpers.g(x) + helpers.OFFSET\nprint(f(1.0))\n"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def run(factor):
+        helper = f"import numba\nOFFSET = 0.5\n@numba.njit\ndef g(x):\n    return {factor} * x\n"
+        (tmp_path / "helpers.py").write_text(helper)
+        done = subprocess.run(
+            [sys.executable, "main.py"], cwd=tmp_path, env=environment, capture_output=True, check=True
+        )
+        return float(done.stdout), b"compiling" in done.stderr
+
+    assert [run(2), run(30)] == [(2.5, True), (30.5, True)]
+    for path in (tmp_path / "cache").rglob("*.nbc"):
+        content = path.read_bytes()
+        path.write_bytes(content[:500] + bytes(500) + content[1000:])
+    assert run(30) == (30.5, True)
+    for path in (tmp_path / "cache").rglob("*.nbi"):
+        path.write_bytes(b"")
+    assert [run(30), run(30)] == [(30.5, True), (30.5, False)]
