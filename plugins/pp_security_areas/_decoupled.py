@@ -84,7 +84,12 @@ def _merges_from_pairs(graph: Graph, n_areas: int) -> np.ndarray:
     partner = maximum_bipartite_matching(_links(graph)[sources][:, loads].sorted_indices(), "column")
     pairs = np.sort(np.column_stack([sources[partner >= 0], loads[partner[partner >= 0]]]), axis=1)
     group = _groups(len(graph.totals), pairs)
-    later = _merges(_grouped(graph, group), n_areas, by_gain=False, n_complete=n_areas)
+    paired = _grouped(graph, group)
+    # An island may have no load bus to give, and holding out for one would leave too many groups.
+    for n_complete in range(n_areas, -1, -1):
+        later = _merges(paired, n_areas, by_gain=False, n_complete=n_complete)
+        if len(paired.totals) - len(later) == n_areas:
+            break
     return np.vstack([pairs, np.unique(group, return_index=True)[1][later]])
 
 
@@ -99,6 +104,9 @@ def _groups(count: int, merges: np.ndarray) -> np.ndarray:
 def _refined_at_each_level(graph: Graph, merges: np.ndarray, n_areas: int) -> tuple[float, np.ndarray]:
     """Undo the merges in stages, so that whole districts can change sides before single buses do."""
     n = len(graph.totals)
+    if n - len(merges) != n_areas:
+        # The kernel sizes its arrays by n_areas, and does not check its indices.
+        raise OptionError(f"n_areas={n_areas} is impossible: the buses join into {n - len(merges)} areas")
     area, count, cost = _groups(n, merges), n_areas, 0.0
     while count < n:
         count = min(2 * count, n)
