@@ -21,6 +21,7 @@ from pp_security.registry import register, unregister
 
 if TYPE_CHECKING:
     from pp_security import cases as cases
+    from pp_security.flow import FlowOptions as FlowOptions
     from pp_security.grid import Grid as Grid
     from pp_security.outages import create_outage as create_outage
     from pp_security.readers import Reader as Reader
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use: pandapower takes seconds to import, and brings matplotlib with it.
 _LAZY = {
+    "FlowOptions": "flow",
     "Grid": "grid",
     "Reader": "readers",
     "Result": "result",
@@ -70,6 +72,7 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "FileError",
+    "FlowOptions",
     "Grid",
     "OptionError",
     "PluginError",

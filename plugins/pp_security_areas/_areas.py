@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Solver, study
+from pp_security.flow import Flow, takes_flow
 from pp_security_areas import _tables, _tidy
 from pp_security_areas._eigen import smallest_modes
 from pp_security_areas._map import Sketch
@@ -81,12 +82,14 @@ def coverage_of(model: QVModel, area: np.ndarray) -> float:
 
 
 @study
+@takes_flow()
 def voltage_areas(
     net: pandapowerNet | Grid | Solver,
     *,
     method: str | AreaMethod = "decoupled",
     n_areas: int | None = None,
     enforce_q_lims: bool = False,
+    flow: Flow = None,
     sigma: float | None = None,
     coverage: float | None = None,
     max_modes: int | None = None,
@@ -111,6 +114,7 @@ def voltage_areas(
         n_areas: How many areas. By default the method decides. For mode_shape and row_angle, it replaces the
             threshold.
         enforce_q_lims: Hold generators at their reactive limits.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
         sigma: For mode_shape, the least modulus of a bus in a mode's side. 0.3 by default.
         coverage: For mode_shape, the share of buses past which it stops. 0.7 by default.
         max_modes: For mode_shape, the most modes to examine. 50 by default.
@@ -140,7 +144,7 @@ def voltage_areas(
         "attach": attach or None,
     }
     recipe = Recipe.of(method, method_options, options)
-    model = QVModel(solved(net, enforce_q_lims))
+    model = QVModel(solved(net, flow))
     found, was_attached = recipe.run(model)
     area = found.area
     score = pilot_score(model, area) if found.pilot_score is None else found.pilot_score

@@ -12,7 +12,8 @@ import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Result, Solver, study
 from pp_security.errors import counted, listing
-from pp_security.outages import Outage, Outages, outage_label, resolve_outages
+from pp_security.flow import Flow, takes_flow
+from pp_security.outages import Outages, outage_label, resolve_outages
 from pp_security.result import new_axes
 from pp_security_areas._areas import Recipe, coverage_of
 from pp_security_areas._given import agreement
@@ -79,6 +80,7 @@ class CompareAreasResult(Result):
 
 
 @study
+@takes_flow()
 def compare_areas(
     net: pandapowerNet | Grid,
     *,
@@ -88,6 +90,7 @@ def compare_areas(
     method: str | AreaMethod = "decoupled",
     n_areas: int | None = None,
     enforce_q_lims: bool = False,
+    flow: Flow = None,
     method_options: Mapping[str, Any] | None = None,
 ) -> CompareAreasResult:
     """Find the voltage control areas again at other load levels, after outages or by other methods.
@@ -100,6 +103,7 @@ def compare_areas(
         method: The method of the base, the load levels and the outages.
         n_areas: How many areas. By default the method decides in each case.
         enforce_q_lims: Hold generators at their reactive limits.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions.
         method_options: Other options of `voltage_areas` for `method`, such as sigma or attach.
     """
     grid, recipe = Grid.of(net), Recipe.of(method, method_options, {"n_areas": n_areas})
@@ -112,13 +116,13 @@ def compare_areas(
     lost = [] if outages is None else resolve_outages(grid.net, outages)
     if not (factors or lost or rivals):
         raise OptionError("there is nothing to compare with: give load_levels, outages or methods")
-    base = QVModel(solved(grid, enforce_q_lims))
+    base = QVModel(solved(grid, flow))
     base_area = area_at(base, recipe.run(base)[0].area, grid.buses)
 
     def cases() -> Iterator[tuple[str, Solver | QVModel, Recipe]]:
         yield "base", base, recipe
         yield from ((f"load {factor:g}", _at_level(base.solver, factor), recipe) for factor in factors)
-        yield from ((outage_label(outage), _after(base.solver, outage), recipe) for outage in lost)
+        yield from ((outage_label(outage), base.solver.after(outage), recipe) for outage in lost)
         yield from ((f"method {method_name(rival.method)}", base, rival) for rival in rivals)
 
     rows, columns, moves = {}, {}, {}
@@ -153,15 +157,6 @@ def _at_level(base: Solver, factor: float) -> Solver:
     solver, grid = base.copy(), base.grid
     injections = base.state.injection_power * np.where(np.isin(grid.injections.table, LOAD_TABLES), factor, 1)
     solver.set_schedule(injections, base.state.source_p * np.where(grid.sources.table == "gen", factor, 1))
-    return solver
-
-
-def _after(base: Solver, outage: Outage) -> Solver:
-    if any(table in ("bus", "switch") for table, _ in outage):
-        return Solver(base.grid.without(outage), enforce_q_lims=base.enforce_q_lims, release_q_lims=False)
-    solver = base.copy()
-    for table, index in outage:
-        solver.set_in_service(table, index, False)
     return solver
 
 

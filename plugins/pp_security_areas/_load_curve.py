@@ -12,6 +12,7 @@ import pandas as pd
 
 from pp_security import ConvergenceError, DataError, Grid, OptionError, Result, Solver, read_table, study
 from pp_security.errors import listing
+from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security.solver.kernels import REF
 from pp_security_areas._decoupled import decoupled
@@ -82,6 +83,7 @@ class AreaDecouplingResult(Result):
 
 
 @study
+@takes_flow()
 def area_decoupling(
     net: pandapowerNet | Grid,
     *,
@@ -90,6 +92,7 @@ def area_decoupling(
     curve: Sequence[float] | str | os.PathLike[str] | pd.DataFrame | None = None,
     freeze: Sequence[int | str] | int | str | None = None,
     enforce_q_lims: bool = False,
+    flow: Flow = None,
 ) -> AreaDecouplingResult:
     """Move the reactive load of one area along a curve, and follow the voltages inside and outside it.
 
@@ -102,9 +105,10 @@ def area_decoupling(
             day of 24 points between 0.5 and 1.
         freeze: Areas whose sources keep their present reactive output. A slack goes on regulating.
         enforce_q_lims: Hold generators at their reactive limits.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
     factors = _factors(curve)
-    model = QVModel(solved(net, enforce_q_lims))
+    model = QVModel(solved(net, flow))
     found = decoupled(model) if areas is None else given(model, areas=areas)
     labels = list(found.columns["label"].values()) if found.columns else list(range(1, found.area.max() + 2))
     solver, injections = model.solver.copy(), model.grid.injections
@@ -165,6 +169,7 @@ def _number(labels: list[Any], label: Any, option: str) -> int:
 def _freeze(solver: Solver, sources: np.ndarray) -> None:
     """Close the reactive range of these sources' nodes on their present output."""
     output, system, node = solver.source_power().imag, solver.system, solver.grid.sources.node
-    nodes = node[sources & (system.kind[node] != REF)]
+    is_reference = (system.kind[node] == REF) | np.isin(node, system.controls.slack_nodes[:, 1])
+    nodes = node[sources & ~is_reference]
     system.q_limits[nodes] = np.bincount(node, output)[nodes, None]
     system.b_limits[nodes], system.releasable[nodes] = 0.0, False

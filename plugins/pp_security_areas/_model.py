@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pp_security import Grid, Solver
+from pp_security.flow import Flow
 from pp_security.solver.kernels import PQ, PV, REF, jacobian, mismatch
 from pp_security_areas._reduced import Reduced
 
@@ -28,13 +29,11 @@ _NO_LEVEL = (
 )
 
 
-def solved(net: pandapowerNet | Grid | Solver, enforce_q_lims: bool) -> Solver:
-    """A solution of our own. A net is solved as runpp would; a solver keeps its changes and its limits."""
+def solved(net: pandapowerNet | Grid | Solver, flow: Flow) -> Solver:
+    """A solution of our own. A solver keeps its changes and its own options."""
     if isinstance(net, Solver):
         return net.copy().solve()
-    grid = Grid.of(net)
-    enforce = bool(enforce_q_lims or grid.options["enforce_q_lims"])
-    return Solver(grid, enforce_q_lims=enforce, release_q_lims=False).solve()
+    return Solver(net, flow=flow).solve()
 
 
 class QVModel:
@@ -139,9 +138,6 @@ class QVModel:
     def _as_injections(self, change: np.ndarray) -> np.ndarray:
         """Clear what the solver would read as a new set point or angle, in (cases, nodes, 2) injections."""
         system = self.solver.system
-        # With a distributed slack, the reference node's P balance is its control node's equation.
-        control, reference = system.controls.slack_nodes.T
-        change[:, control, 0] = change[:, reference, 0] * (system.kind[control] == PV)
         change[:, system.kind == REF, 0] = 0.0
         change[:, self._regulators, 1] = 0.0
         return change

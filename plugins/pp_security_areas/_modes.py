@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_security import DataError, Grid, OptionError, Result, Solver, study
 from pp_security.errors import listing
+from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_areas._eigen import Modes, over_largest, smallest_modes
 from pp_security_areas._methods import require_count
@@ -104,12 +105,14 @@ class AllBusModesResult(_ModeTables):
 
 
 @study
+@takes_flow()
 def qv_modes(
     net: pandapowerNet | Grid | Solver | CPFResult,
     *,
     n_modes: int = 10,
     point: int | Literal["nose"] | None = None,
     enforce_q_lims: bool = False,
+    flow: Flow = None,
 ) -> QVModesResult:
     """Find the weakest QV modes, and the buses, branches and generators that take part in each.
 
@@ -122,6 +125,7 @@ def qv_modes(
             `pps.cpf` is taken at its critical point by default. For a net, the curve is traced first with
             the defaults of `pps.cpf`, which enforce Q limits.
         enforce_q_lims: Hold generators at their reactive limits at the present point.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
     require_count("n_modes", n_modes)
     if point is not None and isinstance(net, Solver):
@@ -129,7 +133,7 @@ def qv_modes(
     if point is not None or isinstance(net, CPFResult):
         curve = net if isinstance(net, CPFResult) else cpf(net)
         net = curve.solver_at(None if isinstance(point, str) else point)
-    model = QVModel(solved(net, enforce_q_lims))
+    model = QVModel(solved(net, flow))
     if model.is_held.all():
         raise DataError("every energised bus has its voltage held by a source, so there is no QV mode")
     modes = smallest_modes(model._classical, n_modes, left=True)
@@ -145,8 +149,9 @@ def qv_modes(
 
 
 @study
+@takes_flow()
 def all_bus_modes(
-    net: pandapowerNet | Grid | Solver, *, n_modes: int = 10, enforce_q_lims: bool = False
+    net: pandapowerNet | Grid | Solver, *, n_modes: int = 10, enforce_q_lims: bool = False, flow: Flow = None
 ) -> AllBusModesResult:
     """Find the modes of the QV matrix over all buses, whose shapes outline voltage control areas.
 
@@ -156,9 +161,10 @@ def all_bus_modes(
         net: A net, a prepared `Grid`, or a `Solver` with its changes and limits.
         n_modes: How many modes, or all if the grid has fewer.
         enforce_q_lims: Hold generators at their reactive limits in the power flow.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
     require_count("n_modes", n_modes)
-    model = QVModel(solved(net, enforce_q_lims))
+    model = QVModel(solved(net, flow))
     model._all_bus.require_regular()
     modes = smallest_modes(model._all_bus, n_modes, left=True)
     tables = _tables(model, modes, np.ones(len(model), dtype=bool), model.vm_pu)

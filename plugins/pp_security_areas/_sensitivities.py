@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, Result, Solver, study
 from pp_security.errors import counted, listing
+from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_areas._model import QVModel, solved
 from pp_security_areas._plots import draw_alpha_map
@@ -66,6 +67,7 @@ class SensitivitiesResult(Result):
 
 
 @study
+@takes_flow()
 def sensitivities(
     net: pandapowerNet | Grid | Solver,
     *,
@@ -73,6 +75,7 @@ def sensitivities(
     observed: Sequence[int] | int | None = None,
     map_per: Literal["injection", "susceptance"] = "injection",
     enforce_q_lims: bool = False,
+    flow: Flow = None,
 ) -> SensitivitiesResult:
     """Give dV/dQ, dV/dP and the reactive answer of each source, for injections at some buses.
 
@@ -84,8 +87,9 @@ def sensitivities(
         map_per: What the generator map answers: 1 Mvar of injection, or a capacitor of 1 Mvar at 1 pu, as in
             the tables of Henriques.
         enforce_q_lims: Hold generators at their reactive limits. One that is at a limit holds no voltage.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
-    model = QVModel(solved(net, enforce_q_lims))
+    model = QVModel(solved(net, flow))
     chosen, rows = _chosen(model, buses, "buses"), _chosen(model, observed, "observed")
     own, base = np.zeros((len(model), 2)), model.grid.base_mva
     own[~model.is_held] = model._regular.inverse_diagonal / base

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Result, Solver, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_areas._areas import Recipe, coverage_of
 from pp_security_areas._measures import leakage, mean_leakage
@@ -61,6 +62,7 @@ class AreaSweepResult(Result):
 
 
 @study
+@takes_flow()
 def area_sweep(
     net: pandapowerNet | Grid | Solver,
     *,
@@ -68,6 +70,7 @@ def area_sweep(
     option: str | None = None,
     values: Sequence[int | float] | None = None,
     enforce_q_lims: bool = False,
+    flow: Flow = None,
     method_options: Mapping[str, Any] | None = None,
 ) -> AreaSweepResult:
     """Find voltage control areas for each value of a threshold, or for each number of areas.
@@ -78,11 +81,12 @@ def area_sweep(
         option: What to vary. By default sigma for mode_shape, min_cosine for row_angle, and else n_areas.
         values: Its values. By default, the usual range.
         enforce_q_lims: Hold generators at their reactive limits.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
         method_options: Other options of `voltage_areas`, such as coverage or attach.
     """
     name = method_name(find_method(method))
     option = option or _THRESHOLDS.get(name, "n_areas")
-    model = QVModel(solved(net, enforce_q_lims))
+    model = QVModel(solved(net, flow))
     if values is None:
         fewest = int(model.island.max()) + 1
         counts = range(fewest, min(fewest + _COUNTS_TRIED, int(model.has_source.sum()) + 1))

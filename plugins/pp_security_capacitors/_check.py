@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_security import Grid
+from pp_security import ConvergenceError, FlowOptions, Grid, UnsupportedError
+from pp_security.confirm import branch_results, run_pandapower
 from pp_security.errors import warn
+from pp_security.limits import Limits
+from pp_security.outages import net_after
 from pp_security_capacitors._levels import SCALED_TABLES
-from pp_security_capacitors._limits import Limits
-from pp_security_capacitors._meters import RATED_TABLES
+from pp_security_capacitors._limits import breakers
 from pp_security_capacitors._shunts import next_plan_number, shunt_table
 
 if TYPE_CHECKING:
@@ -36,12 +38,12 @@ class RunppCheck:
     levels: pd.DataFrame
     limits: Limits
     bank_model: str
-    enforce_q_lims: bool
+    flow: FlowOptions
 
     def before_and_after(self, plan: pd.DataFrame) -> tuple[Solved, Solved]:
         import pandapower as pp
 
-        net = copy.deepcopy(self.grid.net)
+        net = copy.deepcopy(net_after(self.grid.net, ()))
         before = self._at_every_level(net, "shunt", "step", pd.DataFrame())
         if plan.empty:
             return before, before
@@ -71,9 +73,12 @@ class RunppCheck:
 
     def _at_every_level(self, net: pandapowerNet, table: str, setting: str, values: pd.DataFrame) -> Solved:
         """Solve each level with `net[table][setting]` taken from its column of `values`."""
-        import pandapower as pp
-
-        rated = [(name, index) for name in RATED_TABLES for index in net[name].index]
+        switches = self.limits.switches.index[breakers(self.limits)[0]].tolist()
+        labels = self.grid.branches.labels[self.limits.is_rated]
+        rated = [
+            *((table.partition("_")[0], index) for table, index in labels),
+            *(("switch", i) for i in switches),
+        ]
         count = len(self.levels)
         vm_pu, loading = np.full((len(self.grid.buses), count), np.nan), np.full((len(rated), count), np.nan)
         loss_mw = np.full(count, np.nan)
@@ -86,27 +91,36 @@ class RunppCheck:
             # A net may ask runpp to start from its stored results, which a failed level would wipe.
             net.res_bus = self.grid.net.res_bus.copy()
             try:
-                pp.runpp(net, enforce_q_lims=self.enforce_q_lims)
-            except pp.LoadflowNotConverged:
+                solved = run_pandapower(net, self.flow)
+            except ConvergenceError:
                 continue
-            except Exception as error:
-                # pandapower fails in many ways on what it cannot model. The plan is kept, as unconfirmed.
-                warn(f"runpp fails on this net at level {level}: {error!r}")
+            except UnsupportedError as error:
+                # The plan is kept, as unconfirmed.
+                warn(f"runpp fails on this net at level {level}: {error}")
                 continue
-            vm_pu[:, level] = net.res_bus.vm_pu.reindex(self.grid.buses)
-            loadings = [net[f"res_{name}"].loading_percent.reindex(net[name].index) for name in RATED_TABLES]
-            loading[:, level], loss_mw[level] = np.concatenate(loadings), _loss_mw(net)
+            vm_pu[:, level] = solved.res_bus.vm_pu.reindex(self.grid.buses)
+            loading[:, level], loss_mw[level] = self._loadings(solved), _loss_mw(solved)
         branches = pd.MultiIndex.from_tuples(rated, names=["table", "index"])
-        loading[np.isinf(loading)] = np.nan  # a rating of zero means none
         return Solved(
             pd.DataFrame(vm_pu, self.grid.buses, self.levels.index),
-            pd.DataFrame(loading, branches, self.levels.index),
+            pd.DataFrame(loading, branches, self.levels.index).groupby(level=[0, 1], sort=False).max(),
             loss_mw,
         )
 
+    def _loadings(self, solved: pandapowerNet) -> np.ndarray:
+        """Of the rated branches and then the breakers, from runpp's flows."""
+        limits, (power, vm_pu) = self.limits, branch_results(self.grid, solved)
+        switch, branch, end = breakers(limits)
+        through = (
+            100 * np.abs(power[branch, end]) / vm_pu[branch, end] / limits.switches.rated_current[switch]
+        )
+        return np.concatenate([limits.loading_of(power, vm_pu)[limits.is_rated], through])
+
 
 def _loss_mw(net: pandapowerNet) -> float:
-    loss = sum(net[f"res_{name}"].pl_mw.sum() for name in (*RATED_TABLES, "impedance") if len(net[name]))
+    loss = sum(
+        net[f"res_{name}"].pl_mw.sum() for name in ("line", "trafo", "trafo3w", "impedance") if len(net[name])
+    )
     if len(net.switch) and "p_from_mw" in net.res_switch:
         between_buses = net.res_switch.reindex(net.switch.index[net.switch.et == "b"])
         loss += (between_buses.p_from_mw + between_buses.p_to_mw).sum()

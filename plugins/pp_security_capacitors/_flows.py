@@ -70,10 +70,7 @@ class Flows:
         return (voltages, changes) if solved else None
 
     def _scratch(self) -> tuple[System, Work]:
-        system = self._system
-        controls = system.controls._replace(series_stamped=system.controls.series_stamped.copy())
-        written = {name: getattr(system, name).copy() for name in ("y", "power", "kind")}
-        return system._replace(controls=controls, **written), Work.like(system.pattern)
+        return self._system.copy(), Work.like(self._system.pattern)
 
 
 def _pool_zip_shares(solver: Solver) -> None:

@@ -33,7 +33,7 @@ class Guide:
         entries = meters.admittance.ravel()
         admittance = sparse.csr_matrix((entries, (meters.ends.ravel()[rows], columns)), (n_nodes, n_nodes))
         self._conductance = ((admittance + admittance.conj().T) / 2).tocsr()  # the loss is V^H G V
-        loading = entries * meters.per_rating.ravel()[rows]
+        loading = entries * np.maximum(meters.per_rating, meters.per_breaker).ravel()[rows]
         self._loading = sparse.csr_matrix((loading, (rows, columns)), (meters.ends.size, n_nodes))
         # About what one small site is worth to the objective.
         self._scale = (

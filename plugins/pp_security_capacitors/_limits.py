@@ -2,28 +2,45 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from pp_security import Grid
-from pp_security.limits import Limit, voltage_limits
+from pp_security.errors import listing, warn
+from pp_security.limits import Limit, Limits
 from pp_security_capacitors._levels import amount
 
 DEFAULT_BAND_PU = (0.93, 1.05)
 
 
-@dataclass(frozen=True, eq=False)
-class Limits:
-    """`band` has `min_vm_pu` and `max_vm_pu` by bus. Without a loading limit, that is infinite."""
+def plan_limits(grid: Grid, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: float | None) -> Limits:
+    if max_loading_percent is not None:
+        max_loading_percent = amount("max_loading_percent", max_loading_percent, positive=True)
+    limits = Limits.of(
+        grid,
+        min_vm_pu=min_vm_pu,
+        max_vm_pu=max_vm_pu,
+        max_loading_percent=max_loading_percent,
+        otherwise=DEFAULT_BAND_PU,
+    )
+    couplers = np.delete(limits.switches.index, breakers(limits)[0])
+    if max_loading_percent is not None and len(couplers):
+        warn(
+            f"no plan is checked against the in_ka of couplers without impedance: switch {listing(couplers)}"
+        )
+    return limits
 
-    band: pd.DataFrame
-    max_loading_percent: float
 
-    @classmethod
-    def of(cls, grid: Grid, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: float | None) -> Limits:
-        band = voltage_limits(grid, min_vm_pu, max_vm_pu, otherwise=DEFAULT_BAND_PU)
-        if max_loading_percent is None:
-            return cls(band, np.inf)
-        return cls(band, amount("max_loading_percent", max_loading_percent, positive=True))
+def band_of(limits: Limits) -> pd.DataFrame:
+    return pd.DataFrame(limits.vm_pu, index=limits.grid.buses, columns=["min_vm_pu", "max_vm_pu"])
+
+
+def breakers(limits: Limits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rated switches that are loaded by a branch end: their rows, the branches and the ends."""
+    switches = limits.switches
+    others = (switches.of_injections, switches.of_shunts, switches.of_sources)
+    is_alone = (switches.of_ends.getnnz(axis=1) == 1) & (sum(shares.getnnz(axis=1) for shares in others) == 0)
+    rows = np.flatnonzero(is_alone & ~switches.in_loop)
+    at_lines = rows[switches.far_end[rows] >= 0]
+    ends = np.append(switches.of_ends.indices[switches.of_ends.indptr[rows]], switches.far_end[at_lines])
+    return np.append(rows, at_lines), ends // 2, ends % 2

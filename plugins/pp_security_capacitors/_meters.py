@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_security import Solver
-from pp_security.limits import node_limits
+from pp_security.limits import Limits, node_limits
 from pp_security.solver import kernel
-from pp_security_capacitors._limits import Limits
+from pp_security_capacitors._limits import band_of, breakers
 
 LOSSY_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
-RATED_TABLES = ("line", "trafo", "trafo3w")
 LOSS, MIN_VM, MAX_VM, DEVIATION, LOADING, VIOLATION = range(6)
 
 # A slack that is set to the very limit must not count as past it by rounding.
@@ -28,7 +27,9 @@ class Meters(NamedTuple):
     high: np.ndarray
     ends: np.ndarray  # (k, 2)
     admittance: np.ndarray  # (k, 4)
-    per_rating: np.ndarray  # (k, 2): one over the rated current at each end
+    per_rating: np.ndarray  # (k, 2): one over the rating at each end
+    by_power: np.ndarray  # (k,): whether that is a rating of the apparent power, and not of the current
+    per_breaker: np.ndarray  # (k, 2): one over the rated current of a switch at each end
     max_loading: float
 
 
@@ -36,9 +37,11 @@ def meters_of(solver: Solver, limits: Limits) -> Meters:
     grid, live = solver.grid, solver.energised
     branches, shunts = grid.branches, grid.shunts
     nodes = np.flatnonzero(live & (grid.node_bus >= 0))
-    low, high = node_limits(grid, limits.band).T
+    low, high = node_limits(grid, band_of(limits)).T
     rows = solver.state.branch_on & live[branches.nodes[:, 0]] & np.isin(branches.table, LOSSY_TABLES)
-    per_rating = np.isin(branches.table[rows], RATED_TABLES)[:, None] / branches.rated_current[rows]
+    per_breaker = np.zeros((len(branches), 2))
+    switch, *place = breakers(limits)
+    np.maximum.at(per_breaker, tuple(place), 1 / limits.switches.rated_current[switch])
     # Iron losses at a star point are a shunt to the engine, and a branch from that point to itself here.
     stars = solver.state.shunt_on & live[shunts.node] & (shunts.table == "trafo3w")
     return Meters(
@@ -49,8 +52,10 @@ def meters_of(solver: Solver, limits: Limits) -> Meters:
         admittance=np.concatenate(
             [branches.admittance[rows], np.outer(shunts.admittance[stars], [1, 0, 0, 0])]
         ),
-        per_rating=np.concatenate([per_rating, np.zeros((stars.sum(), 2))]),
-        max_loading=limits.max_loading_percent / 100,
+        per_rating=np.concatenate([limits.per_rating[rows], np.zeros((stars.sum(), 2))]),
+        by_power=np.concatenate([~limits.by_current[rows], np.zeros(stars.sum(), dtype=bool)]),
+        per_breaker=np.concatenate([per_breaker[rows], np.zeros((stars.sum(), 2))]),
+        max_loading=limits.switch_percent / 100,
     )
 
 
@@ -82,17 +87,24 @@ def _at_buses(meters: Meters, v: np.ndarray) -> tuple[float, float, float, float
 
 @kernel(allocates=False)
 def _at_branches(meters: Meters, v: np.ndarray) -> tuple[float, float, float]:
-    y, per_rating = meters.admittance, meters.per_rating
+    y = meters.admittance
     loss, worst, overload = 0.0, 0.0, 0.0
     for k in range(len(y)):
         near, far = v[meters.ends[k, 0]], v[meters.ends[k, 1]]
         into_near, into_far = y[k, 0] * near + y[k, 1] * far, y[k, 2] * near + y[k, 3] * far
         loss += (near * into_near.conjugate() + far * into_far.conjugate()).real
-        square = max(_square(into_near) * per_rating[k, 0] ** 2, _square(into_far) * per_rating[k, 1] ** 2)
+        square = max(_loading(meters, k, 0, near, into_near), _loading(meters, k, 1, far, into_far))
         worst = max(worst, square)
         if square > meters.max_loading**2:
             overload += math.sqrt(square) - meters.max_loading
     return loss, math.sqrt(worst), overload
+
+
+@kernel(allocates=False, inline=True)
+def _loading(meters: Meters, k: int, end: int, voltage: complex, current: complex) -> float:
+    """The square of the loading at one end: that of the branch, or of its breaker if that is higher."""
+    own = meters.per_rating[k, end] ** 2 * (_square(voltage) if meters.by_power[k] else 1.0)
+    return _square(current) * max(own, meters.per_breaker[k, end] ** 2)
 
 
 @kernel(allocates=False, inline=True)

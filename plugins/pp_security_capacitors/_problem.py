@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Solver
+from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import chunked
 from pp_security.search import Scores, SearchResult, Vectors
@@ -20,7 +21,7 @@ from pp_security_capacitors._check import RunppCheck
 from pp_security_capacitors._flows import Flows
 from pp_security_capacitors._guide import Guide
 from pp_security_capacitors._levels import Levels, amount, read_levels, rising_order
-from pp_security_capacitors._limits import Limits
+from pp_security_capacitors._limits import plan_limits
 from pp_security_capacitors._objectives import BUILT_IN, Objective, Outcomes, find_objective, judge, slopes_at
 from pp_security_capacitors._report import report
 from pp_security_capacitors._result import CapacitorResult
@@ -56,6 +57,7 @@ class CapacitorProblem(PlanSpace):
         power_flow: "sweep" or "newton".
     """
 
+    @takes_flow()
     def __init__(
         self,
         net: pandapowerNet | Grid,
@@ -77,6 +79,7 @@ class CapacitorProblem(PlanSpace):
         budget: float | None = None,
         bank_model: BankModel = "shunt",
         enforce_q_lims: bool = False,
+        flow: Flow = None,
         power_flow: PowerFlow = "auto",
         objective: str | Objective = "cost",
         guided: bool = True,
@@ -103,10 +106,8 @@ class CapacitorProblem(PlanSpace):
             monotone=monotone,
         )
         grid = Grid.of(net)
-        limits = Limits.of(grid, min_vm_pu, max_vm_pu, max_loading_percent)
-        # As in runpp, which checks the plan: the net's own option counts, and a limit once met is kept.
-        enforce_q_lims = bool(enforce_q_lims or grid.options["enforce_q_lims"])
-        solver = Solver(grid, enforce_q_lims=enforce_q_lims, release_q_lims=False)
+        limits = plan_limits(grid, min_vm_pu, max_vm_pu, max_loading_percent)
+        solver = Solver(grid, flow=flow)
         self.buses = candidate_buses(solver, candidates, forbidden)
         nodes = grid.nodes(self.buses)
         batch_size = int(np.clip(_VOLTAGES_PER_BATCH // (grid.n_nodes * len(order)), 4, 256))
@@ -116,7 +117,7 @@ class CapacitorProblem(PlanSpace):
         self._flows = Flows(solver, self.levels, nodes, 2 if bank_model == "shunt" else 0, power_flow)
         self.power_flow = self._flows.method
         self._meters = _meters.meters_of(solver, limits)
-        self._check = RunppCheck(grid, self.levels, limits, bank_model, enforce_q_lims)
+        self._check = RunppCheck(grid, self.levels, limits, bank_model, solver.flow)
         self.prior = self._biased_start().repeat(banks.width)
         self._guide: Guide | None = None
         if guided:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pp_security.errors import listing, warn
+from pp_security.limits import Limits
 from pp_security.search import SearchResult
 from pp_security_capacitors._banks import Banks
 from pp_security_capacitors._check import RunppCheck, Solved
-from pp_security_capacitors._limits import Limits
+from pp_security_capacitors._limits import band_of
 from pp_security_capacitors._objectives import Outcomes
 from pp_security_capacitors._result import CapacitorResult
 from pp_security_capacitors._shunts import next_plan_number
@@ -38,7 +39,7 @@ def report(
     total_cost = energy_cost + outcomes.capital_recovery_factor * investment
     violations = _violations(after, check.limits)
     voltages = {"vm_pu": after.vm_pu, "base_vm_pu": before.vm_pu}
-    bus = pd.concat([check.limits.band, *(v.add_prefix(f"{k}_") for k, v in voltages.items())], axis=1)
+    bus = pd.concat([band_of(check.limits), *(v.add_prefix(f"{k}_") for k, v in voltages.items())], axis=1)
     return CapacitorResult(
         study="place_capacitors",
         options={"optimizer": search.optimizer, "seed": search.seed} if search else {},
@@ -82,10 +83,10 @@ def _figures(solved: Solved, prefix: str) -> dict[str, np.ndarray]:
 def _violations(solved: Solved, limits: Limits) -> pd.DataFrame:
     """A row for each limit that is broken at each level, the worst first."""
     buses = [("bus", bus) for bus in solved.vm_pu.index]
-    loading_limit = np.full(len(solved.loading_percent), limits.max_loading_percent)
+    loading_limit = np.full(len(solved.loading_percent), limits.switch_percent)
     rules = [
-        ("min_vm_pu", buses, solved.vm_pu, limits.band.min_vm_pu.to_numpy(), -1.0),
-        ("max_vm_pu", buses, solved.vm_pu, limits.band.max_vm_pu.to_numpy(), 1.0),
+        ("min_vm_pu", buses, solved.vm_pu, limits.vm_pu[:, 0], -1.0),
+        ("max_vm_pu", buses, solved.vm_pu, limits.vm_pu[:, 1], 1.0),
         ("max_loading_percent", solved.loading_percent.index, solved.loading_percent, loading_limit, 0.01),
     ]
     rows = []

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pp_security import ConvergenceError, Grid, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
@@ -22,6 +23,7 @@ AUTO_EVALUATIONS = 30_000
 
 
 @study
+@takes_flow()
 def place_capacitors(
     net: pandapowerNet | Grid,
     *,
@@ -42,6 +44,7 @@ def place_capacitors(
     budget: float | None = None,
     bank_model: BankModel = "shunt",
     enforce_q_lims: bool = False,
+    flow: Flow = None,
     power_flow: PowerFlow = "auto",
     objective: str | Objective = "cost",
     optimizer: str | Optimizer = "auto",
@@ -68,7 +71,7 @@ def place_capacitors(
         capital_recovery_factor: The share of the investment that is charged to one year.
         min_vm_pu: The lowest voltage allowed. "net" is each bus's own, or else 0.93; None is no limit.
         max_vm_pu: The highest, likewise, or else 1.05.
-        max_loading_percent: A limit for lines and transformers. By default loading is only reported.
+        max_loading_percent: A limit for the rated branches and breakers. By default loading is only reported.
         candidates: The buses that may get banks; by default all.
         forbidden: Buses that may not.
         max_banks: The most banks at one site.
@@ -77,6 +80,7 @@ def place_capacitors(
         bank_model: "shunt" gives Q in proportion to the voltage squared, as real banks do. "constant_q" is
             for comparing with the literature.
         enforce_q_lims: Hold generators at their Q limits.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions.
         power_flow: "auto" sweeps radial feeders, and uses Newton's method for meshed grids or PV buses.
         objective: "cost", "losses", "investment", "voltage_deviation", a plugin's, or a function.
         optimizer: A name such as "brkga", or an object. "auto" tries every plan if there are few.
@@ -109,7 +113,7 @@ def place_capacitors(
         max_sites=max_sites,
         budget=budget,
         bank_model=bank_model,
-        enforce_q_lims=enforce_q_lims,
+        flow=flow,
         power_flow=power_flow,
         objective=objective,
     )

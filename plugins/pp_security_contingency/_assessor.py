@@ -7,10 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_security_contingency._baseline import Baseline
 from pp_security_contingency._engine import Engine
 from pp_security_contingency._indices import SeverityIndex, rate
 from pp_security_contingency._ledger import DIVERGED, ISLANDED, SOLVED, VIOLATION, Ledger, blank_rows
-from pp_security_contingency._topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
+from pp_security_contingency._topology import (
+    LIVE_ISLANDS,
+    LOST_BUSES,
+    LOST_GENERATION,
+    LOST_LOAD,
+    SHORTFALL,
+    SURPLUS,
+)
 
 
 class Assessed(NamedTuple):
@@ -27,7 +35,7 @@ class Assessor:
     engine: Engine
     index: SeverityIndex
     candidates: np.ndarray
-    violated_before: np.ndarray
+    baseline: Baseline
 
     def cases(self, vectors: np.ndarray) -> np.ndarray:
         """The elements of each combination of candidates, each once."""
@@ -46,10 +54,12 @@ class Assessor:
             case, check, value = states._violations()
             found.append(violations := np.empty(len(case), VIOLATION))
             violations["evaluation"], violations["check"], violations["value"] = places[case], check, value
-            rows["n_violations"][places] = np.bincount(case, minlength=len(places))
-            rows["n_new_violations"][places] = np.bincount(
-                case[~self.violated_before[check]], minlength=len(places)
-            )
+            for name, among in (
+                ("n_violations", case),
+                ("n_new_violations", case[~self.baseline.violated[check]]),
+                ("n_worsened_violations", case[self.baseline.is_worsened(check, value)]),
+            ):
+                rows[name][places] = np.bincount(among, minlength=len(places))
             rows["converged"][places], rows["severity"][places] = True, rate(self.index, states)
             rows["max_loading_percent"][places] = 100 * states._figure("max_loading")
             for name in ("min_vm_pu", "max_vm_pu"):
@@ -58,9 +68,10 @@ class Assessor:
         rows["fails_in_part"][failed] = list(map(self.engine.fails_in_part, cases[failed]))
         rows["lost_buses"], rows["lost_load_mw"] = lost[:, LOST_BUSES], lost[:, LOST_LOAD]
         rows["lost_generation_mw"] = lost[:, LOST_GENERATION]
-        rows["status"] = np.where(
-            lost[:, LOST_BUSES] > 0, ISLANDED, np.where(rows["converged"], SOLVED, DIVERGED)
-        )
+        rows["shortfall_mw"], rows["surplus_mw"] = lost[:, SHORTFALL], lost[:, SURPLUS]
+        rows["live_islands"] = lost[:, LIVE_ISLANDS]
+        is_split = (rows["lost_buses"] > 0) | (rows["live_islands"] > 0)
+        rows["status"] = np.where(is_split, ISLANDED, np.where(rows["converged"], SOLVED, DIVERGED))
         return Assessed(rows, np.concatenate(found))
 
     def screen(self, vectors: np.ndarray) -> np.ndarray:

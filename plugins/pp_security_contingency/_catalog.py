@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_security import Grid, OptionError, Solver
-from pp_security.errors import suggestion
-from pp_security.outages import OUTAGE_TABLES
+from pp_security import Solver
+from pp_security.limits import Limits
+from pp_security.outages import net_table
 from pp_security.solver import kernel
 from pp_security.solver.kernels import DEAD, PQ, PV, System, slot
 
 Element = tuple[str, int]
-BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
-_GENERATING = ("sgen", "asymmetric_sgen")
+_BRANCHES = ("line", "trafo", "trafo3w", "impedance")
+_INJECTIONS = ("load", "sgen", "storage", "motor", "ward", "asymmetric_load", "asymmetric_sgen")
 
 
 class Effects(NamedTuple):
@@ -23,106 +23,144 @@ class Effects(NamedTuple):
 
     start: np.ndarray  # where in `branch` its rows of the grid's branches are
     branch: np.ndarray
+    share: np.ndarray  # how much of those it takes out: less than 1 for one of several circuits
     node: np.ndarray  # the node of a device, or -1
     power: np.ndarray  # (elements, 3): its share of `System.power`
-    is_source: np.ndarray
-    worth: np.ndarray  # (elements, 3): no buses, its load and its generation
-    is_unusual: np.ndarray  # kernels cannot take it out; a `Solver` must
+    source: np.ndarray  # its row of the grid's sources, or -1
+    q_limits: np.ndarray  # (elements, 2): its share of `System.q_limits`
+    lost_mw: np.ndarray  # (elements, 2): its load and its generation
+    needs_solver: np.ndarray  # kernels cannot take it out
     n_sources: np.ndarray  # per node
     ends: np.ndarray  # (branches, 2)
-    admittance: np.ndarray  # (branches, 4)
+    admittance: np.ndarray  # (branches, 4), with the shunts that trip with a branch
 
 
-def in_service(grid: Grid, tables: str | Iterable[str]) -> list[Element]:
-    """The elements of some tables that are in service and supplied, in the order of the net."""
-    names = (
-        [tables] if isinstance(tables, str) else list(tables) if isinstance(tables, Iterable) else [tables]
+def lost_mw_of_rows(base: Solver, source_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each injection and each source, its gross load and its generation."""
+    grid, state, live = base.grid, base.state, base.energised
+    injected = np.where(state.injection_on & live[grid.injections.node], state.injection_power.real, 0)
+    supplied = np.where(state.source_on & live[grid.sources.node], source_p, 0)
+    return (
+        np.column_stack([base.demand_mw(), np.maximum(injected, 0) * grid.base_mva]),
+        np.outer(np.maximum(supplied, 0), [0, grid.base_mva]),
     )
-    solver = Solver(grid)
-    state, live = solver.state, solver.energised
-    groups = (
-        (grid.branches, state.branch_on & live[grid.branches.nodes[:, 0]]),
-        (grid.sources, state.source_on & live[grid.sources.node]),
-        (grid.injections, state.injection_on & live[grid.injections.node]),
-        (grid.shunts, state.shunt_on & live[grid.shunts.node]),
-    )
-    found: list[Element] = []
-    for name in names:
-        if not isinstance(name, str) or name not in OUTAGE_TABLES:
-            raise OptionError(
-                f"elements names tables, and {name!r} is not one. {suggestion(name, OUTAGE_TABLES)}"
-            )
-        if name == "bus":
-            found += [(name, index) for index in grid.buses[live[grid.bus_node]].tolist()]
-            continue
-        group, on = next(((g, on) for g, on in groups if (g.table == name).any()), groups[0])
-        found += [(name, index) for index in group.index[on & (group.table == name)].tolist()]
-    return list(dict.fromkeys(found))
 
 
-def worth_of_rows(base: Solver, source_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each injection and each source: no buses, and its MW of load and of generation."""
-    grid, state = base.grid, base.state
-    injected = np.where(
-        state.injection_on & base.energised[grid.injections.node], state.injection_power.real, 0
-    )
-    generates = np.isin(grid.injections.table, _GENERATING)
-    supplied = np.where(state.source_on & base.energised[grid.sources.node], source_p, 0)
-    injections = np.column_stack([0 * injected, -injected * ~generates, injected * generates])
-    return injections * grid.base_mva, np.outer(supplied, [0, 0, grid.base_mva])
-
-
-def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarray) -> Effects:
-    grid, state, system, count = base.grid, base.state, base.system, len(elements) + 1
-    live_branch = state.branch_on & base.energised[grid.branches.nodes[:, 0]]
-    tables = np.array([table for table, _ in elements] + [""])
+def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarray, limits: Limits) -> Effects:
+    grid, state, count = base.grid, base.state, len(elements) + 1
+    kinds = np.array([kind for kind, _ in elements] + [""])
     labels = np.array([index for _, index in elements] + [0])
-    node, power, worth = np.full(count, -1), np.zeros((count, 3), dtype=complex), np.zeros((count, 3))
-    is_source, is_unusual = np.zeros(count, dtype=bool), tables == "bus"
-    n_sources = np.bincount(grid.sources.node[state.source_on], minlength=len(system.kind))
-    injection_worth, source_worth = worth_of_rows(base, source_p)
-    owners, branch_rows = [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=np.int64)]
-    for table in set(tables.tolist()) - {"", "bus"}:
-        own = np.flatnonzero(tables == table)
-        wanted = labels[own].tolist()
-        if table in BRANCH_TABLES:
-            rows = grid.branches.find(table, wanted)
-            owners.append(np.repeat(own, len(rows) // len(own))[live_branch[rows]])
-            branch_rows.append(rows[live_branch[rows]])
-        elif table == "shunt":
-            rows = grid.shunts.find(table, wanted)
-            node[own] = np.where(state.shunt_on[rows], grid.shunts.node[rows], -1)
-            power[own, 2] = -state.shunt_admittance[rows].conj()
-        elif table in ("gen", "ext_grid"):
-            rows = grid.sources.find(table, wanted)
-            at = grid.sources.node[rows]
-            node[own], is_source[own] = np.where(state.source_on[rows], at, -1), True
-            power[own, 0], worth[own] = state.source_p[rows], source_worth[rows]
-            # The limits of the units that stay are summed anew only by a solver.
-            shares_limits = (n_sources[at] > 1) & (base.enforce_q_lims | system.b_limits[at].any(axis=1))
-            is_unusual[own] = grid.sources.is_slack[rows] | shares_limits | (system.kind[at] > PQ)
-            is_unusual[own] |= bool(len(system.controls.slack_nodes))
+    live_branch = state.branch_on & base.energised[grid.branches.nodes[:, 0]]
+    start, branch = _branch_rows(base, kinds, labels, live_branch)
+    effects = Effects(
+        start=start,
+        branch=branch,
+        share=np.ones(count),
+        node=np.full(count, -1),
+        power=np.zeros((count, 3), dtype=complex),
+        source=np.full(count, -1),
+        q_limits=np.zeros((count, 2)),
+        lost_mw=np.zeros((count, 2)),
+        needs_solver=np.zeros(count, dtype=bool),
+        n_sources=np.bincount(grid.sources.node[state.source_on], minlength=len(base.x)),
+        ends=np.array(grid.branches.nodes, dtype=np.int64, order="C"),
+        admittance=np.where(live_branch[:, None], _with_own_shunts(base), 0),
+    )
+    injection_mw, source_mw = lost_mw_of_rows(base, source_p)
+    for kind in set(kinds.tolist()) - {"", *_BRANCHES}:
+        own = np.flatnonzero(kinds == kind)
+        if kind in _INJECTIONS:
+            rows = _fill_injections(effects, base, own, kind, labels[own])
+            effects.lost_mw[own] = injection_mw[rows]
+        elif kind in ("gen", "ext_grid"):
+            rows = _fill_sources(effects, base, own, kind, labels[own])
+            effects.lost_mw[own] = source_mw[rows]
+        elif kind == "shunt":
+            _fill_shunts(effects, base, own, kind, labels[own])
+        elif net_table(kind) in _BRANCHES:
+            effects.share[own] = 1 / np.maximum(grid.net[net_table(kind)]["parallel"].loc[labels[own]], 1)
+            # With its own row in one case, it would be taken out twice.
+            effects.needs_solver[own] = np.isin(labels[own], labels[kinds == net_table(kind)])
         else:
-            rows = grid.injections.find(table, wanted)
-            node[own] = np.where(state.injection_on[rows], grid.injections.node[rows], -1)
-            nominal, shares = state.injection_power[rows, None], grid.injections.zip_shares[rows]
-            power[own] = nominal.real * shares.real + 1j * nominal.imag * shares.imag
-            worth[own] = injection_worth[rows]
-    node[system.kind[node] == DEAD] = -1
+            effects.needs_solver[own] = True
+    effects.node[base.system.kind[effects.node] == DEAD] = -1
+    _mark_entangled(effects, base, limits)
+    return effects
+
+
+def _branch_rows(
+    base: Solver, kinds: np.ndarray, labels: np.ndarray, is_live: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    owners, rows = [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=np.int64)]
+    for kind in (kind for kind in set(kinds.tolist()) if net_table(kind) in _BRANCHES):
+        own = np.flatnonzero(kinds == kind)
+        found = base.grid.branches.find(net_table(kind), labels[own].tolist())
+        owners.append(np.repeat(own, len(found) // len(own))[is_live[found]])
+        rows.append(found[is_live[found]])
     owner = np.concatenate(owners)
     order = np.argsort(owner, kind="stable")
-    return Effects(
-        start=np.searchsorted(owner[order], np.arange(count + 1)),
-        branch=np.concatenate(branch_rows)[order],
-        node=node,
-        power=power,
-        is_source=is_source,
-        worth=worth,
-        is_unusual=is_unusual,
-        n_sources=n_sources,
-        ends=np.array(grid.branches.nodes, dtype=np.int64, order="C"),
-        admittance=np.where(live_branch[:, None], state.branch_admittance, 0),
+    return np.searchsorted(owner[order], np.arange(len(kinds) + 1)), np.concatenate(rows)[order]
+
+
+def _with_own_shunts(base: Solver) -> np.ndarray:
+    grid, state = base.grid, base.state
+    shunts = np.flatnonzero((grid.shunt_branch >= 0) & state.shunt_on)
+    rows, admittance = grid.shunt_branch[shunts], state.branch_admittance.copy()
+    entry = np.where(grid.shunts.node[shunts] == grid.branches.nodes[rows, 0], 0, 3)
+    np.add.at(admittance, (rows, entry), state.shunt_admittance[shunts])
+    return admittance
+
+
+def _fill_injections(
+    effects: Effects, base: Solver, own: np.ndarray, table: str, labels: np.ndarray
+) -> np.ndarray:
+    injections, state = base.grid.injections, base.state
+    rows = injections.find(table, labels.tolist())
+    if table == "ward":
+        _fill_shunts(effects, base, own, table, labels)
+    effects.node[own] = np.where(state.injection_on[rows], injections.node[rows], -1)
+    nominal, shares = state.injection_power[rows, None], injections.zip_shares[rows]
+    effects.power[own] += nominal.real * shares.real + 1j * nominal.imag * shares.imag
+    return rows
+
+
+def _fill_shunts(effects: Effects, base: Solver, own: np.ndarray, table: str, labels: np.ndarray) -> None:
+    grid, state = base.grid, base.state
+    rows = grid.shunts.find(table, labels.tolist())
+    effects.node[own] = np.where(state.shunt_on[rows], grid.shunts.node[rows], -1)
+    effects.power[own, 2] = -state.shunt_admittance[rows].conj()
+    effects.needs_solver[own] = grid.shunt_branch[rows] >= 0
+
+
+def _fill_sources(
+    effects: Effects, base: Solver, own: np.ndarray, table: str, labels: np.ndarray
+) -> np.ndarray:
+    sources, state = base.grid.sources, base.state
+    rows = sources.find(table, labels.tolist())
+    at, is_limited = sources.node[rows], np.isfinite(sources.q_limits[rows]) & base.enforce_q_lims
+    effects.node[own], effects.source[own] = np.where(state.source_on[rows], at, -1), rows
+    effects.power[own, 0] = state.source_p[rows]
+    effects.q_limits[own] = np.where(is_limited, sources.q_limits[rows], 0.0)
+    # What is left of an infinite range, or beside an svc, is summed anew only by a solver.
+    is_open = (base.enforce_q_lims & ~is_limited.all(axis=1)) | base.system.b_limits[at].any(axis=1)
+    has_a_slack = np.isin(base.islands[at], base.islands[sources.node[sources.is_slack & state.source_on]])
+    effects.needs_solver[own] = (
+        sources.is_slack[rows] | ~has_a_slack | ((effects.n_sources[at] > 1) & is_open)
     )
+    return rows
+
+
+def _mark_entangled(effects: Effects, base: Solver, limits: Limits) -> None:
+    """Leave to a solver the devices that feed a rated coupler, and circuits that have shunts of their own."""
+    grid, switches = base.grid, limits.switches
+    metered = np.zeros(len(effects.n_sources) + 1, dtype=bool)
+    metered[grid.injections.node[switches.of_injections.indices]] = True
+    metered[grid.shunts.node[switches.of_shunts.indices]] = True
+    effects.needs_solver[metered[effects.node]] = True
+    owner = np.repeat(np.arange(len(effects.node)), np.diff(effects.start))
+    has_shunts = np.isin(effects.branch, grid.shunt_branch)
+    is_metered = np.isin(effects.branch, grid.shunt_branch[switches.of_shunts.indices])
+    effects.needs_solver[owner[is_metered | (has_shunts & (effects.share[owner] < 1))]] = True
 
 
 @kernel(allocates=False)
@@ -134,19 +172,30 @@ def take_out(effects: Effects, case: np.ndarray, system: System, touched: np.nda
             row = effects.branch[p]
             for entry in range(4):
                 i, j = effects.ends[row, entry // 2], effects.ends[row, entry % 2]
-                system.y[slot(start, column, i, j)] -= effects.admittance[row, entry]
+                system.y[slot(start, column, i, j)] -= effects.share[element] * effects.admittance[row, entry]
                 count = _note(touched, count, i)
-        node = effects.node[element]
-        if node >= 0:
-            count = _note(touched, count, node)
-            for order in range(3):
-                system.power[node, order] -= effects.power[element, order]
-            sources_left = effects.n_sources[node]
-            for other in case:
-                sources_left -= effects.is_source[other] and effects.node[other] == node
-            if sources_left == 0 and system.kind[node] == PV:
-                system.kind[node] = PQ
+        if effects.node[element] >= 0:
+            count = _note(touched, count, effects.node[element])
+            _take_out_device(effects, case, element, system)
     return count
+
+
+@kernel(allocates=False)
+def _take_out_device(effects: Effects, case: np.ndarray, element: int, system: System) -> None:
+    node, source = effects.node[element], effects.source[element]
+    for order in range(3):
+        system.power[node, order] -= effects.power[element, order]
+    if source < 0:
+        return
+    for side in range(2):
+        system.q_limits[node, side] -= effects.q_limits[element, side]
+    for column in range(3 if len(system.controls.shares) else 0):
+        system.controls.share_weights[source, column] = 0.0
+    sources_left = effects.n_sources[node]
+    for other in case:
+        sources_left -= effects.source[other] >= 0 and effects.node[other] == node
+    if sources_left == 0 and system.kind[node] >= PV:
+        system.kind[node] = PQ
 
 
 @kernel(allocates=False, inline=True)
@@ -168,3 +217,8 @@ def put_back(intact: System, system: System, touched: np.ndarray, count: int) ->
             system.power[i, order] = intact.power[i, order]
         for p in range(intact.pattern.y_start[i], intact.pattern.y_start[i + 1]):
             system.y[p] = intact.y[p]
+        for side in range(2):
+            system.q_limits[i, side] = intact.q_limits[i, side]
+    for unit in range(len(system.controls.shares)):
+        for column in range(3):
+            system.controls.share_weights[unit, column] = intact.controls.share_weights[unit, column]

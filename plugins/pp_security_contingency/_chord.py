@@ -12,10 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import DEAD, PQ, PV, System
+from pp_security.solver.kernels import AT_MIN, DEAD, PQ, PV, REF, Controls, System
 from pp_security_contingency import _lanes
 from pp_security_contingency._catalog import Effects, put_back, take_out
-from pp_security_contingency._compensation import MOST_NODES, Corrections, Triangles, correct, prepare
+from pp_security_contingency._compensation import (
+    MOST_NODES,
+    Corrections,
+    Triangles,
+    correct,
+    factorise_base,
+    prepare,
+)
 from pp_security_contingency._lanes import ALL, WIDTH, above, larger, load_pair, spread, store_pair, where
 from pp_security_contingency._topology import Graph, Trail, clear, cut_off
 
@@ -34,6 +41,23 @@ class Base(NamedTuple):
     v: np.ndarray
     triangles: Triangles
     has_zip: bool
+
+    @staticmethod
+    def of(solved: System, x: np.ndarray, n_nodes: int) -> Base:
+        """A solution with its controls frozen, which is all that the chord kernels model."""
+        system, controls = solved.copy(), solved.controls
+        for node in np.flatnonzero(system.kind > PQ):
+            side = system.kind[node] - AT_MIN
+            system.power[node, ::2] += 1j * np.array(
+                [system.q_limits[node, side], system.b_limits[node, side]]
+            )
+            system.kind[node] = PQ
+        np.add.at(system.power[:, 0], controls.share_nodes[:, 1], controls.taken)
+        references = controls.slack_nodes[system.kind[controls.slack_nodes[:, 0]] != DEAD, 1]
+        system.kind[references], system.kind[n_nodes:] = REF, DEAD
+        system = system._replace(controls=Controls(*(values[:0] for values in controls)))
+        v = x[:, 1] * np.exp(1j * x[:, 0])
+        return Base(system, v, factorise_base(system, x), bool(system.power[:, 1:].any()))
 
 
 class Pack(NamedTuple):

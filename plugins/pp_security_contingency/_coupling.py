@@ -46,7 +46,8 @@ def _incidence(engine: Engine, ends: np.ndarray) -> sparse.csr_matrix:
     """+1 and -1 at the two ends of each row, over the nodes whose angle is free."""
     shape, rows = (len(ends), len(engine.x) + 1), np.repeat(np.arange(len(ends)), 2)
     whole = sparse.csr_matrix((np.tile([1.0, -1.0], len(ends)), (rows, ends.ravel())), shape=shape)
-    return whole[:, np.flatnonzero(engine.system.kind[: engine.grid.n_nodes] >= PV)]
+    is_free = (engine.system.kind >= PV) & ~engine.losses.graph.is_slack
+    return whole[:, np.flatnonzero(is_free[: engine.grid.n_nodes])]
 
 
 def _interactions(assessor: Assessor, chosen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -57,7 +57,7 @@ class Reactances(NamedTuple):
         angle[sources.node[grids]] = sources.va_rad[grids]
         return Reactances(
             ends=np.array(branches.nodes, dtype=np.int64, order="C"),
-            susceptance=np.where(on, 1 / np.where(on, reactance, 1), 0),
+            susceptance=np.where(on, state.branch_share / np.where(on, reactance, 1), 0),
             shift=np.where(on, np.angle(branches.ratio), 0),
             conductance=np.bincount(grid.shunts.node, conductance, n).astype(float),
             slack_angle=angle,

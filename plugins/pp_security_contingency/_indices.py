@@ -74,11 +74,13 @@ class FlowIndex:
         if self.exponent == 2:
             return states._figure(self.name)
         if self.quantity == "loading":
-            ratio, allowed = states.loading_percent / 100, states.allowed_percent / 100
+            ratio, allowed = states.loading_percent / 100, np.sqrt(states._monitor.allowed)
+            overloads = np.hstack([np.where(ratio > allowed, ratio, 0), states._switch_overloads / 100])
         else:
-            flow = states.power_mva.real if self.quantity == "mw" else states.power_mva
-            ratio, allowed = (np.abs(flow) / states.rating_mva).max(axis=2), np.ones(flow.shape[1])
-        return (np.where(ratio > OVERLOADED * allowed, ratio, 0) ** self.exponent).sum(axis=1)
+            flow = states._flows.real if self.quantity == "mw" else states._flows
+            ratio = (np.abs(flow) * states.grid.base_mva / states.rating_mva).max(axis=2)
+            overloads = np.where(ratio > OVERLOADED, ratio, 0)
+        return (overloads**self.exponent).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,11 @@ class VoltageIndex:
             return _VOLTAGE_SCALE * states._figure("voltage_limits" if self.own_limits else "voltage_band")
         low, high = states.vm_limits_pu.T if self.own_limits else states.band_pu
         outside = np.maximum(low - states.vm_pu, states.vm_pu - high)
-        return _VOLTAGE_SCALE * (np.where(outside > VM_MARGIN_PU, outside, 0) ** self.exponent).sum(axis=1)
+        least, greatest = states._monitor.vm_thresholds.T
+        counts = (
+            (states.vm_pu < least) | (states.vm_pu > greatest) if self.own_limits else outside > VM_MARGIN_PU
+        )
+        return _VOLTAGE_SCALE * (np.where(counts, outside, 0) ** self.exponent).sum(axis=1)
 
 
 @dataclass(frozen=True)

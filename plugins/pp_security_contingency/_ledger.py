@@ -11,13 +11,17 @@ DIVERGED, ISLANDED, SOLVED = range(3)
 VIOLATION = np.dtype([("evaluation", np.int64), ("check", np.int32), ("value", float)])
 # Past this many, the mildest cases keep their counts of violations but not the list.
 MOST_VIOLATIONS = 1_000_000
-COUNTS = (*STATUSES, "lower_order", "violating", "newly_violating", "load_lost", "unsolved_islanded")
+COUNTS = (
+    *STATUSES,
+    *("lower_order", "violating", "newly_violating", "worsening", "load_lost", "short", "unsolved_islanded"),
+)
 _ROWS_BETWEEN_PRUNINGS = 4096
 
 
 @functools.cache
 def row_type(order: int) -> np.dtype:
-    counts = [(name, np.int32) for name in ("n_violations", "n_new_violations", "lost_buses")]
+    counted = ("n_violations", "n_new_violations", "n_worsened_violations", "lost_buses", "live_islands")
+    counts = [(name, np.int32) for name in counted]
     figures = (
         "severity",
         "min_vm_pu",
@@ -25,6 +29,8 @@ def row_type(order: int) -> np.dtype:
         "max_loading_percent",
         "lost_load_mw",
         "lost_generation_mw",
+        "shortfall_mw",
+        "surplus_mw",
     )
     marks = [
         ("status", np.int8),
@@ -51,7 +57,15 @@ def worst_first(rows: np.ndarray, top: int | None = None) -> np.ndarray:
     lost = (np.abs(rows["lost_load_mw"]) + np.abs(rows["lost_generation_mw"])) * (rows["status"] == ISLANDED)
     ties = (*rows["vector"].T[::-1], rows["min_vm_pu"], -rows["max_loading_percent"])
     # A case that fails because one of its outages does says nothing new, so it follows the other failures.
-    keys = (-rows["severity"], -lost.round(6), rows["converged"], rows["fails_in_part"], rows["status"])
+    short = -rows["shortfall_mw"].round(6)
+    keys = (
+        -rows["severity"],
+        -lost.round(6),
+        short,
+        rows["converged"],
+        rows["fails_in_part"],
+        rows["status"],
+    )
     order = np.lexsort((*ties, *keys))
     if top is None:
         return order
@@ -85,21 +99,26 @@ class Ledger:
         violations["evaluation"] += self.n_evaluated + 1
         self.rows.append(rows)
         self.violations.append(violations)
-        flags = {
-            **{status: rows["status"] == code for code, status in enumerate(STATUSES)},
-            "violating": rows["n_violations"],
-            "newly_violating": rows["n_new_violations"],
-            "load_lost": rows["lost_load_mw"] > 0,
-            "unsolved_islanded": (rows["status"] == ISLANDED) & ~rows["converged"],
-        }
-        for name, flag in flags.items():
-            self.counts[name] += int(np.count_nonzero(flag))
+        self.count(rows)
         self._new_rows += len(rows)
         self._new_violations += len(violations)
         if self.top is not None and self._new_rows > max(_ROWS_BETWEEN_PRUNINGS, self.top):
             self.settle(self.top)
         elif self._new_violations > MOST_VIOLATIONS:
             self._shorten_violations()
+
+    def count(self, rows: np.ndarray, sign: int = 1) -> None:
+        flags = {
+            **{status: rows["status"] == code for code, status in enumerate(STATUSES)},
+            "violating": rows["n_violations"],
+            "newly_violating": rows["n_new_violations"],
+            "worsening": rows["n_worsened_violations"],
+            "short": rows["shortfall_mw"] > 0,
+            "load_lost": rows["lost_load_mw"] > 0,
+            "unsolved_islanded": (rows["status"] == ISLANDED) & ~rows["converged"],
+        }
+        for name, flag in flags.items():
+            self.counts[name] += sign * int(np.count_nonzero(flag))
 
     def settle(self, top: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Keep the worst `top` of each status, in order, with their violations, and return both."""

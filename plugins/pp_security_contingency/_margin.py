@@ -18,6 +18,7 @@ from pp_security import ConvergenceError, OptionError
 from pp_security.parallel import chunked, map_chunks
 from pp_security.search import require_whole
 from pp_security_contingency._assessor import Assessed, Assessor
+from pp_security_contingency._baseline import Baseline
 from pp_security_contingency._engine import Engine
 from pp_security_contingency._ledger import SOLVED, Ledger, worst_first
 from pp_security_contingency._states import States
@@ -61,12 +62,10 @@ class MarginAssessor(Assessor):
     _loaded: dict[float, Engine | None] = field(default_factory=dict)
 
     @staticmethod
-    def of(
-        engine: Engine, index: MarginIndex, candidates: np.ndarray, violated: np.ndarray
-    ) -> MarginAssessor:
+    def of(engine: Engine, index: MarginIndex, candidates: np.ndarray, baseline: Baseline) -> MarginAssessor:
         if engine.settings.solver != "newton":
             raise OptionError(f"the margin index needs solver='newton', not {engine.settings.solver!r}")
-        assessor = MarginAssessor(engine, _Unrated(index.name), candidates, violated, index)
+        assessor = MarginAssessor(engine, _Unrated(index.name), candidates, baseline, index)
         if assessor.intact.stop_reason == "no_collapse":
             raise OptionError(
                 "the intact grid does not collapse along this growth, so it has no margin to rank by"
@@ -82,7 +81,10 @@ class MarginAssessor(Assessor):
         return margin(self.engine.base.copy(), self.choice.growth)
 
     def _severity(self, multiplier: Any) -> Any:
-        return 100 * (self.intact.max_loading - multiplier)
+        return self.intact.percent_per_step * (self.intact.max_loading - multiplier)
+
+    def _multiplier(self, severity: Any) -> Any:
+        return self.intact.max_loading - severity / self.intact.percent_per_step
 
     def _at_share(self, share: float) -> float:
         return 1 + share * (self.intact.max_loading - 1)
@@ -102,14 +104,13 @@ class MarginAssessor(Assessor):
         engine, settings = self.engine, self.engine.settings
         if multiplier <= 1:
             return engine
-        rules = {
-            name: getattr(settings, name)
-            for name in ("enforce_q_lims", "release_q_lims", "distributed_slack")
-        }
         try:
-            curve = cpf(engine.grid, growth=self.choice.growth, stop_at=multiplier, **rules)
+            curve = cpf(engine.grid, growth=self.choice.growth, stop_at=multiplier, flow=settings.flow)
+            # A curve grows each unit from its output after the outage, as if its room grew with the load.
+            solver, room = curve.solver_at(), engine.system.controls.share_room * multiplier
+            fits = room.shape == solver.system.controls.share_room.shape
             return Engine(
-                engine.grid, engine.elements, settings, engine.limits, curve.solver_at(curve.critical_point)
+                engine.grid, engine.elements, settings, engine.limits, solver, room if fits else None
             )
         except ConvergenceError:
             return None
@@ -123,7 +124,7 @@ class MarginAssessor(Assessor):
         ends = v[effects.ends]
         power = ends * (y[:, ::2] * ends[:, :1] + y[:, 1::2] * ends[:, 1:]).conj()
         owner = np.repeat(np.arange(len(effects.node)), np.diff(effects.start))
-        by_branch = (worth[effects.ends] * power).real.sum(axis=1)[effects.branch]
+        by_branch = (worth[effects.ends] * power).real.sum(axis=1)[effects.branch] * effects.share[owner]
         by_device = -(worth[effects.node] * effects.power.sum(axis=1)).real * (effects.node >= 0)
         return np.bincount(owner, by_branch, len(effects.node)) + by_device
 
@@ -151,7 +152,7 @@ class MarginAssessor(Assessor):
         for k, case in enumerate(cases):
             try:
                 found[k] = margin(
-                    self.engine.changed_solver(self.engine.outage(case)), self.choice.growth
+                    self.engine.base.after(self.engine.outage(case)), self.choice.growth
                 ).max_loading
             except (ConvergenceError, OptionError):
                 # The growth was accepted for the intact grid, so the outage has left nothing to grow.
@@ -161,14 +162,16 @@ class MarginAssessor(Assessor):
     def assess(self, vectors: np.ndarray) -> Assessed:
         assessed, cases = super().assess(vectors), self.cases(vectors)
         rows = assessed.rows
-        rows["exact"] = exact = ~rows["converged"] | self.engine.starts_afresh[cases].any(axis=1)
+        rows["exact"] = exact = (
+            ~rows["converged"] | (rows["live_islands"] > 0) | self.engine.starts_afresh[cases].any(axis=1)
+        )
         rows["severity"][exact] = self.trace(cases[exact])
         rows["severity"][~exact] = self._severity(self._estimate(cases[~exact]))
         return assessed
 
     def screen(self, vectors: np.ndarray) -> np.ndarray:
         figures = super().screen(vectors)
-        figures[:, 0] = -100 * self._first_order[self.cases(vectors)].sum(axis=1)
+        figures[:, 0] = -self.intact.percent_per_step * self._first_order[self.cases(vectors)].sum(axis=1)
         return figures
 
     def base_severity(self) -> float:
@@ -196,7 +199,7 @@ class MarginAssessor(Assessor):
         solved = np.flatnonzero(rows["status"] == SOLVED)
         trace(solved[:count])
         if len(solved) > count and time.monotonic() < deadline:
-            mildest = self.intact.max_loading - rows["severity"][solved[:count]].min() / 100
+            mildest = self._multiplier(rows["severity"][solved[:count]].min())
             level, rest = min(mildest, self._at_share(_HIGHEST_SHARE)), solved[count:]
             parts = np.array_split(rest, -(-len(rest) // _CASES_PER_CHECK))
             trace(rest[~np.concatenate([self._solves(cases[places], level) for places in parts])])
@@ -210,5 +213,6 @@ class MarginAssessor(Assessor):
             trace(worst)
 
     def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        multiplier = self.intact.max_loading - rows["severity"] / 100
-        return {"max_loading": multiplier, "margin_percent": 100 * (multiplier - 1), "traced": rows["exact"]}
+        multiplier = self._multiplier(rows["severity"])
+        percent = self.intact.percent_per_step * (multiplier - 1)
+        return {"max_loading": multiplier, "margin_percent": percent, "traced": rows["exact"]}

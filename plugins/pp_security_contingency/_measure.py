@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pp_security import Solver
+from pp_security.limits import Limits
 from pp_security.solver import kernel
 from pp_security_contingency._catalog import Effects
+from pp_security_contingency._decoupled import Reactances
 from pp_security_contingency._lanes import WIDTH, above, larger, load_pair, spread, sqrt, store, where
 
 FIGURES = (
@@ -22,13 +25,13 @@ FIGURES = (
     "min_vm_pu",
     "max_vm_pu",
 )
-# Some grids have flows exactly at a rating and set points exactly at a limit. Rounding must not decide those.
+# Costa's indices have no tolerance, but rounding must not decide a flow that is exactly at its rating.
 OVERLOADED = 1 + 1e-6
 VM_MARGIN_PU = 1e-8
 
 
 class Monitor(NamedTuple):
-    """What is watched. Checks are numbered: each branch, then each bus's lower limit, then its upper one."""
+    """What is watched. Checks are numbered as in `Limits.checks`."""
 
     ends: np.ndarray
     admittance: np.ndarray
@@ -36,8 +39,47 @@ class Monitor(NamedTuple):
     allowed: np.ndarray  # the square of the loading above which each branch is overloaded
     bus_node: np.ndarray
     vm_limits: np.ndarray  # (buses, 2)
-    band: np.ndarray  # (2,)
+    vm_thresholds: np.ndarray  # the same with the tolerance
+    band: np.ndarray  # (2,): the one band of the voltage index
     is_dc: bool
+
+
+def monitor_of(solver: Solver, limits: Limits, band_pu: tuple[float, float], *, is_dc: bool) -> Monitor:
+    """For a solver on the limits' grid or on one with other nodes, in the rows of the limits' grid."""
+    grid, own_branches = solver.grid, limits.grid.branches
+    ends, admittance = grid.branches.nodes, _admittance(solver, is_dc)
+    if len(ends) != len(own_branches):
+        # A switch with an impedance is no branch once it is open, or one of its buses is out.
+        rows = grid.branches.labels.get_indexer(own_branches.labels)
+        ends, admittance = np.vstack([ends, [0, 0]])[rows], np.vstack([admittance, np.zeros(4)])[rows]
+    threshold, by_current = limits.checks["threshold"].to_numpy(), limits.by_current[:, None]
+    per_mva, squared = (grid.base_mva / limits.rating_mva) ** 2, limits.per_rating**2
+    return Monitor(
+        ends=np.array(ends, dtype=np.int64, order="C"),
+        admittance=np.ascontiguousarray(admittance),
+        weights=np.stack([per_mva, by_current * squared, ~by_current * squared], axis=1),
+        allowed=(threshold[: len(ends)] / 100) ** 2,
+        bus_node=grid.bus_node.astype(np.int64),
+        vm_limits=limits.vm_pu.copy(),
+        vm_thresholds=np.array(threshold[len(ends) :][: limits.vm_pu.size].reshape(2, -1).T, order="C"),
+        band=np.array(band_pu, dtype=float),
+        is_dc=is_dc,
+    )
+
+
+def _admittance(solver: Solver, is_dc: bool) -> np.ndarray:
+    """That of all of a row's circuits, since one that is left is loaded as each of those would be."""
+    state, branches = solver.state, solver.grid.branches
+    if is_dc:
+        return Reactances.of(solver).as_admittance() / state.branch_share[:, None]
+    admittance = np.where(state.branch_on[:, None], state.branch_admittance, 0) / state.branch_share[:, None]
+    if len(solver.system.controls.series_nodes):
+        rows = np.flatnonzero(branches.table == "tcsc")
+        v, power = solver.voltages[branches.nodes[rows]], solver.branch_power()[rows, 0]
+        with np.errstate(all="ignore"):
+            series = np.nan_to_num((power / v[:, 0]).conj() / (v[:, 0] - v[:, 1]))
+        admittance[rows] = np.outer(series, [1, -1, -1, 1])
+    return admittance
 
 
 class Found(NamedTuple):
@@ -117,12 +159,12 @@ def _buses(monitor: Monitor, v: np.ndarray, first: int, wanted: int, out: np.nda
             continue
         outside = larger(monitor.band[0] - vm, vm - monitor.band[1])
         band += where(above(outside, VM_MARGIN_PU), outside * outside, 0.0)
-        under, over = limits[bus, 0] - vm, vm - limits[bus, 1]
-        outside = larger(under, over)
-        if above(outside, VM_MARGIN_PU):
-            own += where(above(outside, VM_MARGIN_PU), outside * outside, 0.0)
-            _report(found, first, above(under, VM_MARGIN_PU) & wanted, n_branches + bus, vm)
-            _report(found, first, above(over, VM_MARGIN_PU) & wanted, n_branches + n_buses + bus, vm)
+        under, over = above(monitor.vm_thresholds[bus, 0] - vm, 0.0), above(vm, monitor.vm_thresholds[bus, 1])
+        if under | over:
+            outside = larger(limits[bus, 0] - vm, vm - limits[bus, 1])
+            own += where(under | over, outside * outside, 0.0)
+            _report(found, first, under & wanted, n_branches + bus, vm)
+            _report(found, first, over & wanted, n_branches + n_buses + bus, vm)
     for place, figure in enumerate((band, own, lowest, highest)):
         store(out, 5 + place, figure)
 
@@ -143,4 +185,5 @@ def mark_off(effects: Effects, cases: np.ndarray, off: np.ndarray) -> None:
     for c in range(len(cases)):
         for element in cases[c]:
             for p in range(effects.start[element], effects.start[element + 1]):
-                off[c // WIDTH, effects.branch[p]] |= 1 << (c % WIDTH)
+                if effects.share[element] == 1:
+                    off[c // WIDTH, effects.branch[p]] |= 1 << (c % WIDTH)

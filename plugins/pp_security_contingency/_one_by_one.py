@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import DEAD, System, Work, solve_with_limits
+from pp_security.solver.kernels import DEAD, System, Work, solve_with_limits, unbalanced
 from pp_security_contingency._catalog import Effects, put_back, take_out
 from pp_security_contingency._chord import SOLVED, UNSOLVED
 from pp_security_contingency._decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._lanes import WIDTH
-from pp_security_contingency._topology import Graph, Trail, clear, cut_off
+from pp_security_contingency._topology import SHORTFALL, SURPLUS, Graph, Trail, clear, cut_off
 
 NEWTON, FAST_DECOUPLED, DC = range(3)
 _NEWTON_ITERATIONS = 12
@@ -62,6 +62,8 @@ def solve_each(
         else:
             solved = solve_with_limits(changed, x, work, _NEWTON_ITERATIONS, np.inf, 0.0) >= 0
         progress[c // WIDTH, lane] = SOLVED if solved else UNSOLVED
+        if solved:
+            lost[c, SHORTFALL], lost[c, SURPLUS] = unbalanced(changed, x)
         for i in range(len(x)):
             voltage = complex(1.0, x[i, 0]) if method == DC else work.v[i]
             alive = solved and changed.kind[i] != DEAD

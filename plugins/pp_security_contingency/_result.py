@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,7 +34,9 @@ class ContingencyResult(Result):
     Attributes:
         cases: `outage`, `status`, `severity`, extremes of voltage and loading, counts of violations, what is
             lost, whether the part that keeps a slack `converged`, and the number of its `evaluation`.
-        violations: For each of those cases, each element past its limit, and whether that is `new`.
+        violations: For each of those cases, each element past its limit, and whether that is `new`, or
+            `worsened` from the intact grid.
+        cut_off: For each of those cases, each `bus` that goes dark, with its gross `load_mw`.
         base_violations: Those of the intact grid, by its normal limits.
         index, selector: Their names.
         base_severity: The index of the intact grid.
@@ -43,6 +45,7 @@ class ContingencyResult(Result):
         n_screened: The linear estimates made.
         n_solved, n_islanded, n_diverged: The evaluated cases by status, also those that `top` left out.
         n_violating, n_newly_violating: How many of them violate a limit, and one that the intact grid keeps.
+        n_worsening, n_short: How many worsen a violation of the intact grid, and leave a shortfall.
         exhaustive: Whether every case was solved. If not, worse ones may exist.
         partial: Whether Ctrl-C ended the run.
         stop_reason: "finished", "max_evaluations", "max_seconds" or "interrupted".
@@ -70,15 +73,18 @@ class ContingencyResult(Result):
     notes: tuple[str, ...]
     seconds: float
     _loses_supply: bool
+    cut_off: pd.DataFrame = field(default_factory=pd.DataFrame)
+    n_worsening: int = 0
+    n_short: int = 0
 
     @property
     def insecure(self) -> bool:
-        """Whether a case has no solution, loses load or violates a limit."""
-        return bool(self.n_diverged or self._loses_supply or self.n_violating)
+        """Whether a case has no solution, loses load, leaves a shortfall or violates a limit."""
+        return bool(self.n_diverged or self._loses_supply or self.n_short or self.n_violating)
 
     @property
     def solved(self) -> pd.DataFrame:
-        """The cases that neither diverge nor cut off a bus, worst first."""
+        """The cases that neither diverge nor split the grid, worst first."""
         return self.cases[self.cases["status"] == "solved"]
 
     @property
@@ -91,7 +97,7 @@ class ContingencyResult(Result):
         excess = (table["value"] / table["limit"] - 1).abs()
         table = table.assign(n_cases=table.groupby(keys)["case"].transform("size"))
         worst = table.iloc[np.argsort(-excess.to_numpy(), kind="stable")].drop_duplicates(keys)
-        return worst.set_index(keys)[["value", "limit", "base_value", "new", "n_cases", "outage"]]
+        return worst.set_index(keys)[["value", "limit", "base_value", "new", "n_cases", "outage", "worsened"]]
 
     def summary(self) -> str:
         count = self.n_solved + self.n_islanded + self.n_diverged
@@ -108,16 +114,26 @@ class ContingencyResult(Result):
             )
         if self.n_islanded:
             case = of["islanded"].iloc[0]
+            buses = self.cut_off["bus"][self.cut_off["case"] == case.name] if len(self.cut_off) else []
             lines.append(
                 f"{self.n_islanded:,} islanded; {outage_label(case.outage)} cuts off "
                 f"{case.lost_load_mw:.5g} MW of load and {case.lost_generation_mw:.5g} MW of generation"
+                + (f" (bus {listing(buses, _NAMED)})" if len(buses) else "")
+                + (", and splits off a part that lives on" if case.live_islands else "")
                 + ("" if case.converged else ", and the rest has no solution")
+            )
+        if self.n_short:
+            case = self.cases.loc[self.cases["shortfall_mw"].idxmax()]
+            lines.append(
+                f"{self.n_short:,} with a shortfall; after {outage_label(case.outage)} the units lack "
+                f"{case.shortfall_mw:.5g} MW"
             )
         lines.append(f"{self.n_solved:,} solved" + ", the worst:" * bool(self.n_solved))
         lines += [f"  {self._describe(case)}" for case in self.solved.head(_NAMED).itertuples()]
         lines.append(
-            f"cases with violations: {self.n_violating:,}, with new ones: {self.n_newly_violating:,}; "
-            f"violations in the intact grid: {len(self.base_violations):,}"
+            f"cases with violations: {self.n_violating:,}, with new ones: {self.n_newly_violating:,}"
+            + (f", with worsened ones: {self.n_worsening:,}; " if self.n_worsening else "; ")
+            + f"violations in the intact grid: {len(self.base_violations):,}"
         )
         return "\n  ".join([*lines, *(f"Note: {note}" for note in self.notes)])
 

@@ -20,7 +20,7 @@ from pp_security_contingency._assessor import Assessor
 from pp_security_contingency._checkpoint import Checkpoint
 from pp_security_contingency._lanes import WIDTH
 from pp_security_contingency._ledger import STATUSES, Ledger
-from pp_security_contingency._topology import LOST_BUSES
+from pp_security_contingency._topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
 
 # A batch is solved in one call and should stay in the processor's cache. A chunk of batches goes to a worker.
 _NODES_PER_BATCH, _MOST_CASES_PER_BATCH, _SLOW_CASES_PER_BATCH = 400_000, 1024, 16
@@ -162,7 +162,7 @@ class Scan:
     def cut_off_mw(self, vectors: ArrayLike) -> np.ndarray:
         """By graph search alone: the load plus generation that each case cuts off; NaN for no bus."""
         lost = self._assessor.engine.lost(self._assessor.cases(self._checked(vectors)))
-        return np.where(lost[:, LOST_BUSES] > 0, np.abs(lost[:, 1:]).sum(axis=1), np.nan)
+        return np.where(lost[:, LOST_BUSES] > 0, lost[:, LOST_LOAD] + lost[:, LOST_GENERATION], np.nan)
 
     def _checked(self, vectors: ArrayLike) -> np.ndarray:
         given, n = np.asarray(vectors), len(self._assessor.candidates)
@@ -254,8 +254,8 @@ class Scan:
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         ledger, arrays = self._ledger, checkpoint.arrays
-        self._swept, ledger.counts = checkpoint.header["swept"], checkpoint.header["counts"]
-        ledger.rows, ledger.violations = [arrays["rows"].astype(ledger.rows[0].dtype)], [arrays["violations"]]
+        self._swept = checkpoint.header["swept"]
+        checkpoint.restore(ledger, self._assessor)
         for *key, status, severity in arrays["known"].tolist():
             self._known[tuple(int(number) for number in key if number >= 0)] = (int(status), severity)
         self._bar.update(ledger.n_evaluated)

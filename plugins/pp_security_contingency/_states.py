@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from pp_security import Grid
+from pp_security.limits import Limits
 from pp_security.outages import Outage
 from pp_security_contingency import _lanes
 from pp_security_contingency._lanes import WIDTH
-from pp_security_contingency._limits import Limits
 from pp_security_contingency._measure import FIGURES, Found, Monitor, measure
 
 
@@ -34,9 +34,12 @@ class States:
         off: np.ndarray,
         kept: np.ndarray,
         outages: Callable[[], list[Outage]],
+        _circuits: Callable[[], np.ndarray | float] = lambda: 1.0,
+        _switches: Callable[[States], np.ndarray] | None = None,
     ) -> None:
         self.grid, self._limits, self._monitor = grid, limits, monitor
         self._v, self._off, self._kept, self._outages = v, off, kept, outages
+        self._circuits, self._switches = _circuits, _switches
         self._measured: dict[str, np.ndarray] = {}
 
     def __len__(self) -> int:
@@ -65,7 +68,7 @@ class States:
     @property
     def band_pu(self) -> np.ndarray:
         """The study's `min_vm_pu` and `max_vm_pu`, by default 0.95 and 1.05."""
-        return self._limits.band_pu.copy()
+        return self._monitor.band.copy()
 
     @cached_property
     def _voltages(self) -> np.ndarray:
@@ -85,26 +88,42 @@ class States:
         return np.rad2deg(v.imag if self._monitor.is_dc else np.angle(v))
 
     @cached_property
-    def _flows(self) -> tuple[np.ndarray, np.ndarray]:
+    def _flows(self) -> np.ndarray:
+        """Per-unit power into each end, as if a row that has lost a circuit still had all, equally loaded."""
         v, y = self._voltages[:, self._monitor.ends], self._monitor.admittance
         current = y[:, ::2] * v[..., :1] + y[:, 1::2] * v[..., 1:]
         if self._monitor.is_dc:
             current, v = current.real + 0j, v.real
         is_off = self._off[self._kept // WIDTH] >> (self._kept % WIDTH)[:, None] & 1 == 1
         live = ~is_off[..., None] & ~np.isnan(current)
-        return np.where(live, current, 0), np.where(live, v * current.conj(), 0)
+        return np.where(live, v * current.conj(), 0)
 
     @cached_property
     def power_mva(self) -> np.ndarray:
         """(cases, branches, 2): complex power into the two ends."""
-        return self._flows[1] * self.grid.base_mva
+        return self._flows * self.grid.base_mva * np.asarray(self._circuits())[..., None]
 
     @cached_property
     def loading_percent(self) -> np.ndarray:
         """(cases, branches): the loading that violations are judged by. It is 0 for an unrated branch."""
-        current, power = np.abs(self._flows)
-        weights = self._monitor.weights
-        return 100 * np.sqrt((current**2 * weights[:, 1] + power**2 * weights[:, 2]).max(axis=2))
+        vm_pu = 1.0 if self._monitor.is_dc else np.abs(self._voltages[:, self._monitor.ends])
+        return self._limits.loading_of(self._flows, np.asarray(vm_pu))
+
+    @cached_property
+    def _switch_loading(self) -> np.ndarray:
+        """(cases, switches), in percent."""
+        return self._switches(self) if self._switches else np.zeros((len(self), len(self._limits.switches)))
+
+    @cached_property
+    def _switch_overloads(self) -> np.ndarray:
+        """The same, and zero where a switch is not overloaded."""
+        loading, threshold = self._switch_loading, self._limits.checks["threshold"].to_numpy()
+        return np.where(loading > threshold[len(threshold) - loading.shape[1] :], loading, 0.0)
+
+    @property
+    def _values(self) -> np.ndarray:
+        """(cases, checks): as `Limits.values`."""
+        return np.hstack([self.loading_percent, self.vm_pu, self.vm_pu, self._switch_loading])
 
     def _figure(self, name: str) -> np.ndarray:
         """One of `FIGURES` per case. The built-in indices read these, and need none of the large arrays."""
@@ -116,6 +135,10 @@ class States:
         out = _lanes.zeros(len(self._v), len(FIGURES))
         measure(self._monitor, self._v, self._off, wanted, out, found)
         self._measured = dict(zip(FIGURES, out[self._kept // WIDTH, :, self._kept % WIDTH].T, strict=True))
+        if self._switches:
+            highest = np.maximum(self._measured["max_loading"], self._switch_loading.max(axis=1) / 100)
+            overloads = self._measured["flow_loading"] + ((self._switch_overloads / 100) ** 2).sum(axis=1)
+            self._measured |= {"max_loading": highest, "flow_loading": overloads}
 
     def _violations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each violation: its case, its check and its value."""
@@ -128,5 +151,16 @@ class States:
         while True:
             self._measure(wanted, found := Found.with_room(room))
             if (count := found.total[0]) <= room:
-                return position[found.case[:count]], found.check[:count].copy(), found.value[:count].copy()
+                break
             room = count
+        case, check, value = (
+            position[found.case[:count]],
+            found.check[:count].copy(),
+            found.value[:count].copy(),
+        )
+        if not self._switches:
+            return case, check, value
+        cases, switches = np.nonzero(self._switch_overloads)
+        first = len(self.grid.branches) + 2 * len(self.grid.buses)
+        overloads = self._switch_overloads[cases, switches]
+        return np.append(case, cases), np.append(check, first + switches), np.append(value, overloads)

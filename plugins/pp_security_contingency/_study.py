@@ -5,30 +5,40 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from pp_security import Grid, OptionError, study
-from pp_security.errors import listing, warn
-from pp_security.limits import Limit
-from pp_security.outages import Outage, Outages, outage_label, resolve_outages
+from pp_security import FlowOptions, Grid, OptionError, Solver, study
+from pp_security.errors import counted, listing, warn
+from pp_security.flow import Flow, resolve_flow
+from pp_security.limits import TOLERANCE_PERCENT, USUAL_BAND_PU, Limit, Limits
+from pp_security.outages import (
+    Elements,
+    Outage,
+    Outages,
+    elements_in_service,
+    net_table,
+    outage_label,
+    select_outages,
+)
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import Optimizer, require_whole, resolve_seed
 from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._catalog import BRANCH_TABLES, in_service
-from pp_security_contingency._checkpoint import Checkpoint, fingerprint
+from pp_security_contingency._baseline import Baseline
+from pp_security_contingency._checkpoint import Checkpoint
 from pp_security_contingency._engine import Engine, Settings
+from pp_security_contingency._fingerprint import Fingerprint
 from pp_security_contingency._indices import SeverityIndex, VoltageIndex
-from pp_security_contingency._limits import read_limits
 from pp_security_contingency._margin import MarginAssessor, MarginIndex
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._scan import Scan, ScanEnded
 from pp_security_contingency._selectors import Selector, find_selector
-from pp_security_contingency._tables import Checks, case_table
+from pp_security_contingency._tables import case_table, cut_off_table, violation_table
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -44,7 +54,7 @@ def contingencies(
     *,
     order: int = 1,
     outages: Outages | None = None,
-    elements: str | Sequence[str] | None = None,
+    elements: Elements | None = None,
     index: str | SeverityIndex | MarginIndex = "violations",
     selector: str | Selector | Optimizer = "auto",
     top: int | None = None,
@@ -54,10 +64,12 @@ def contingencies(
     min_vm_pu: Limit = "net",
     max_vm_pu: Limit = "net",
     max_loading_percent: Limit = "net",
+    tolerance_percent: float = TOLERANCE_PERCENT,
     solver: Literal["newton", "fast_decoupled", "dc"] = "newton",
     enforce_q_lims: bool | None = None,
     release_q_lims: bool | None = None,
     distributed_slack: bool | None = None,
+    flow: Flow = None,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -72,10 +84,12 @@ def contingencies(
     Args:
         net: A pandapower net or a prepared `Grid`.
         order: How many outages happen together: the k of N-k.
-        outages: Your own outages: a list, a file, or the name of a list in the net. Each may hold several
-            elements, such as the circuits on one tower. With an order above 1 they are combined.
-        elements: Without `outages`, the tables whose elements go out. By default line, trafo, trafo3w and
-            impedance; also gen, sgen, ext_grid, load, shunt and bus.
+        outages: Your own outages: a list, a file, the name of a list in the net, or pandapower's
+            nminus1_cases. Each may hold several elements, by index or by name, such as the circuits on one
+            tower. With an order above 1 they are combined.
+        elements: The tables whose elements go out, besides `outages`. Without either, "default": line, trafo,
+            trafo3w and impedance. Also line_circuit and trafo_circuit, for one circuit of each row, and
+            generator.
         index: What to rank by: violations, flow_mw, flow_mva, flow_loading, voltage, voltage_limits, margin,
             or a plugin's index.
         selector: Which cases to solve: auto, exhaustive, screening, genetic, or any optimizer. auto solves
@@ -87,10 +101,12 @@ def contingencies(
         min_vm_pu: The lowest voltage. "net" is each bus's own, or else 0.95; None is no limit.
         max_vm_pu: The highest voltage. "net" is each bus's own, or else 1.05; None is no limit.
         max_loading_percent: The highest loading. "net" is each branch's own, or else 100; None is no limit.
+        tolerance_percent: By how much of itself a limit may be passed.
         solver: newton and fast_decoupled give the same AC solution; dc gives active flows only.
         enforce_q_lims: Hold generators at their reactive limits. By default as in runpp, but on for margin.
         release_q_lims: Let a generator at a limit regain control. By default only for margin.
         distributed_slack: Share the imbalance by `slack_weight`. By default as stored in the net.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. The three above override it.
         max_evaluations: Stop after this many power flows.
         max_seconds: Stop after about this long.
         checkpoint: A file to save progress in. If it exists, the run goes on from it.
@@ -102,30 +118,47 @@ def contingencies(
     _check_numbers(order, top, max_evaluations, max_seconds)
     worker_count(n_jobs)
     rating, chooser, grid = find_index(index), find_selector(selector), Grid.of(net)
-    settings = _settings(grid, rating, solver, enforce_q_lims, release_q_lims, distributed_slack)
-    listed, notes = _candidates(grid, outages, elements, order)
-    normal, after_outage, doubts = read_limits(
-        grid, ratings, min_vm_pu, max_vm_pu, max_loading_percent, loading, emergency_limits
+    given = {
+        "enforce_q_lims": enforce_q_lims,
+        "release_q_lims": release_q_lims,
+        "distributed_slack": distributed_slack,
+    }
+    rules = _flow_options(grid, rating, solver, flow, given)
+    intact = Solver(grid, flow=rules)
+    listed, notes = _candidates(intact, outages, elements, order)
+    normal, after_outage = (
+        Limits.of(
+            grid,
+            after_outage=after,
+            ratings=ratings,
+            loading=loading,
+            max_loading_percent=max_loading_percent,
+            min_vm_pu=min_vm_pu,
+            max_vm_pu=max_vm_pu,
+            tolerance_percent=tolerance_percent,
+        )
+        for after in (False, emergency_limits)
     )
-    if doubts and not isinstance(rating, VoltageIndex | MarginIndex):
-        warn(doubts)
+    for doubt in after_outage.doubts if not isinstance(rating, VoltageIndex | MarginIndex) else ():
+        warn(doubt)
+    notes += [*after_outage.doubts, *_unchecked(intact, after_outage, solver)]
+    low, high = np.where([min_vm_pu == "net", max_vm_pu == "net"], USUAL_BAND_PU, normal.vm_pu[0]).tolist()
+    settings = Settings(solver, rules, (low, high))
 
     numbers = {element: number for number, element in enumerate(dict.fromkeys(e for o in listed for e in o))}
     width = max(1, *map(len, listed))
     candidates = np.array([[numbers[e] for e in o] + [len(numbers)] * (width - len(o)) for o in listed])
-    engine = Engine(grid, list(numbers), settings, after_outage)
-    checks = Checks.of(engine, normal)
+    engine = Engine(grid, list(numbers), settings, after_outage, intact)
+    baseline = Baseline.of(engine, normal)
     if isinstance(rating, MarginIndex):
-        assessor: Assessor = MarginAssessor.of(engine, rating, candidates, checks.violated)
+        assessor: Assessor = MarginAssessor.of(engine, rating, candidates, baseline)
     else:
-        assessor = Assessor(engine, rating, candidates, checks.violated)
+        assessor = Assessor(engine, rating, candidates, baseline)
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, Fingerprint.of(assessor, rating, chooser, order, top))
     base_severity = assessor.base_severity()
 
-    saved = (
-        None
-        if checkpoint is None
-        else Checkpoint(checkpoint, fingerprint(assessor, rating, chooser, order, top))
-    )
     seed = resolve_seed(saved.header.get("seed") if saved and seed is None else seed)
     deadline = began + (max_seconds or math.inf)
     scan_deadline = deadline - (max_seconds or 0) * _SHARE_FOR_TRACING * isinstance(rating, MarginIndex)
@@ -150,10 +183,12 @@ def contingencies(
     ledger = scan._ledger
     rows, violations = ledger.settle(top)
     cases = case_table(assessor, rows)
+    cut_off = cut_off_table(assessor, rows, cases)
     return ContingencyResult(
         cases=cases,
-        violations=checks.of_cases(violations, cases, after_outage),
-        base_violations=checks.of_base(),
+        violations=violation_table(assessor, violations, cases),
+        base_violations=baseline.table(),
+        cut_off=cut_off,
         index=rating.name,
         selector=chooser.name,
         order=order,
@@ -166,13 +201,15 @@ def contingencies(
         n_diverged=ledger.counts["diverged"],
         n_violating=ledger.counts["violating"],
         n_newly_violating=ledger.counts["newly_violating"],
+        n_worsening=ledger.counts["worsening"],
+        n_short=ledger.counts["short"],
         exhaustive=ledger.n_cases == scan.size,
         partial=reason == "interrupted",
         stop_reason=reason,
-        notes=(*notes, *scan.notes, *filter(None, [doubts]), *_remarks(cases, len(violations), rating.name)),
+        notes=(*notes, *scan.notes, *_remarks(cases, len(violations), len(cut_off), rating.name)),
         seconds=time.monotonic() - began,
         _loses_supply=bool(ledger.counts["load_lost"] or ledger.counts["unsolved_islanded"]),
-        options={"seed": seed, **vars(settings)},
+        options={"seed": seed, "flow": rules} | {name: getattr(rules, name) for name in given},
     )
 
 
@@ -194,42 +231,39 @@ def _check_numbers(
         raise OptionError(f"max_seconds must be a finite number above zero, not {max_seconds!r}")
 
 
-def _settings(
-    grid: Grid, index: Any, solver: str, enforce: bool | None, release: bool | None, distributed: bool | None
-) -> Settings:
-    by_margin, stored = isinstance(index, MarginIndex), grid.options
+def _flow_options(grid: Grid, index: Any, solver: str, flow: Flow, given: dict[str, Any]) -> FlowOptions:
     if solver == "dc" and isinstance(index, VoltageIndex):
         raise OptionError("solver='dc' gives no voltages, so it cannot rank by a voltage index")
-    if solver == "dc" and enforce:
+    if solver == "dc" and given["enforce_q_lims"]:
         raise OptionError("solver='dc' has no reactive power, so it cannot enforce Q limits")
-    settings = Settings(
-        solver=solver,
-        enforce_q_lims=bool(
-            (by_margin or stored["enforce_q_lims"]) and solver != "dc" if enforce is None else enforce
-        ),
-        release_q_lims=bool(by_margin if release is None else release),
-        distributed_slack=bool(stored["distributed_slack"] if distributed is None else distributed),
-    )
-    if settings.distributed_slack and solver != "newton":
+    by_margin = isinstance(index, MarginIndex)
+    rules = resolve_flow(grid, flow, {"enforce_q_lims": by_margin, "release_q_lims": by_margin}, **given)
+    if rules.distributed_slack and solver != "newton":
         raise OptionError("a distributed slack needs solver='newton'; or pass distributed_slack=False")
-    return settings
+    if rules.may_share and solver != "newton":
+        raise OptionError(f"balance and live islands need solver='newton', not {solver!r}")
+    return replace(rules, enforce_q_lims=False) if solver == "dc" else rules
+
+
+def _unchecked(intact: Solver, limits: Limits, solver: str) -> list[str]:
+    notes = []
+    if solver == "dc" and len(limits.switches):
+        notes.append("solver='dc' does not check the in_ka of switches without an impedance")
+    # Placeholders have a note of their own.
+    if not limits.doubts and len(unrated := limits.unchecked(intact)):
+        notes.append(f"no rating, so no overload is seen, in {counted(len(unrated), 'branch')}")
+    return notes
 
 
 def _candidates(
-    grid: Grid, outages: Outages | None, elements: Any, order: int
+    intact: Solver, outages: Outages | None, elements: Elements | None, order: int
 ) -> tuple[list[Outage], list[str]]:
     """The outages that cases are combined from, and notes on those that may not be what is meant."""
-    notes = []
-    if outages is None:
-        listed: list[Outage] = [
-            (element,) for element in in_service(grid, BRANCH_TABLES if elements is None else elements)
-        ]
-    elif elements is not None:
-        raise OptionError("give outages or elements, not both")
-    else:
-        listed = resolve_outages(grid.net, outages)
-        named = dict.fromkeys(element for outage in listed for element in outage)
-        live = set(in_service(grid, {table for table, _ in named}))
+    grid, notes = intact.grid, []
+    listed = select_outages(intact, outages, elements)
+    if outages is not None or isinstance(elements, Mapping):
+        named = dict.fromkeys((net_table(kind), index) for outage in listed for kind, index in outage)
+        live = set(elements_in_service(intact, {table for table, _ in named}))
         if idle := [outage_label(element) for element in named if element not in live]:
             notes.append(f"out of service or without supply already: {listing(idle)}")
     if not listed:
@@ -238,7 +272,10 @@ def _candidates(
     bundles = {t: set(grid.net[t].index[grid.net[t]["parallel"] > 1]) for t in ("line", "trafo")}
     if whole := [e for e in dict.fromkeys(e for o in listed for e in o) if e[1] in bundles.get(e[0], ())]:
         names = listing(map(outage_label, whole))
-        notes.append(f"rows with parallel > 1 lose all their circuits at once, unless split up: {names}")
+        notes.append(
+            f"rows with parallel > 1 lose all their circuits at once: {names}. "
+            "For one circuit, write line_circuit or trafo_circuit"
+        )
     if len(listed) < order:
         raise OptionError(f"order is {order}, but there are {len(listed)} outages to choose from")
     return listed, notes
@@ -256,7 +293,7 @@ def _until_stopped(work: Any, *arguments: Any) -> str:
     return "finished"
 
 
-def _remarks(cases: pd.DataFrame, n_listed: int, index_name: str) -> list[str]:
+def _remarks(cases: pd.DataFrame, n_listed: int, n_cut_off: int, index_name: str) -> list[str]:
     remarks, solved = [], cases["severity"][cases["status"] == "solved"]
     if len(solved) and not solved.any():
         remarks.append(
@@ -266,4 +303,6 @@ def _remarks(cases: pd.DataFrame, n_listed: int, index_name: str) -> list[str]:
         remarks.append(f"{(~cases['traced']).sum():,} margins are estimates; see the column traced")
     if n_listed < (total := cases["n_violations"].sum()):
         remarks.append(f"of {total:,} violations, only the {n_listed:,} of the most severe cases are listed")
+    if n_cut_off < (total := cases["lost_buses"].sum()):
+        remarks.append(f"of {total:,} buses that are cut off, only {n_cut_off:,} are listed")
     return remarks

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._engine import Engine
-from pp_security_contingency._ledger import STATUSES
-from pp_security_contingency._limits import Limits
+from pp_security_contingency._ledger import MOST_VIOLATIONS, STATUSES
 
-_KINDS = np.array(["overload", "undervoltage", "overvoltage"], dtype=object)
 _COLUMNS = (
     "min_vm_pu",
     "max_vm_pu",
@@ -25,60 +20,49 @@ _COLUMNS = (
     "converged",
     "fails_in_part",
     "evaluation",
+    "n_worsened_violations",
+    "shortfall_mw",
+    "surplus_mw",
+    "live_islands",
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Checks:
-    """For each check of a `Monitor`: what it watches, and how the intact grid fares by its normal limits."""
+def violation_table(assessor: Assessor, violations: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
+    checks, baseline = assessor.engine.limits.checks, assessor.baseline
+    case = pd.Index(cases["evaluation"]).get_indexer(violations["evaluation"])
+    order = np.lexsort((violations["check"], case))
+    case, check, value = case[order], violations["check"][order], violations["value"][order]
+    columns = {
+        "case": case,
+        "outage": cases["outage"].to_numpy()[case],
+        **{name: checks[name].to_numpy()[check] for name in ("kind", "element", "element_index")},
+        "value": value,
+        "limit": checks["limit"].to_numpy()[check],
+        "base_value": baseline.value[check],
+        "new": ~baseline.violated[check],
+        "worsened": baseline.is_worsened(check, value),
+    }
+    return pd.DataFrame(columns, copy=False)
 
-    kind: np.ndarray
-    element: np.ndarray
-    element_index: np.ndarray
-    base_value: np.ndarray
-    violated: np.ndarray
-    normal: Limits
 
-    @staticmethod
-    def of(engine: Engine, normal: Limits) -> Checks:
-        labels, buses, intact = engine.grid.branches.labels, engine.grid.buses, engine.intact(normal)
-        sizes = [len(labels), len(buses), len(buses)]
-        violated = np.zeros(sum(sizes), dtype=bool)
-        violated[intact._violations()[1]] = True
-        return Checks(
-            kind=np.repeat(_KINDS, sizes),
-            element=np.concatenate(
-                [labels.get_level_values(0), np.full(2 * len(buses), "bus", dtype=object)]
-            ),
-            element_index=np.concatenate([engine.grid.branches.index, buses, buses]),
-            base_value=np.concatenate([intact.loading_percent[0], intact.vm_pu[0], intact.vm_pu[0]]),
-            violated=violated,
-            normal=normal,
-        )
-
-    def _named(self, check: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: getattr(self, name)[check] for name in ("kind", "element", "element_index")}
-
-    def of_base(self) -> pd.DataFrame:
-        check = np.flatnonzero(self.violated)
-        return pd.DataFrame(
-            {**self._named(check), "value": self.base_value[check], "limit": self.normal.by_check()[check]}
-        )
-
-    def of_cases(self, violations: np.ndarray, cases: pd.DataFrame, limits: Limits) -> pd.DataFrame:
-        case = pd.Index(cases["evaluation"]).get_indexer(violations["evaluation"])
-        order = np.lexsort((violations["check"], case))
-        case, check = case[order], violations["check"][order]
-        columns = {
-            "case": case,
-            "outage": cases["outage"].to_numpy()[case],
-            **self._named(check),
-            "value": violations["value"][order],
-            "limit": limits.by_check()[check],
-            "base_value": self.base_value[check],
-            "new": ~self.violated[check],
-        }
-        return pd.DataFrame(columns, copy=False)
+def cut_off_table(assessor: Assessor, rows: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
+    """The buses that each case cuts off. Like the violations, it lists those of the first cases."""
+    engine, grid = assessor.engine, assessor.engine.grid
+    fits = np.cumsum(rows["lost_buses"], dtype=np.int64) <= MOST_VIOLATIONS
+    listed = np.flatnonzero((rows["lost_buses"] > 0) & fits)
+    row, place = engine.cut_off_buses(assessor.cases(rows["vector"][listed]))
+    order = np.lexsort((place, row))
+    case, place = listed[row[order]], place[order]
+    load_mw = np.bincount(
+        grid.buses.get_indexer(grid.injections.bus), engine.base.demand_mw(), len(grid.buses)
+    )
+    columns = {
+        "case": case,
+        "outage": cases["outage"].to_numpy()[case],
+        "bus": grid.buses.to_numpy()[place],
+        "load_mw": load_mw[place].astype(float),
+    }
+    return pd.DataFrame(columns, copy=False)
 
 
 def case_table(assessor: Assessor, rows: np.ndarray) -> pd.DataFrame:
@@ -99,6 +83,6 @@ def case_table(assessor: Assessor, rows: np.ndarray) -> pd.DataFrame:
             for name in _COLUMNS
         },
     }
-    if not np.isfinite(assessor.engine.limits.rating_mva).any():
+    if not assessor.engine.limits.is_rated.any() and not len(assessor.engine.limits.switches):
         columns["max_loading_percent"][:] = np.nan
     return pd.DataFrame(columns, copy=False).rename_axis("case")

@@ -11,8 +11,11 @@ from scipy.sparse.csgraph import dijkstra
 from pp_security.solver import kernel
 from pp_security_contingency._catalog import Effects
 
-# The columns of what a case loses.
-LOST_BUSES, LOST_LOAD, LOST_GENERATION = range(3)
+# The columns of what a case loses. A graph search fills the first five: also the units that could supply
+# what is cut off, and the slacks and ends of DC links in it. A solver counts the parts that split off
+# and live, and a power flow fills the last two.
+LOST_BUSES, LOST_LOAD, LOST_GENERATION, LOST_UNITS, LOST_TIES, LIVE_ISLANDS, SHORTFALL, SURPLUS = range(8)
+N_SEARCHED, N_LOSSES = 5, 8
 
 
 class Graph(NamedTuple):
@@ -22,7 +25,7 @@ class Graph(NamedTuple):
     neighbour: np.ndarray
     branch: np.ndarray
     is_slack: np.ndarray
-    worth: np.ndarray  # (nodes, 3): the buses, load and generation that go with each node
+    at_stake: np.ndarray  # (nodes, N_SEARCHED): what is lost with each node
 
 
 class Trail(NamedTuple):
@@ -40,13 +43,15 @@ class Trail(NamedTuple):
         return Trail(*flags, *np.zeros((2, n_nodes), dtype=np.int64))
 
 
-def build_graph(ends: np.ndarray, live: np.ndarray, is_slack: np.ndarray, worth: np.ndarray) -> Graph:
+def build_graph(ends: np.ndarray, live: np.ndarray, is_slack: np.ndarray, at_stake: np.ndarray) -> Graph:
     n, rows = len(is_slack), np.flatnonzero(live)
     here, there, branch = ends[rows].ravel(), ends[rows, ::-1].ravel(), np.repeat(rows, 2)
     links = sparse.csr_matrix((np.ones(len(here)), (here, there)), shape=(n, n))
     hops = dijkstra(links, indices=np.flatnonzero(is_slack), unweighted=True, min_only=True)
     order = np.lexsort((-hops[there], here))
-    return Graph(np.searchsorted(here[order], np.arange(n + 1)), there[order], branch[order], is_slack, worth)
+    return Graph(
+        np.searchsorted(here[order], np.arange(n + 1)), there[order], branch[order], is_slack, at_stake
+    )
 
 
 @kernel(allocates=False)
@@ -76,20 +81,21 @@ def cut_off(graph: Graph, effects: Effects, trail: Trail, case: np.ndarray, lost
     """Mark a case's branches and dead nodes in the trail, fill `lost`, and return how many nodes are dead."""
     for element in case:
         for p in range(effects.start[element], effects.start[element + 1]):
-            trail.is_off[effects.branch[p]] = True
+            trail.is_off[effects.branch[p]] |= effects.share[element] == 1
     n_dead = 0
     for element in case:
         for p in range(effects.start[element], effects.start[element + 1]):
             for end in range(2):
                 if not trail.is_dead[effects.ends[effects.branch[p], end]]:
                     n_dead = _explore(graph, trail, effects.ends[effects.branch[p], end], n_dead)
-    for column in range(3):
+    for column in range(N_SEARCHED):
         lost[column] = 0.0
         for k in range(n_dead):
-            lost[column] += graph.worth[trail.found[k], column]
-        for element in case:
-            if effects.node[element] >= 0 and not trail.is_dead[effects.node[element]]:
-                lost[column] += effects.worth[element, column]
+            lost[column] += graph.at_stake[trail.found[k], column]
+    for element in case:
+        if effects.node[element] >= 0 and not trail.is_dead[effects.node[element]]:
+            lost[LOST_LOAD] += effects.lost_mw[element, 0]
+            lost[LOST_GENERATION] += effects.lost_mw[element, 1]
     return n_dead
 
 
@@ -106,3 +112,19 @@ def clear(effects: Effects, trail: Trail, case: np.ndarray, n_dead: int) -> None
 def losses(graph: Graph, effects: Effects, trail: Trail, cases: np.ndarray, lost: np.ndarray) -> None:
     for c in range(len(cases)):
         clear(effects, trail, cases[c], cut_off(graph, effects, trail, cases[c], lost[c]))
+
+
+@kernel(allocates=False)
+def list_cut_off(
+    graph: Graph, effects: Effects, trail: Trail, cases: np.ndarray, lost: np.ndarray, found: np.ndarray
+) -> int:
+    """Write a row (case, node) into `found` for each node with a bus that a case cuts off, and count them."""
+    count = 0
+    for c in range(len(cases)):
+        n_dead = cut_off(graph, effects, trail, cases[c], lost[c])
+        for k in range(n_dead):
+            if graph.at_stake[trail.found[k], LOST_BUSES] > 0:
+                found[count, 0], found[count, 1] = c, trail.found[k]
+                count += 1
+        clear(effects, trail, cases[c], n_dead)
+    return count

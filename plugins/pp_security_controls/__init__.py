@@ -9,6 +9,7 @@ from pp_security_controls._control import Hooks as _Hooks
 from pp_security_controls._kinds import LoadShedding, Redispatch, SetPoints, ShuntSteps, Taps
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._setup import ControlProblem
+from pp_security_controls._space import NoControlError
 from pp_security_controls._study import select_controls
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "ControlProblem",
     "ControlsResult",
     "LoadShedding",
+    "NoControlError",
     "Redispatch",
     "SetPoints",
     "ShuntSteps",

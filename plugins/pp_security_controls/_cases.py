@@ -30,6 +30,7 @@ class Case:
         upright: Whether its determinant is positive, as on the upper branch of most grids.
         band: The voltage limits, by bus.
         required: The least loading that is acceptable.
+        percent_per_step: The margin in percent that one step of the loading is worth.
     """
 
     outage: Outage
@@ -39,21 +40,24 @@ class Case:
     growth: GrowthOption
     band: np.ndarray
     required: float
+    percent_per_step: float
 
     @classmethod
     def of(
-        cls, intact: Solver, outage: Outage, growth: GrowthOption, band: np.ndarray, required: float
+        cls,
+        intact: Solver,
+        outage: Outage,
+        growth: GrowthOption,
+        band: np.ndarray,
+        required_percent: float,
+        percent_per_step: float,
     ) -> Case:
-        if any(table == "bus" for table, _ in outage):
-            solver = Solver(intact.grid.without(outage), enforce_q_lims=True)
-        else:
-            solver = intact.copy()
-            for table, index in outage:
-                solver.set_in_service(table, index, False)
+        solver = intact.after(outage)
         if not solver.energised.any():
             raise OptionError(f"the outage {outage_label(outage)} leaves no slack, which no control can mend")
         solves = solver.try_solve()
-        return cls(outage, solver, solves, _is_upright(solver if solves else intact), growth, band, required)
+        upright, required = _is_upright(solver if solves else intact), 1 + required_percent / percent_per_step
+        return cls(outage, solver, solves, upright, growth, band, required, percent_per_step)
 
 
 def _is_upright(solver: Solver) -> bool:
@@ -147,9 +151,9 @@ class Trial:
         system, band = self.solver.system, self.case.band
         if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and (system.kind > PQ).any()):
             return False
-        kind, x = system.kind.copy(), self.solver.x.copy()
-        kind[kind > PQ] = PV
-        held = system._replace(kind=kind, releasable=system.releasable & system.b_limits.any(axis=1))
+        held, x = system.copy(), self.solver.x.copy()
+        held.kind[held.kind > PQ] = PV
+        held.releasable[~held.b_limits.any(axis=1)] = False
         if solve_with_limits(held, x, self.solver.work, _ITERATIONS, np.inf, 0.0) < 0:
             return True
         vm_pu = np.where(np.isnan(self.vm_pu), np.nan, x[self.solver.grid.bus_node, 1])

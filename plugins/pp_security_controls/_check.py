@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pp_security import Grid
-from pp_security.outages import Outage
+from pp_security import ConvergenceError, Grid, UnsupportedError
+from pp_security.confirm import run_pandapower
+from pp_security.outages import Outage, net_after
 from pp_security_controls._cases import Trial
 from pp_security_controls._control import Cells, edited_tables
 from pp_security_controls._tables import outage_column
@@ -26,8 +26,8 @@ _AGREEMENT_PU = 1e-5
 def net_with(grid: Grid, cells: Cells, outage: Outage, scratch: pandapowerNet | None = None) -> pandapowerNet:
     """A copy of the net with a plan and an outage. A `scratch` copy saves copying the other tables again."""
     net = copy.deepcopy(grid.net) if scratch is None else copy.copy(scratch)
-    net.update(edited_tables(net, cells | {(table, index, "in_service"): False for table, index in outage}))
-    return net
+    net.update(edited_tables(net, cells))
+    return net_after(net, outage)
 
 
 class Checker:
@@ -74,21 +74,11 @@ class Checker:
 
     def _runpp(self, cells: Cells, trial: Trial) -> np.ndarray:
         """The voltage of each bus, or all NaN if runpp finds none."""
-        import pandapower as pp
-
         net = net_with(self._grid, cells, trial.case.outage, self._scratch)
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            try:
-                pp.runpp(net, enforce_q_lims=True)
-            except (
-                pp.ppException,
-                UserWarning,
-                ArithmeticError,
-                LookupError,
-                ValueError,
-                NotImplementedError,
-            ):
-                return np.full(len(self._grid.buses), np.nan)
+        try:
+            net = run_pandapower(net, trial.solver.flow, trial.solver if trial.solved else None)
+        except (ConvergenceError, UnsupportedError):
+            return np.full(len(self._grid.buses), np.nan)
         return net.res_bus.vm_pu.reindex(self._grid.buses).to_numpy(float)
 
 

@@ -35,7 +35,7 @@ class Probe:
     """Tries controls, one at a time, on the grid as it is."""
 
     def __init__(self, grid: Grid) -> None:
-        self._solver = Solver(grid, enforce_q_lims=True)
+        self._solver = Solver(grid, flow={"enforce_q_lims": True, "distributed_slack": False})
         self._before = _quantities(self._solver)
 
     def effect(self, control: Control) -> Effect:

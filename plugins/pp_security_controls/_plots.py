@@ -19,7 +19,7 @@ _MOST_LABELS = 30
 
 def _margins(result: ControlsResult, ax: Axes) -> None:
     table = result.margins
-    rows, before = np.arange(len(table)), 100 * (table.loading_before - 1)
+    rows, before = np.arange(len(table)), result._margin_percent(table.loading_before)
     ax.barh(rows - 0.2, before, height=0.4, color=_BEFORE, label="Before")
     ax.barh(rows + 0.2, table.margin_percent, height=0.4, color=_AFTER, label="With the plan")
     if table.required_percent.any():
@@ -55,14 +55,19 @@ def _curves(result: ControlsResult, ax: Axes) -> None:
 
 
 def _sweep(result: ControlsResult, ax: Axes) -> None:
-    sweep, margins = result.sweep, 100 * (result.sweep_margins - 1)
+    sweep, margins = result.sweep, result._margin_percent(result.sweep_margins)
     ax.plot(margins.index, margins.to_numpy(), color="0.85", linewidth=1)[0].set_label("Each case")
-    worst = 100 * (sweep.worst_loading - 1)
+    worst = result._margin_percent(sweep.worst_loading)
     ax.plot(worst.index, worst, "o-", color=_AFTER, label="Worst case")
     if not sweep.feasible.all():
         missed = worst[~sweep.feasible]
         ax.plot(missed.index, missed, "x", color=_LIMIT, markersize=10, label="Misses the limits")
-    ax.axhline(100 * (result.worst_loading_before - 1), color=_BEFORE, linestyle="--", label="Worst case now")
+    ax.axhline(
+        result._margin_percent(result.worst_loading_before),
+        color=_BEFORE,
+        linestyle="--",
+        label="Worst case now",
+    )
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.set(xlabel="Budget", ylabel="Loading margin (%)", title="Margin by budget")
 

@@ -74,6 +74,8 @@ def build_result(
         notes=tuple(notes),
         _grid=space.grid,
         _growth=assessor.cases[0].growth,
+        _flow=assessor.cases[0].start.flow,
+        _percent_per_step=assessor.cases[0].percent_per_step,
         _cells={
             None: space.cells(best.vector),
             **{found.budget: space.cells(found.vector) for found in swept},

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from pp_security import Grid, OptionError, Result
+from pp_security import FlowOptions, Grid, OptionError, Result, Solver
 from pp_security.errors import counted, listing
 from pp_security.net_tables import require_net
 from pp_security.outages import Outage, as_outage, check_outages, outage_label
@@ -86,6 +86,8 @@ class ControlsResult(Result):
     notes: tuple[str, ...]
     _grid: Grid
     _growth: GrowthOption
+    _flow: FlowOptions
+    _percent_per_step: float
     _cells: Mapping[Any, Cells]  # by budget, by the set of an outage's elements, and the main plan under None
 
     @property
@@ -101,8 +103,8 @@ class ControlsResult(Result):
             else "No change"
         )
         effect = (
-            f"worst margin {_percent(self.worst_loading)} ({outage_label(self.worst_outage)}), against "
-            f"{_percent(self.worst_loading_before)} now, over the intact grid and "
+            f"worst margin {self._percent(self.worst_loading)} ({outage_label(self.worst_outage)}), against "
+            f"{self._percent(self.worst_loading_before)} now, over the intact grid and "
             f"{counted(len(self.margins) - 1, 'outage')}."
         )
         lines = [f"{size}: {effect}", *self._voltages()]
@@ -124,6 +126,12 @@ class ControlsResult(Result):
             names = listing(self.ignored.element + " " + self.ignored.element_index.astype(str))
             lines.append(f"Left out, for the reasons in `ignored`: {names}.")
         return "\n".join([*lines, *self.notes])
+
+    def _margin_percent(self, loading: Any) -> Any:
+        return self._percent_per_step * (loading - 1)
+
+    def _percent(self, loading: float) -> str:
+        return "none" if math.isnan(loading) else f"{self._margin_percent(loading):.2f} %"
 
     def _voltages(self) -> list[str]:
         bus = self.bus.dropna(subset="vm_pu")
@@ -183,7 +191,7 @@ class ControlsResult(Result):
         require_net(net)
         if budget is not None and outage is not None:
             raise OptionError("give budget or outage, not both")
-        key = budget if outage is None else frozenset(as_outage(outage))
+        key = budget if outage is None else frozenset(as_outage(outage, self._grid.net))
         if key not in self._cells:
             if outage is None:
                 raise OptionError(
@@ -194,9 +202,12 @@ class ControlsResult(Result):
 
     def curves(self, outage: Any = None) -> tuple[CPFResult, CPFResult]:
         """`pps.cpf` before and after the plan, with events and weak buses; by default in the worst case."""
-        chosen = self.worst_outage if outage is None else as_outage(outage)
+        chosen = self.worst_outage if outage is None else as_outage(outage, self._grid.net)
         check_outages(self._grid.net, [chosen])
-        before, after = (net_with(self._grid, cells, chosen) for cells in ({}, self._cells[None]))
+        before, after = (
+            Solver(net_with(self._grid, cells, ()), flow=self._flow).after(chosen)
+            for cells in ({}, self._cells[None])
+        )
         return cpf(before, growth=self._growth), cpf(after, growth=self._growth)
 
     def plot(
@@ -215,7 +226,3 @@ class ControlsResult(Result):
         _plots.KINDS[kind](self, ax)
         ax.legend()
         return ax
-
-
-def _percent(loading: float) -> str:
-    return "none" if math.isnan(loading) else f"{100 * (loading - 1):.2f} %"

@@ -11,22 +11,24 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
+from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit, voltage_limits
 from pp_security.outages import Outages, resolve_outages
 from pp_security.search import require_whole
 from pp_security_controls._assessor import Assessor
-from pp_security_controls._cases import Case, Trial
+from pp_security_controls._cases import Case
 from pp_security_controls._control import ControlsOption, resolve_kinds
 from pp_security_controls._goal import Goal
 from pp_security_controls._problem import PlanProblem
 from pp_security_controls._screening import worst_outages
 from pp_security_controls._space import Space
-from pp_security_cpf import GrowthOption
+from pp_security_cpf import GrowthOption, margin
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Required = float | tuple[float, float] | None
+USUAL_FLOW = {"enforce_q_lims": True, "release_q_lims": True}
 
 
 class ControlProblem(PlanProblem):
@@ -42,6 +44,7 @@ class ControlProblem(PlanProblem):
     which makes later searches faster and never changes them.
     """
 
+    @takes_flow(USUAL_FLOW)
     def __init__(
         self,
         net: pandapowerNet | Grid,
@@ -58,6 +61,7 @@ class ControlProblem(PlanProblem):
         max_vm_pu: Limit = "net",
         emergency_min_vm_pu: float | None = None,
         emergency_max_vm_pu: float | None = None,
+        flow: Flow = None,
     ) -> None:
         require_whole(0, optional=True, budget=budget)
         assessor, _ = prepare(
@@ -71,6 +75,7 @@ class ControlProblem(PlanProblem):
             growth=growth,
             bounds=(min_vm_pu, max_vm_pu),
             emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+            flow=flow,
         )
         super().__init__(assessor, cases=range(len(assessor.cases)), budget=budget)
 
@@ -87,6 +92,7 @@ def prepare(
     growth: GrowthOption,
     bounds: tuple[Limit, Limit],
     emergency: tuple[float | None, float | None],
+    flow: Flow,
     n_jobs: int | None = None,
     **screening: Any,
 ) -> tuple[Assessor, list[str]]:
@@ -96,7 +102,7 @@ def prepare(
         raise OptionError(f"count must be 'changes' or 'energised', not {count!r}")
     if objective not in (None, "margin", "cost"):
         raise OptionError(f"objective must be 'margin' or 'cost', not {objective!r}")
-    required, kinds, grid = _loadings(required_margin_percent), resolve_kinds(controls), Grid.of(net)
+    required, kinds, grid = _percentages(required_margin_percent), resolve_kinds(controls), Grid.of(net)
     listed = None if outages is None else resolve_outages(grid.net, outages)
     low, high = (usual if other is None else other for usual, other in zip(bounds, emergency, strict=True))
     bands = (
@@ -107,24 +113,25 @@ def prepare(
     if isinstance(growth, Mapping) and isinstance(growth.get("bus"), pd.DataFrame):
         growth = Grid.of(growth)  # once, and not for every curve
 
-    intact = Solver(grid, enforce_q_lims=True)
+    intact = Solver(grid, flow=flow)
     if not intact.try_solve():
         raise ConvergenceError(
             "the base case has no solution within the Q limits, so there is nothing to plan from. "
             "pps.cpf(net) tells how much load the grid can carry"
         )
-    cases = [Case.of(intact, (), growth, bands[0], required[0])]
-    Trial(cases[0], []).trace()  # refuses a wrong growth before the outages are screened
+    # This also refuses a wrong growth, before the outages are screened.
+    per_step = margin(intact.copy(), growth, stop_at=1.0).percent_per_step
+    cases = [Case.of(intact, (), growth, bands[0], required[0], per_step)]
     notes: list[str] = []
     if listed is None:
-        listed, notes = worst_outages(grid, n_outages, growth, n_jobs=n_jobs, **screening)
-    cases += [Case.of(intact, outage, growth, bands[1], required[1]) for outage in listed if outage]
+        listed, notes = worst_outages(grid, n_outages, growth, flow=flow, n_jobs=n_jobs, **screening)
+    cases += [Case.of(intact, outage, growth, bands[1], required[1], per_step) for outage in listed if outage]
     cheapest = objective == "cost" or (objective is None and required_margin_percent is not None)
     return Assessor(space, cases, Goal(space, cheapest=cheapest), n_jobs), notes
 
 
-def _loadings(percent: Required) -> np.ndarray:
-    """The least loading of the intact grid, and after an outage."""
+def _percentages(percent: Required) -> np.ndarray:
+    """The least margin of the intact grid, and after an outage."""
     many = isinstance(percent, Iterable) and not isinstance(percent, str | Mapping)
     pair: list[Any] = list(percent) if many else [0.0 if percent is None else percent] * 2  # type: ignore[arg-type]
     if len(pair) != 2 or not all(
@@ -135,4 +142,4 @@ def _loadings(percent: Required) -> np.ndarray:
             "required_margin_percent must be a percentage of zero or more, or a pair such as (7, 4) for the "
             f"intact grid and after an outage, not {percent!r}"
         )
-    return 1 + np.array(pair, dtype=float) / 100
+    return np.array(pair, dtype=float)

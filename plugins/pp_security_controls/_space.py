@@ -23,6 +23,10 @@ _NO_TAP_EFFECT = (
 _LABELS = {"kind": object, "element": object, "element_index": "int64", "name": object, "column": object}
 
 
+class NoControlError(OptionError):
+    """The net has no control of the kinds that were asked for."""
+
+
 class Space:
     """Tables have a row per gene and a column per setting, padded with the last setting.
 
@@ -75,7 +79,7 @@ class Space:
         if not self.controls:
             names = " or ".join(repr(kind.name) for kind in kinds)
             problem = f"there are no candidates: the net has no usable control of the kind {names}"
-            raise OptionError(". ".join([problem, *reasons]))
+            raise NoControlError(". ".join([problem, *reasons]))
         for text in reasons:
             if text.endswith(_NO_TAP_EFFECT):
                 warn(f"left out the tap of {text}")

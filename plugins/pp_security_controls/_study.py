@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from pp_security import Grid, OptionError, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.outages import Outages, outage_label
 from pp_security.parallel import worker_count
@@ -15,7 +16,7 @@ from pp_security_controls._control import ControlsOption
 from pp_security_controls._report import build_result
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._searches import Searches, default_optimizer
-from pp_security_controls._setup import Required, prepare
+from pp_security_controls._setup import USUAL_FLOW, Required, prepare
 from pp_security_cpf import GrowthOption
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _SHARE_FOR_SCREENING = 0.4
 
 
 @study
+@takes_flow(USUAL_FLOW)
 def select_controls(
     net: pandapowerNet | Grid,
     *,
@@ -41,6 +43,7 @@ def select_controls(
     max_vm_pu: Limit = "net",
     emergency_min_vm_pu: float | None = None,
     emergency_max_vm_pu: float | None = None,
+    flow: Flow = None,
     optimizer: str | Optimizer = "auto",
     seed: int | None = None,
     max_seconds: float | None = None,
@@ -50,7 +53,7 @@ def select_controls(
 ) -> ControlsResult:
     """Choose the controls that raise the worst loading margin, or reach required margins at the least cost.
 
-    One plan serves the intact grid and all the outages. Generators keep their Q limits.
+    One plan serves the intact grid and all the outages. By default, generators keep their Q limits.
 
     Args:
         net: A net or a `Grid`.
@@ -71,6 +74,7 @@ def select_controls(
         max_vm_pu: The highest voltage, likewise.
         emergency_min_vm_pu: Another lowest voltage for after an outage.
         emergency_max_vm_pu: Another highest voltage for after an outage.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions.
         optimizer: A registered optimizer. "auto" is exhaustive where that takes seconds, and else a local
             search led by sensitivities.
         seed: It fixes the result, whatever n_jobs. By default one is drawn, and recorded in the options.
@@ -94,6 +98,7 @@ def select_controls(
         growth=growth,
         bounds=(min_vm_pu, max_vm_pu),
         emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+        flow=flow,
         max_seconds=max_seconds and _SHARE_FOR_SCREENING * max_seconds,
         n_jobs=n_jobs,
         progress=progress,

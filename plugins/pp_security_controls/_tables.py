@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pp_security import Solver
 from pp_security.outages import Outage
 from pp_security_controls._cases import Trial
 
@@ -22,18 +21,12 @@ def outage_column(outages: Sequence[Outage]) -> pd.Series:
 
 
 def margins_table(assessor: Assessor, cases: Sequence[int], trials: Sequence[Trial]) -> pd.DataFrame:
-    supplied = _supplied_mw(assessor.cases[0].start)
+    supplied = assessor.cases[0].start.demand_mw()
     rows = [_margin_row(trial) for trial in trials]
     table = pd.DataFrame(rows).astype({"weakest_bus": "Int64"})
     table.insert(0, "outage", outage_column([trial.case.outage for trial in trials]))
     table.insert(2, "loading_before", assessor.figures(assessor.space.present, cases)[:, 1])
-    return table.assign(lost_load_mw=[round(supplied - _supplied_mw(t.case.start), 9) for t in trials])
-
-
-def _supplied_mw(solver: Solver) -> float:
-    loads, state = solver.grid.injections, solver.state
-    supplied = (loads.table == "load") & state.injection_on & solver.energised[loads.node]
-    return float(-state.injection_power.real[supplied].sum() * solver.grid.base_mva)
+    return table.assign(lost_load_mw=[round((supplied - t.case.start.demand_mw()).sum(), 9) for t in trials])
 
 
 def _margin_row(trial: Trial) -> dict[str, Any]:
@@ -41,9 +34,9 @@ def _margin_row(trial: Trial) -> dict[str, Any]:
     return {
         "status": status_of(trial),
         "max_loading": trial.loading,
-        "margin_percent": 100 * (trial.loading - 1),
+        "margin_percent": trial.case.percent_per_step * (trial.loading - 1),
         "margin_mw": math.nan if end is None else end.margin_mw,
-        "required_percent": round(100 * (trial.case.required - 1), 9),
+        "required_percent": round(trial.case.percent_per_step * (trial.case.required - 1), 9),
         "min_vm_pu": np.fmin.reduce(trial.vm_pu),
         "max_vm_pu": np.fmax.reduce(trial.vm_pu),
         "stop_reason": None if end is None else end.stop_reason,

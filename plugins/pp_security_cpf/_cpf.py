@@ -9,9 +9,11 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, Solver, study
 from pp_security.errors import warn
+from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
+from pp_security_cpf._bounds import read_bounds
 from pp_security_cpf._growth import GrowthOption, direction_of
-from pp_security_cpf._margin import Start, find_start, margin_at, read_bounds
+from pp_security_cpf._margin import Start, find_start, margin_at, trace_to_the_end
 from pp_security_cpf._result import CPFResult
 from pp_security_cpf._schedule import Schedule
 from pp_security_cpf._tracer import COLLAPSES, Event, Tracer
@@ -23,8 +25,9 @@ _MOST_TURNS = 50
 
 
 @study
+@takes_flow({"enforce_q_lims": True, "release_q_lims": True})
 def cpf(
-    net: pandapowerNet | Grid,
+    net: pandapowerNet | Grid | Solver,
     *,
     growth: GrowthOption = "proportional",
     enforce_q_lims: bool = True,
@@ -35,6 +38,7 @@ def cpf(
     max_vm_pu: Limit = None,
     max_loading_percent: Limit = None,
     distributed_slack: bool | None = None,
+    flow: Flow = None,
     max_step_pu: float = 0.025,
 ) -> CPFResult:
     """Trace the PV curves to voltage collapse, and give the loading margin.
@@ -42,7 +46,7 @@ def cpf(
     A grid with no solution at its present load gets a negative margin, traced from a lower load.
 
     Args:
-        net: A pandapower net or a prepared `Grid`.
+        net: A pandapower net, a prepared `Grid`, or a `Solver`, which keeps its changes and its own options.
         growth: "proportional" (load P and Q, gen and sgen P), "slack" (loads only), the fields of a Growth
             (loads, buses, zones, generation) or of a Transfer (from_buses, to_buses, from_zones, to_zones),
             or a target net, which is reached at the multiplier 2.
@@ -54,6 +58,7 @@ def cpf(
         max_vm_pu: Stop when a bus rises to this voltage. "net" takes each bus's own limit.
         max_loading_percent: Stop when a branch reaches this loading. "net" takes each branch's own, or 100.
         distributed_slack: Share the slack's power by slack_weight. By default, as stored in the net.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. Its keywords override it.
         max_step_pu: The most that a voltage moves between points. It does not affect the margin.
     """
     if not isinstance(stop_at, str) and not stop_at > 1:
@@ -62,17 +67,13 @@ def cpf(
         )
     if not 1e-3 <= max_step_pu <= 0.2:
         raise OptionError(f"max_step_pu must be between 0.001 and 0.2, not {max_step_pu}")
-    solver = Solver(
-        net, enforce_q_lims=enforce_q_lims, release_q_lims=release_q_lims, distributed_slack=distributed_slack
-    )
+    solver = (net.copy() if isinstance(net, Solver) else Solver(net, flow=flow)).for_continuation()
     grid = solver.grid
     schedule = Schedule(solver, direction_of(solver, growth), enforce_p_lims=enforce_p_lims)
     bounds = read_bounds(grid, min_vm_pu, max_vm_pu, max_loading_percent)
     start = find_start(solver, schedule, bounds, max_step_pu, watch="all")
     tracer = start.tracer
-    end = margin_at(
-        start, start.reason or tracer.run(highest=np.inf if isinstance(stop_at, str) else stop_at)
-    )
+    end = margin_at(start, trace_to_the_end(start, bounds, np.inf if isinstance(stop_at, str) else stop_at))
     critical_point, weak_buses = tracer.count - 1, _weak_buses(solver, tracer)
     _warn_of_doubts(start, end.stop_reason)
     if stop_at == "full" and end.stop_reason in COLLAPSES:
@@ -92,7 +93,8 @@ def cpf(
     sensitivity = {"mw_per_mw": end.per_p * mw_per_pu + 0.0, "mw_per_mvar": end.per_q * mw_per_pu + 0.0}
     return CPFResult(
         max_loading=end.max_loading,
-        margin_percent=100 * (end.max_loading - 1),
+        margin_percent=end.margin_percent,
+        growing=schedule.direction.growing,
         margin_mw=end.margin_mw,
         stop_reason=end.stop_reason,
         critical_point=critical_point,
@@ -160,7 +162,7 @@ def _event_table(solver: Solver, tracer: Tracer, curve: dict[str, np.ndarray]) -
     for row in np.flatnonzero(solver.state.source_on).tolist():
         sources_at.setdefault(int(solver.grid.sources.node[row]), []).append(row)
     rows = [
-        (e.point, e.name, *subject)
+        (e.point, e.name.removeprefix("switch_"), *subject)
         for e in tracer.events
         for subject in _subjects(solver, tracer, e, sources_at)
     ]
@@ -189,6 +191,8 @@ def _subjects(
         return [tracer.schedule.unit(event.subject)]
     if event.name == "loading":
         return [(str(branches.table[event.subject]), branches.index[event.subject], None)]
+    if event.name == "switch_loading":
+        return [("switch", event.subject, None)]
     if event.name == "tcsc_limit":
         controllable = grid.net.tcsc.index[grid.net.tcsc.controllable.astype(bool)]
         return [("tcsc", controllable[event.subject - grid.n_nodes], None)]

@@ -64,9 +64,6 @@ def growth_of_equations(system: System, curve: Curve, out: np.ndarray) -> None:
         vm = curve.point[i, 1]
         power = curve.growth[i, 0] + vm * (curve.growth[i, 1] + vm * curve.growth[i, 2])
         out[i, 0], out[i, 1] = power.real, power.imag if system.kind[i] >= PQ else 0.0
-    slack_nodes = system.controls.slack_nodes
-    for k in range(len(slack_nodes)):
-        out[slack_nodes[k, 0], 0] = out[slack_nodes[k, 1], 0]
     for i in range(len(curve.growth)):
         if system.kind[i] < PV:
             out[i, 0] = 0.0

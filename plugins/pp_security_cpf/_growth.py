@@ -12,6 +12,7 @@ import pandas as pd
 
 from pp_security import DataError, Grid, OptionError, Solver
 from pp_security.errors import listing, suggestion
+from pp_security.solver.kernels import REF
 
 _LOAD_TABLES = ("load", "motor", "asymmetric_load", "ward", "xward", "storage")
 
@@ -61,6 +62,14 @@ class Direction:
     injections: np.ndarray
     sources: np.ndarray
     added_mw: float
+    load_mw: float  # the present load of which a margin in percent is a share
+    growing: str
+
+    @property
+    def percent_per_step(self) -> float:
+        """The margin in percent that one step of the multiplier is worth."""
+        share = abs(self.added_mw / self.load_mw) if self.added_mw and self.load_mw else 1.0
+        return 100.0 if np.isclose(share, 1.0, rtol=1e-12) else 100 * share
 
 
 def direction_of(solver: Solver, growth: GrowthOption) -> Direction:
@@ -104,6 +113,9 @@ class _Present:
         self.injections = np.where(self.injection_on, state.injection_power, 0)
         self.sources = np.where(self.source_on, state.source_p, 0)
         self.is_sgen, self.is_gen = grid.injections.table == "sgen", grid.sources.table == "gen"
+        if state.is_dispatched:
+            # A slack is then a unit like the others, so that the margin does not depend on which it is.
+            self.is_gen |= (grid.sources.table == "ext_grid") & (solver.system.kind[grid.sources.node] != REF)
 
     def generation(self, buses: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The P of the sgens and of the gens, at some buses or at all."""
@@ -113,8 +125,14 @@ class _Present:
             gens = gens & np.isin(self.grid.sources.bus, buses)
         return self.injections.real * sgens, self.sources * gens
 
-    def direction(self, loads: np.ndarray, sgens: np.ndarray, gens: np.ndarray, added: float) -> Direction:
-        return Direction(loads + sgens, gens, float(added) * self.grid.base_mva + 0.0)
+    def direction(
+        self, loads: np.ndarray, sgens: np.ndarray, gens: np.ndarray, added: float, growing: str
+    ) -> Direction:
+        present = -self.injections.real[loads != 0].sum() if loads.any() else added
+        base_mva = self.grid.base_mva
+        return Direction(
+            loads + sgens, gens, float(added) * base_mva + 0.0, float(present) * base_mva, growing
+        )
 
 
 def _rates(choice: Any, name: str) -> dict[Any, float]:
@@ -175,15 +193,22 @@ def _of_loads(now: _Present, growth: Growth) -> Direction:
     loads = now.injections * rate
     added = -loads.real.sum()
     sgens, gens = now.generation()
+    subject = "the chosen loads" if (rate != is_load).any() else "all loads"
     if isinstance(growth.generation, Mapping | pd.Series):
         sgens, gens = _participation(now, growth.generation)
-        return now.direction(loads, added * sgens, added * gens, added)
+        return now.direction(
+            loads, added * sgens, added * gens, added, f"{subject} grow and the chosen units supply them"
+        )
     if growth.generation not in ("proportional", "slack"):
         raise OptionError(f"generation must be 'proportional', 'slack' or factors, not {growth.generation!r}")
     share, whole = float(growth.generation == "proportional"), -now.injections.real[is_load].sum()
     if (rate != is_load).any():
         share *= added / whole if whole else 0.0
-    return now.direction(loads, share * sgens, share * gens, added)
+    growing = f"{subject} grow and the slack supplies them"
+    if share and (generation_mw := np.maximum(np.append(sgens, gens), 0).sum() * now.grid.base_mva):
+        amount = f"{generation_mw:,.0f}" if abs(generation_mw) >= 100 else f"{generation_mw:.3g}"
+        growing = f"{subject} and {amount} MW of generation grow together"
+    return now.direction(loads, share * sgens, share * gens, added, growing)
 
 
 def _participation(now: _Present, factors: Mapping[Any, float]) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +247,8 @@ def _of_transfer(now: _Present, transfer: Transfer) -> Direction:
         )
     if not (whole := sgens.sum() + gens.sum()):
         raise OptionError("the sending side of the transfer has no gen, sgen or ext_grid in service")
-    return now.direction(loads, sgens * added / whole - less_sgens, gens * added / whole - less_gens, added)
+    sgens, gens = sgens * added / whole - less_sgens, gens * added / whole - less_gens
+    return now.direction(loads, sgens, gens, added, "the transfer grows")
 
 
 def _towards(now: _Present, target: Grid) -> Direction:
@@ -235,7 +261,10 @@ def _towards(now: _Present, target: Grid) -> Direction:
     sources = np.where(now.source_on, target.sources.p[rows] - grid.sources.p, 0)
     added = -injections.real[np.isin(grid.injections.table, _LOAD_TABLES)].sum()
     moved = np.maximum(sources, 0).sum() + np.maximum(injections.real, 0).sum()
-    return Direction(injections, sources, float(added or moved) * grid.base_mva)
+    is_load = np.isin(grid.injections.table, _LOAD_TABLES)
+    load_mw = float(now.solver.demand_mw()[is_load].sum())
+    growing = "loads and generation grow in the direction of the target net"
+    return Direction(injections, sources, float(added or moved) * grid.base_mva, load_mw, growing)
 
 
 def _check_only_power_differs(grid: Grid, target: Grid) -> None:

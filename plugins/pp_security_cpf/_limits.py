@@ -11,6 +11,7 @@ import numpy as np
 from pp_security import Solver
 from pp_security.solver import kernel
 from pp_security.solver.kernels import AT_MIN, PV, System, q_limit
+from pp_security_cpf._bounds import NO_BOUNDS, Bounds
 from pp_security_cpf._curve import Curve
 
 # What is watched. Each has a lower (0) and an upper (1) side.
@@ -25,6 +26,7 @@ class Limits(NamedTuple):
     bound: np.ndarray
     ends: np.ndarray  # (m, 2): the node at which a current is measured, and the far one
     admittance: np.ndarray  # (m, 2): the current per voltage at those two, in units of the rating
+    by_power: np.ndarray  # (m,): whether that rating is of the apparent power, and not of the current
     before: np.ndarray  # headroom at the start of the present step
 
 
@@ -72,6 +74,7 @@ def headroom(system: System, curve: Curve, limits: Limits, k: int, along: float)
     elif what == CURRENT:
         near, far = _voltage(curve, along, limits.ends[i, 0]), _voltage(curve, along, limits.ends[i, 1])
         value = abs(limits.admittance[i, 0] * near + limits.admittance[i, 1] * far)
+        value *= abs(near) if limits.by_power[i] else 1.0
     elif what == SUSCEPTANCE and system.kind[i] != PV:
         return math.inf
     else:
@@ -79,32 +82,42 @@ def headroom(system: System, curve: Curve, limits: Limits, k: int, along: float)
     return inward * (value - bound) * _PER_TOLERANCE / max(1.0, min(abs(bound), 1e9))
 
 
-def build_limits(solver: Solver, vm_bounds: np.ndarray | None, loading: np.ndarray | None) -> Limits:
-    """Watch the multiplier (rows 0 and 1), the sources, and the optional bounds per node and per branch."""
-    system, branches = solver.system, solver.grid.branches
+def build_limits(solver: Solver, bounds: Bounds = NO_BOUNDS) -> Limits:
+    """Watch the multiplier (rows 0 and 1), the sources, and the optional bounds."""
+    system, branches, state = solver.system, solver.grid.branches, solver.state
+    vm_bounds, ratings = bounds
     parts = [(MULTIPLIER, np.array([len(system.kind)] * 2), np.arange(2), np.array([-np.inf, np.inf]))]
     node, side = np.nonzero(np.isfinite(system.q_limits))
     parts.append((REACTIVE, node, side, np.zeros(len(node))))
     if len(series := system.controls.series_nodes[:, 0]):
-        bounds = system.controls.series_settings[:, 1:].ravel()
-        parts.append((SUSCEPTANCE, series.repeat(2), np.tile([0, 1], len(series)), bounds))
+        ranges = system.controls.series_settings[:, 1:].ravel()
+        parts.append((SUSCEPTANCE, series.repeat(2), np.tile([0, 1], len(series)), ranges))
     if vm_bounds is not None:
         node, side = np.nonzero(np.isfinite(vm_bounds) & solver.energised[:, None])
         parts.append((VOLTAGE, node, side, vm_bounds[node, side]))
     ends, admittance = np.empty((0, 2), dtype=np.int64), np.empty((0, 2), dtype=complex)
-    if loading is not None:
+    by_power = np.empty(0, dtype=bool)
+    if ratings is not None:
         # Row 2b is the from end of branch b, and row 2b + 1 its to end.
-        ends = branches.nodes[:, [0, 1, 1, 0]].reshape(-1, 2)
-        rated = branches.rated_current.ravel()
-        admittance = (
-            np.nan_to_num(solver.state.branch_admittance[:, [0, 1, 3, 2]]).reshape(-1, 2) / rated[:, None]
+        ends, by_power = branches.nodes[:, [0, 1, 1, 0]].reshape(-1, 2), ~ratings.by_current.repeat(2)
+        per_rating, loading = (
+            (ratings.per_rating / state.branch_share[:, None]).ravel(),
+            ratings.allowed_percent,
         )
-        live = solver.state.branch_on & solver.energised[branches.nodes[:, 0]] & np.isfinite(loading)
-        row = np.flatnonzero(live.repeat(2) & np.isfinite(rated))
-        parts.append((CURRENT, row, np.ones(len(row), dtype=np.int64), loading[row // 2]))
+        admittance = (
+            np.nan_to_num(state.branch_admittance[:, [0, 1, 3, 2]]).reshape(-1, 2) * per_rating[:, None]
+        )
+        live = state.branch_on & solver.energised[branches.nodes[:, 0]] & np.isfinite(loading)
+        row = np.flatnonzero(live.repeat(2) & (per_rating > 0))
+        parts.append((CURRENT, row, np.ones(len(row), dtype=np.int64), loading[row // 2] / 100))
     watched = np.empty((sum(len(part[1]) for part in parts), 3), dtype=np.int64)
     watched[:, 0] = np.repeat([part[0] for part in parts], [len(part[1]) for part in parts])
     watched[:, 2], watched[:, 1], bound = (np.concatenate([part[k] for part in parts]) for k in (1, 2, 3))
     return Limits(
-        watched, bound, np.ascontiguousarray(ends), np.ascontiguousarray(admittance), np.zeros(len(bound))
+        watched,
+        bound,
+        np.ascontiguousarray(ends),
+        np.ascontiguousarray(admittance),
+        by_power,
+        np.zeros(len(bound)),
     )

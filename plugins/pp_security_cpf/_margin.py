@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_security import ConvergenceError, Grid, OptionError, Solver
-from pp_security.errors import warn
-from pp_security.limits import Limit, loading_limits, node_limits, placeholder_trafos, voltage_limits
+from pp_security import ConvergenceError, Solver
+from pp_security.limits import Limit
 from pp_security.solver.kernels import PQ, PV, REF
+from pp_security_cpf._bounds import Bounds, first_switch_overload, read_bounds, worst_switch
 from pp_security_cpf._growth import GrowthOption, direction_of
 from pp_security_cpf._limits import build_limits
 from pp_security_cpf._schedule import Schedule
@@ -33,6 +33,7 @@ class Margin:
         voltages: Complex voltages there, NaN at dead nodes.
         per_p, per_q: The derivative of `max_loading` by the P and by the Q injected at each node.
         per_vm_set: Its derivative by the set point of each node that holds its voltage there.
+        percent_per_step: The share of the load, in percent, that one step of the multiplier adds.
     """
 
     max_loading: float
@@ -43,6 +44,12 @@ class Margin:
     per_p: np.ndarray
     per_q: np.ndarray
     per_vm_set: np.ndarray
+    percent_per_step: float = 100.0
+
+    @property
+    def margin_percent(self) -> float:
+        """As in `CPFResult`."""
+        return self.percent_per_step * (self.max_loading - 1)
 
 
 def margin(
@@ -60,10 +67,11 @@ def margin(
     The solver is left at its own load, solved if it can be. `ConvergenceError` means that no lower load
     has a solution either.
     """
+    solver = solver.for_continuation()
     schedule = Schedule(solver, direction_of(solver, growth), enforce_p_lims=enforce_p_lims)
     bounds = read_bounds(solver.grid, min_vm_pu, max_vm_pu, max_loading_percent)
     start = find_start(solver, schedule, bounds, _COARSE_STEP_PU, watch=None)
-    return margin_at(start, start.reason or start.tracer.run(highest=stop_at))
+    return margin_at(start, trace_to_the_end(start, bounds, stop_at))
 
 
 @dataclass(frozen=True)
@@ -74,20 +82,30 @@ class Start:
     reason: str | None = None  # set if a bound is violated here and at every lower load
 
 
+def trace_to_the_end(start: Start, bounds: Bounds, stop_at: float) -> str:
+    """Run the start's tracer, and return why it stopped."""
+    tracer, ratings = start.tracer, bounds.ratings
+    if start.reason:
+        return start.reason
+    if ratings is not None and len(ratings.switches):
+        limits = build_limits(start.solver, bounds)
+        scout = Tracer(start.solver, tracer.schedule, limits, tracer.multiplier, _COARSE_STEP_PU, None)
+        scout.run(highest=stop_at)
+        met = first_switch_overload(ratings, tracer.schedule, tracer.multiplier, scout.multiplier)
+        tracer.refactorize()
+        if met:
+            reason = tracer.run(highest=met[0])
+            return tracer.stop_at_switch(met[1]) if reason == "target" else reason
+    return tracer.run(highest=stop_at)
+
+
 def margin_at(start: Start, reason: str) -> Margin:
     tracer, n = start.tracer, start.solver.grid.n_nodes
-    point, kind, slack_nodes = (
-        tracer.curve.point,
-        tracer.system.kind[:n].copy(),
-        tracer.system.controls.slack_nodes,
-    )
+    point, kind = tracer.curve.point, tracer.system.kind[:n].copy()
     sensitivity, per_event = tracer.sensitivity()
     if start.reason:
         sensitivity[:] = np.nan
     per_p = sensitivity[:n, 0] * (kind >= PV)
-    per_p[slack_nodes[:, 1]] = sensitivity[slack_nodes[:, 0], 0] * (
-        tracer.system.kind[slack_nodes[:, 0]] == PV
-    )
     if reason == "limit_induced":
         kind[tracer.events[-1].subject] = PQ
     per_vm_set = sensitivity[:n, 1] * ((kind == PV) | (kind == REF))
@@ -103,13 +121,14 @@ def margin_at(start: Start, reason: str) -> Margin:
         per_p=per_p,
         per_q=sensitivity[:n, 1] * (kind >= PQ),
         per_vm_set=per_vm_set,
+        percent_per_step=tracer.schedule.direction.percent_per_step,
     )
 
 
 def find_start(
     solver: Solver,
     schedule: Schedule,
-    bounds: tuple[np.ndarray | None, np.ndarray | None],
+    bounds: Bounds,
     step_pu: float,
     watch: Watch,
 ) -> Start:
@@ -123,11 +142,13 @@ def find_start(
     schedule.check_grows()
     fallback: Start | None = None
     for multiplier, candidate in _solved_loads(solver, schedule):
-        tracer = Tracer(candidate, schedule, build_limits(candidate, *bounds), multiplier, step_pu, watch)
+        excess, switch = worst_switch(bounds.ratings, candidate)
+        tracer = Tracer(candidate, schedule, build_limits(candidate, bounds), multiplier, step_pu, watch)
         violated = tracer.first_violation() if any(bound is not None for bound in bounds) else None
-        start = Start(
-            candidate, tracer, candidate.settled, None if violated is None else tracer.handle(violated)
-        )
+        reason = None if violated is None else tracer.handle(violated)
+        if reason is None and excess > 0:
+            reason = tracer.stop_at_switch(switch)
+        start = Start(candidate, tracer, candidate.settled, reason)
         if start.settled and not start.reason and tracer.determinant_sign > 0:
             return start
         if fallback is None or (not start.reason, start.settled) > (not fallback.reason, fallback.settled):
@@ -150,23 +171,3 @@ def _solved_loads(solver: Solver, schedule: Schedule) -> Iterator[tuple[float, S
                 yield multiplier, lower
         if found:
             return
-
-
-def read_bounds(
-    grid: Grid, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: Limit
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The least and greatest voltage per node, and the greatest loading per branch as a fraction."""
-    vm_bounds = loading = None
-    if min_vm_pu is not None or max_vm_pu is not None:
-        vm_bounds = node_limits(grid, voltage_limits(grid, min_vm_pu, max_vm_pu))
-        for side, (name, given) in enumerate((("min_vm_pu", min_vm_pu), ("max_vm_pu", max_vm_pu))):
-            if given == "net" and np.isinf(vm_bounds[:, side]).all():
-                raise OptionError(f"{name}='net' needs limits in the column net.bus.{name}")
-    if max_loading_percent is not None:
-        loading, unrated = loading_limits(grid, max_loading_percent) / 100, placeholder_trafos(grid)
-        if not np.isfinite(grid.branches.rated_current).any():
-            raise OptionError("max_loading_percent needs ratings, and no branch of this net has one")
-        if unrated.any():
-            loading[unrated] = np.inf
-            warn(f"{unrated.sum()} transformers have the placeholder sn_mva = 99.999, and count as unrated")
-    return vm_bounds, loading

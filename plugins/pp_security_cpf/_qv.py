@@ -12,9 +12,11 @@ import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Result, Solver, study
 from pp_security.errors import counted, listing, warn
+from pp_security.flow import Flow, takes_flow
 from pp_security.parallel import chunked, map_chunks, progress_bar
 from pp_security.result import new_axes
 from pp_security.solver.kernels import AT_MAX, AT_MIN, DEAD, PV
+from pp_security_cpf._bounds import Bounds
 from pp_security_cpf._limits import build_limits
 from pp_security_cpf._schedule import ReactiveLoad
 from pp_security_cpf._tracer import COLLAPSES, Tracer
@@ -81,6 +83,7 @@ class _BusCurve(NamedTuple):
 
 
 @study
+@takes_flow({"enforce_q_lims": True, "release_q_lims": True})
 def qv_curves(
     net: pandapowerNet | Grid,
     *,
@@ -88,6 +91,7 @@ def qv_curves(
     enforce_q_lims: bool = True,
     release_q_lims: bool = True,
     distributed_slack: bool | None = None,
+    flow: Flow = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> QVCurvesResult:
@@ -101,12 +105,11 @@ def qv_curves(
         enforce_q_lims: Hold generators at their reactive limits. A slack has none.
         release_q_lims: Let a generator at a limit regain control when its voltage crosses the set point.
         distributed_slack: Share the slack's power by slack_weight. By default, as stored in the net.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. Its keywords override it.
         n_jobs: Threads to use; -1 for every core.
         progress: Show a progress bar. By default, in a terminal or a notebook.
     """
-    solver = Solver(
-        net, enforce_q_lims=enforce_q_lims, release_q_lims=release_q_lims, distributed_slack=distributed_slack
-    )
+    solver = Solver(net, flow=flow).for_continuation()
     grid = solver.grid
     chosen = grid.buses if buses is None else pd.Index(np.atleast_1d(buses).tolist(), name="bus").unique()
     if not len(chosen):
@@ -166,7 +169,7 @@ def _trace_node(solver: Solver, solved: bool, node: int) -> _BusCurve:
     def tracer(sign: int) -> Tracer:
         bounds = np.tile([-np.inf, np.inf], (grid.n_nodes, 1))
         bounds[node] = 0.0, solver.x[node, 1] + _ABOVE_PU
-        limits = build_limits(solver, bounds, None)
+        limits = build_limits(solver, Bounds(bounds, None))
         return Tracer(solver, ReactiveLoad(solver, node, sign), limits, 0.0, _STEP_PU, watch=node)
 
     above = np.empty((0, 2))

@@ -36,7 +36,9 @@ class CPFResult(Result):
 
     Attributes:
         max_loading: The load multiplier at the critical point. 1 is the present load.
-        margin_percent: 100 (max_loading - 1). Negative if the present load lies beyond the critical point.
+        margin_percent: `margin_mw` as a share of the present load: of the loads that grow, or towards a
+            forecast of all. Negative if the present load lies beyond the critical point.
+        growing: What grows, in words.
         margin_mw: The load added until the critical point, or the power transferred.
         stop_reason: What the critical point is: "nose", "limit_induced", "voltage_limit", "loading_limit",
             "target", "no_collapse" or "stalled".
@@ -60,6 +62,12 @@ class CPFResult(Result):
     sensitivity: pd.DataFrame
     _states: list[tuple[np.ndarray, np.ndarray]]
     _schedule: Schedule
+    growing: str = ""
+
+    @property
+    def percent_per_step(self) -> float:
+        """The margin in percent that one step of the multiplier is worth: 100 for plain growth."""
+        return self._schedule.direction.percent_per_step
 
     def solver_at(self, point: int | None = None) -> Solver:
         """A solved `Solver` at a point, by default the critical one, for its flows or its Jacobian."""
@@ -76,8 +84,9 @@ class CPFResult(Result):
             ending += f" ({listing(cause.element + ' ' + cause.element_index.astype(str), 3)})"
         at_least = "at least " * (self.stop_reason in ("target", "no_collapse", "stalled"))
         lines = [
-            f"Loading margin {at_least}{self.margin_percent:.2f} % ({self.margin_mw:.6g} MW)",
-            f"  ends at {self.max_loading:.5f} times the present load: {ending}",
+            f"Loading margin {at_least}{self.margin_percent:.2f} % ({self.margin_mw:.6g} MW), "
+            f"as {self.growing}",
+            f"  ends at the multiplier {self.max_loading:.5f}: {ending}",
             f"  weakest buses: {listing(self.weak_buses.index[:5])}; "
             f"lowest voltage there {self.curve.min_vm_pu[self.critical_point]:.3f} pu",
         ]

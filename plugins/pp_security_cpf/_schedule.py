@@ -26,9 +26,8 @@ class Schedule:
 
     def _bend_at_limits(self) -> None:
         injections, sources = self._solver.grid.injections, self._solver.grid.sources
-        limits = np.concatenate(
-            [injections.p_limits, np.where(sources.is_slack[:, None], np.nan, sources.p_limits)]
-        )
+        is_free = sources.is_slack & (not self._solver.state.is_dispatched)
+        limits = np.concatenate([injections.p_limits, np.where(is_free[:, None], np.nan, sources.p_limits)])
         moves = (self._rate.real != 0) & ~np.isnan(limits[:, 0])
         for unit in np.flatnonzero(moves & (limits[:, 0] > limits[:, 1]))[:1]:
             table, index, _ = self.unit(unit)
@@ -86,10 +85,7 @@ class Schedule:
 
     def check_grows(self) -> None:
         growth = self._by_node(self._rate)
-        system = self._solver.system
-        counts = system.kind >= PV
-        counts[system.controls.slack_nodes[:, 1]] = True
-        if not growth[counts].any():
+        if not growth[self._solver.system.kind >= PV].any():
             raise OptionError(
                 "the growth direction is zero: no load or generator that is in service, supplied and away "
                 "from the slack bus would change"

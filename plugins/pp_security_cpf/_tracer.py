@@ -58,9 +58,7 @@ class Tracer:
         watch: Watch,
     ) -> None:
         system, n = solver.system, solver.grid.n_nodes
-        controls = system.controls._replace(series_stamped=system.controls.series_stamped.copy())
-        private = {name: getattr(system, name).copy() for name in ("y", "power", "kind", "releasable")}
-        self.system, self.work = system._replace(controls=controls, **private), solver.work
+        self.system, self.work = system.copy(), solver.work
         self.schedule, self.limits, self._watch = schedule, limits, watch
         base, growth, *self._piece = schedule.line(multiplier, 1)
         self.curve = Curve(base, growth, *np.zeros((6, len(solver.x) + 1, 2)))
@@ -79,7 +77,7 @@ class Tracer:
         self.curve.per_reach[-1, 0] = 1 / (4 * step_pu * scale)
 
         self.rising, self._step, self._on_the_spot = 1, np.inf, Counter[int]()
-        self._refactorize()
+        self.refactorize()
         self.determinant_sign = self._orientation()
         self.points: list[np.ndarray] = []
         self.kinds: list[np.ndarray] = []
@@ -99,7 +97,7 @@ class Tracer:
         """The determinant's sign, times that of the multiplier's change."""
         return (-1) ** unstable_modes(self.system, self.work) * (1 if self.curve.tangent[-1, 0] > 0 else -1)
 
-    def _refactorize(self) -> None:
+    def refactorize(self) -> None:
         """After the equations change: new factors, and a tangent along which the multiplier keeps its way."""
         self.curve.heading[:] = 0.0
         self.curve.heading[-1, 0] = self.rising
@@ -126,6 +124,12 @@ class Tracer:
 
     def _note(self, name: str, subject: int = -1) -> None:
         self.events.append(Event(self.count - 1, name, int(subject)))
+
+    def stop_at_switch(self, index: int) -> str:
+        """Note that a switch's rating ends the curve here."""
+        self._note("switch_loading", index)
+        self.last_limit = NO_LIMIT
+        return "loading_limit"
 
     def first_violation(self) -> int | None:
         """The voltage or loading bound that the present point is furthest beyond, if any."""
@@ -182,7 +186,7 @@ class Tracer:
         if what == SUSCEPTANCE:
             self._note("tcsc_limit", subject)
             self._set_kind(subject, DEAD)
-            self._refactorize()
+            self.refactorize()
             return None
         return self._switch(subject, side)
 
@@ -190,7 +194,7 @@ class Tracer:
         self.curve.base[:], self.curve.growth[:], *self._piece = self.schedule.line(multiplier, self.rising)
         for name, unit in self.schedule.stopped(multiplier):
             self._note(name if self.rising > 0 else "p_release", unit)
-        self._refactorize()
+        self.refactorize()
 
     def _switch(self, node: int, side: int) -> str | None:
         """A source reaches or leaves a Q limit.
@@ -205,7 +209,7 @@ class Tracer:
         if self._on_the_spot[node] >= _MOST_SWITCHES_ON_THE_SPOT:
             self.system.releasable[node] = False
         before = self._orientation()
-        self._refactorize()
+        self.refactorize()
         if self._orientation() == before:
             return None
         self.curve.tangent[:] *= -1

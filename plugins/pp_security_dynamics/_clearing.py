@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, DataError, Grid, OptionError, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outage, as_outage, outage_label
 from pp_security.result import new_axes
 from pp_security_dynamics._events import Fault
@@ -81,6 +82,7 @@ class ClearingTimeResult(DynamicResult):
 
 
 @study
+@takes_flow()
 def clearing_time(
     net: pandapowerNet | Grid | DynamicSystem,
     *,
@@ -94,6 +96,7 @@ def clearing_time(
     max_angle_degree: float | None = None,
     data: str | os.PathLike[str] | None = None,
     typical_data: bool = False,
+    flow: Flow = None,
 ) -> ClearingTimeResult:
     """Find how long a three-phase fault may last before the machines lose synchronism.
 
@@ -110,11 +113,13 @@ def clearing_time(
             than the initial spread if that is greater.
         data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
         typical_data: Assume typical data for the gens that have none.
+        flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """
     require_positive(end_s=end_s, max_s=max_s, tolerance_s=tolerance_s)
     if max_s >= end_s:
         raise OptionError(f"max_s ({max_s:g}) must be less than end_s ({end_s:g})")
-    system, trip = DynamicSystem.of(net, data=data, typical_data=typical_data), as_outage(trip or ())
+    system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
+    trip = as_outage(trip or (), system.grid.net)
     if not len(system.machines):
         raise DataError("the net has no machine that could lose synchronism")
     trials = []

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_security import DataError, FileError, Grid, OptionError, read_table
+from pp_security import DataError, FileError, OptionError, Solver, read_table
 from pp_security.errors import listing, suggestion, warn
+from pp_security.flow import resolve_flow
 from pp_security.net_tables import NetTable, require_net
 from pp_security_dynamics import _facts, _tables
-from pp_security_dynamics._network import operating_point
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -188,11 +188,12 @@ def add_typical_data(
     require_net(net)
     if model not in ("round_rotor", "classical"):
         raise OptionError(f"model must be 'round_rotor' or 'classical', not {model!r}")
-    return fill_typical(net, Grid(net), model, ext_grids)
+    return fill_typical(net, Solver(net, flow=resolve_flow(net)), model, ext_grids)
 
 
-def fill_typical(net: pandapowerNet, grid: Grid, model: str, ext_grids: bool) -> list[tuple[str, int]]:
-    power_mva, sources = operating_point(grid).source_power() * grid.base_mva, grid.sources
+def fill_typical(net: pandapowerNet, solver: Solver, model: str, ext_grids: bool) -> list[tuple[str, int]]:
+    grid = solver.grid
+    power_mva, sources = solver.source_power() * grid.base_mva, grid.sources
     owners = list(zip(sources.table.tolist(), sources.index.tolist(), strict=True))
     known = set(_tables.keys(_tables.read(_tables.MACHINE, net)))
     wanted = ("gen", "ext_grid") if ext_grids else ("gen",)

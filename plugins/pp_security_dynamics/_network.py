@@ -9,14 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
-from pp_security import ConvergenceError, Grid, Solver
+from pp_security import ConvergenceError, Solver
 from pp_security_dynamics._kernels.layout import BASE_MVA, Factors
 from pp_security_dynamics._kernels.network import substitute
-
-
-def operating_point(grid: Grid) -> Solver:
-    """The power flow that runpp would find, with the options stored in the net."""
-    return Solver(grid, enforce_q_lims=bool(grid.options["enforce_q_lims"]), release_q_lims=False).solve()
 
 
 class Network:
@@ -29,9 +24,9 @@ class Network:
         admittance: For the same groups, each row's admittance. That of a gen or an ext_grid is zero.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        solver, scale = operating_point(grid), grid.base_mva / BASE_MVA
-        state, self.grid = solver.state, grid
+    def __init__(self, solver: Solver) -> None:
+        self.grid = grid = solver.grid
+        state, scale = solver.state, grid.base_mva / BASE_MVA
         self.v = np.nan_to_num(solver.voltages)
         self.energised = solver.energised
         self.vm_squared = np.where(self.energised, np.abs(self.v) ** 2, 1.0)
@@ -80,7 +75,8 @@ class Network:
             sparse.csr_matrix((weights, np.array(list(shifts)).reshape(-1, 2).T), (n, n))
         )
         seen = np.zeros(n, dtype=bool)
-        for root in self.grid.sources.node[self.on["sources"] & self.grid.sources.is_slack]:
+        sources, running = self.grid.sources, self.on["sources"]
+        for root in np.append(sources.node[running & sources.is_slack], sources.node[running]):
             if not seen[root]:
                 order, parents = breadth_first_order(tree, root, directed=False)
                 seen[order] = True

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, study
 from pp_security.errors import suggestion, warn
+from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_dynamics._events import Events
 from pp_security_dynamics._result import DynamicResult
@@ -190,6 +191,7 @@ class SimulationResult(DynamicResult):
 
 
 @study
+@takes_flow()
 def simulate(
     net: pandapowerNet | Grid | DynamicSystem,
     *,
@@ -201,6 +203,7 @@ def simulate(
     max_angle_degree: float | None = None,
     data: str | os.PathLike[str] | None = None,
     typical_data: bool = False,
+    flow: Flow = None,
 ) -> SimulationResult:
     """Simulate the machines' response to faults and switching, from the net's power flow.
 
@@ -216,8 +219,9 @@ def simulate(
             180, or 90 more than the initial spread if that is greater.
         data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
         typical_data: Assume typical data for the gens that have none.
+        flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """
-    system = DynamicSystem.of(net, data=data, typical_data=typical_data)
+    system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
     if buses is not None:
         system.grid.nodes(buses)
         buses = list(dict.fromkeys(np.atleast_1d(buses).tolist()))

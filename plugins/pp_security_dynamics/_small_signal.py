@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import DataError, Grid, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outage, as_outage
 from pp_security.result import new_axes
 from pp_security_dynamics._modes import Linearisation, damping_ratio
@@ -87,12 +88,14 @@ class SmallSignalResult(DynamicResult):
 
 
 @study
+@takes_flow()
 def small_signal(
     net: pandapowerNet | Grid | DynamicSystem,
     *,
     outage: Outage | None = None,
     data: str | os.PathLike[str] | None = None,
     typical_data: bool = False,
+    flow: Flow = None,
 ) -> SmallSignalResult:
     """Find the modes of oscillation, their damping, and the machines that take part in them.
 
@@ -101,10 +104,11 @@ def small_signal(
         outage: Elements to take out first, such as "line 3". The power flow is solved without them.
         data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
         typical_data: Assume typical data for the gens that have none.
+        flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """
-    system = DynamicSystem.of(net, data=data, typical_data=typical_data)
+    system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
     if outage is not None:
-        system = system.without(as_outage(outage))
+        system = system.without(as_outage(outage, system.grid.net))
     linear = Linearisation(system)
     if not linear.matrix.size:
         raise DataError("the net has no machine or FACTS device, so it has no modes")

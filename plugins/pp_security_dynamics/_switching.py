@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_security import OptionError, UnsupportedError
+from pp_security.outages import net_table
 from pp_security_dynamics import _events as events
 from pp_security_dynamics._kernels.layout import BASE_MVA
 from pp_security_dynamics._machines import Machines
@@ -90,6 +91,12 @@ class Switching:
         table, index = element
         if on and table in ("gen", "ext_grid", "bus"):
             raise UnsupportedError("cannot be brought into service during a run", table=table, rows=[index])
+        if net_table(table) != table:
+            problem = "one of its circuits cannot be switched during a run. Give each circuit a row"
+            raise UnsupportedError(problem, table=net_table(table), rows=[index])
+        if table == "switch":
+            self._switch(events.Switch(switch=index, closed=on, time_s=time_s))
+            return
         self._note(element, on)
         if table == "bus":
             self._trip_bus(index)
@@ -112,6 +119,9 @@ class Switching:
                     f"{table} {index} cannot close: it lacks data, or its bus is out of service"
                 )
             self._on[name][rows] = on
+            if name == "branches":
+                own = np.isin(self._grid.shunt_branch, rows)
+                self._on["shunts"][own] = self._grid.shunts.in_service[own] & on
 
     def _note(self, element: tuple[str, int], on: bool) -> None:
         self.removed = [other for other in self.removed if other != element] + ([] if on else [element])

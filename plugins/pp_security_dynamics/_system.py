@@ -12,11 +12,13 @@ import pandas as pd
 
 from pp_security import Grid, Solver
 from pp_security.errors import listing, warn
+from pp_security.flow import Flow, resolve_flow
+from pp_security.outages import Outage, as_outage, net_after
 from pp_security_dynamics import _data, _facts, _tables
 from pp_security_dynamics._facts import Device
 from pp_security_dynamics._kernels import layout
 from pp_security_dynamics._machines import Machines
-from pp_security_dynamics._network import Network, Topology, operating_point
+from pp_security_dynamics._network import Network, Topology
 from pp_security_dynamics._ports import Assembly, Port, series_obstacle
 from pp_security_dynamics._switching import Switching
 
@@ -36,9 +38,11 @@ class DynamicSystem:
         net: A net or a `Grid`. It is not changed.
         data: A folder or workbook for `load_dynamics`, read over the net's own tables.
         typical_data: Assume typical data for the gens that have none.
+        flow: The options of the power flow, as in `Solver`. By default those of runpp.
 
     Attributes:
         grid: The prepared grid.
+        flow: The `FlowOptions` in force.
         devices: The devices in service in `net.facts`, which take part in every run.
         assumed: Whether any running machine has typical data.
         notes: Sentences on what is assumed or simplified, which every result repeats.
@@ -50,8 +54,11 @@ class DynamicSystem:
         *,
         data: str | os.PathLike[str] | None = None,
         typical_data: bool = False,
+        flow: Flow = None,
     ) -> None:
-        self.grid = Grid.of(net)
+        self.grid = self._intact = Grid.of(net)
+        self.flow = resolve_flow(self.grid, flow)
+        self._outage: Outage = ()
         source = net.net if isinstance(net, Grid) else net
         self._data: dict[str, pd.DataFrame] = {}
         if data is not None or typical_data:
@@ -59,14 +66,15 @@ class DynamicSystem:
             if data is not None:
                 _data.load_dynamics(source, data)
             if typical_data:
-                _data.fill_typical(source, self.grid, "round_rotor", ext_grids=False)
+                _data.fill_typical(source, self.power_flow(), "round_rotor", ext_grids=False)
             self._data = {name: table for name, table in source.items() if table is not before.get(name)}
         self._prepare(source)
         if held := self._held():
             warn(held)
 
     def _prepare(self, net: pandapowerNet) -> None:
-        self._network = Network(self.grid)
+        self._network = Network(self.power_flow())
+        self.grid = self._network.grid
         self._machines = Machines(net, self._network)
         self.devices = _facts.as_devices(_tables.read(_facts.FACTS, net))
         self._topologies: dict[bytes, Topology] = {}
@@ -81,13 +89,18 @@ class DynamicSystem:
         *,
         data: str | os.PathLike[str] | None = None,
         typical_data: bool = False,
+        flow: Flow = None,
     ) -> DynamicSystem:
         """The system of a net, or the argument itself if it is one already. Studies start with this."""
         if isinstance(net, DynamicSystem):
-            if data is None:
+            flow = resolve_flow(net, flow)
+            if data is None and flow == net.flow:
                 return net
-            net = net.net
-        return cls(net, data=data, typical_data=typical_data)
+            whole = copy.copy(net._intact.net)
+            whole.update(net._data)
+            system = cls(whole, data=data, typical_data=typical_data, flow=flow)
+            return system.without(net._outage) if net._outage else system
+        return cls(net, data=data, typical_data=typical_data, flow=flow)
 
     def __repr__(self) -> str:
         sizes = (
@@ -98,7 +111,7 @@ class DynamicSystem:
     @property
     def net(self) -> pandapowerNet:
         """The net with the dynamic data in use, for reading."""
-        net = copy.copy(self.grid.net)
+        net = net_after(self._intact.net, self._outage)
         net.update(self._data)
         return net
 
@@ -119,7 +132,8 @@ class DynamicSystem:
 
     def power_flow(self) -> Solver:
         """A new solver at the operating point."""
-        return operating_point(self.grid)
+        solver = Solver(self._intact, flow=self.flow)
+        return (solver.after(self._outage) if self._outage else solver).solve()
 
     def rating_mvar(self, device: Device) -> float:
         """A device's greatest output: at 1 pu, or at its branch's rated current, or else its initial one."""
@@ -147,7 +161,7 @@ class DynamicSystem:
     def without(self, elements: Iterable[tuple[str, int]]) -> DynamicSystem:
         """The same machines and devices, at rest on the power flow with these elements out of service."""
         system = copy.copy(self)
-        system.grid = self.grid.without(elements)
+        system._outage = as_outage([*self._outage, *elements], self._intact.net)
         system._prepare(system.net)
         return system
 

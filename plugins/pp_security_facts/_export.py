@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from pp_security import Solver
 from pp_security.errors import warn
+from pp_security.flow import resolve_flow
 from pp_security_dynamics import Device
 from pp_security_facts._objectives import BASE_MVA
 
@@ -29,9 +30,7 @@ def exported(net: pandapowerNet, devices: Sequence[Device]) -> dict[str, Any]:
     """The net's tables with each device that pandapower can represent. A warning names the others."""
     draft = copy.copy(net)
     draft.update({name: net[name].copy() for name in _TOUCHED})
-    solver = Solver(
-        net, enforce_q_lims=bool(net["user_pf_options"].get("enforce_q_lims")), release_q_lims=False
-    )
+    solver = Solver(net, flow=resolve_flow(net))
     for device in devices:
         if device.device in _TABLE and (net[_TABLE[device.device]]["name"] == str(device)).any():
             continue

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pp_security import OptionError
 from pp_security.errors import suggestion
-from pp_security.limits import Limit, node_limits, voltage_limits
+from pp_security.limits import USUAL_BAND_PU, Limit, node_limits, voltage_limits
 from pp_security.outages import as_outage
 from pp_security_dynamics import DynamicSystem, Fault, Linearisation, Scenario, Trajectory, damping_ratio
 from pp_security_facts._disturbances import Disturbance
@@ -153,7 +153,7 @@ class QualityIndex:
             _names(system.machines[machines]),
             _names(system.grid.branches.labels[branches]),
         )
-        band = voltage_limits(system.grid, self.min_vm_pu, self.max_vm_pu, otherwise=(0.95, 1.05))
+        band = voltage_limits(system.grid, self.min_vm_pu, self.max_vm_pu, otherwise=USUAL_BAND_PU)
         return functools.partial(
             self._measure, nodes, node_limits(system.grid, band)[nodes], machines, branches, labels
         )

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from pp_security import Grid, OptionError
 from pp_security.errors import warn
+from pp_security.flow import Flow
 from pp_security.search import Problem, Scores, Vectors, require_whole
 from pp_security_dynamics import Device, DynamicSystem
 from pp_security_facts import _candidates
@@ -72,6 +73,7 @@ class FactsProblem(Problem):
         step_s: float | None = None,
         data: str | os.PathLike[str] | None = None,
         typical_data: bool = False,
+        flow: Flow = None,
     ) -> None:
         _check(cost_divisor, score_form, sizing, budget)
         require_whole(0, optional=True, max_devices=max_devices)
@@ -79,7 +81,7 @@ class FactsProblem(Problem):
         self.prices, objective = _prices(prices), find_objective(objective)
         types = _candidates.device_types(devices, objective)
         given = None if disturbances is None else read_disturbances(disturbances)
-        self.system = system = DynamicSystem.of(net, data=data, typical_data=typical_data)
+        self.system = system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
         settings = (objective, sizing, end_s, step_s)
         self.disturbances = given or _worst(
             Assessor(system, trial_faults(system, system.power_flow()), *settings)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pp_security import Grid, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
 from pp_security_dynamics import DynamicSystem
@@ -27,6 +28,7 @@ _AUTO_EVALUATIONS = 5000
 
 
 @study
+@takes_flow()
 def place_facts(
     net: pandapowerNet | Grid | DynamicSystem,
     *,
@@ -44,6 +46,7 @@ def place_facts(
     step_s: float | None = None,
     data: str | os.PathLike[str] | None = None,
     typical_data: bool = False,
+    flow: Flow = None,
     optimizer: str | Optimizer = "auto",
     seed: int | None = None,
     max_evaluations: int | None = None,
@@ -75,6 +78,7 @@ def place_facts(
         step_s: The integration step. By default 5 ms, divided further where a plan's fastest mode needs it.
         data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
         typical_data: Assume typical data for the gens that have none.
+        flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
         optimizer: "auto" scores every plan if there are up to 5,000, and else runs iterated local search.
             "clonal" is Delboni's immune search. Any registered optimizer works.
         seed: Fixes the search. By default one is drawn and recorded.
@@ -104,6 +108,7 @@ def place_facts(
         step_s=step_s,
         data=data,
         typical_data=typical_data,
+        flow=flow,
     )
     search = minimize(
         problem, method, stop=stop, seed=seed, n_jobs=n_jobs, progress=progress, description="Plans"

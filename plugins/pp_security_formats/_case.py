@@ -84,6 +84,8 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "controlled_bus": 0,
         "min_vm_pu": nan,
         "max_vm_pu": nan,
+        # The number, from 1, of the branch that it trips with.
+        "branch_row": 0,
     },
     # Power drawn by what is neither load nor generation, such as a converter.
     "ward": {"bus": 0, "s_mva": 0j},
@@ -102,6 +104,9 @@ class Case:
     name: str
     base_mva: float = 100.0
     f_hz: float | None = None
+    # Whether the ratings of transformers, and of the other branches, are currents in MVA at nominal voltage.
+    trafos_rated_by_current: bool = False
+    lines_rated_by_current: bool = False
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {name: [] for name in _COLUMNS})
     columns: dict[str, dict[str, Any]] = field(default_factory=dict)
     _assumptions: dict[str, list[Any]] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pp_security import Grid, Result, Solver, study
+from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_powerflow._res_tables import res_tables
 
@@ -68,16 +69,18 @@ class PowerFlowResult(Result):
 
 
 @study
+@takes_flow()
 def power_flow(
     net: pandapowerNet | Grid,
     *,
     enforce_q_lims: bool = False,
     release_q_lims: bool = False,
     distributed_slack: bool = False,
+    flow: Flow = None,
 ) -> PowerFlowResult:
     """Solve the AC power flow, as pandapower's runpp does.
 
-    As in runpp, an option that `pp.set_user_pf_options` stored in the net replaces a default.
+    As in runpp, what `pp.set_user_pf_options` switched on in the net replaces a default.
 
     Args:
         net: A pandapower net or a prepared `Grid`.
@@ -85,15 +88,7 @@ def power_flow(
         release_q_lims: Let a generator at a limit regain control when its voltage crosses the set point.
             runpp never does.
         distributed_slack: Share the imbalance among ext_grids, gens and xwards by `slack_weight`.
+        flow: How the grid responds: runpp, realistic, or fields of FlowOptions. The three above override it.
     """
-    grid = Grid.of(net)
-    enforce_q_lims = bool(enforce_q_lims or grid.options["enforce_q_lims"])
-    distributed_slack = bool(distributed_slack or grid.options["distributed_slack"])
-    solver = Solver(
-        grid,
-        enforce_q_lims=enforce_q_lims,
-        release_q_lims=release_q_lims,
-        distributed_slack=distributed_slack,
-    ).solve()
-    used = {"enforce_q_lims": enforce_q_lims, "distributed_slack": distributed_slack}
-    return PowerFlowResult(**solver.tables(), loss_mw=solver.loss_mw, options=used)
+    solver = Solver(net, flow=flow).solve()
+    return PowerFlowResult(**solver.tables(), loss_mw=solver.loss_mw)

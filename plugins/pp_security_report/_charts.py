@@ -57,7 +57,7 @@ def voltage_profile(vm_pu: np.ndarray, limits_pu: np.ndarray, outside: np.ndarra
 
 
 def pv_curves(result: CPFResult, labels: Mapping[int, str], required_percent: float, ax: Axes) -> None:
-    added = 100 * (result.curve["loading"].to_numpy() - 1)
+    added = result.percent_per_step * (result.curve["loading"].to_numpy() - 1)
     for (bus, label), colour in zip(labels.items(), _CURVE_COLOURS, strict=False):
         vm_pu = result.vm_pu[bus].to_numpy()
         ax.plot(added, vm_pu, color=colour, label=printable(label, _LONGEST_LABEL))

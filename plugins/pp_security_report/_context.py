@@ -6,20 +6,21 @@ import math
 import os
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from pp_security import Grid
-from pp_security.limits import Limit
-from pp_security.outages import Outage
+from pp_security import FlowOptions, Grid, Solver
+from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
+from pp_security.outages import Elements, Outage, select_outages
 from pp_security_cpf import GrowthOption
 from pp_security_report._names import Names
 from pp_security_report._section import Part
 
-# What `contingencies` takes for a bus without limits of its own.
-USUAL_BAND_PU = (0.95, 1.05)
+DEFAULT_ELEMENTS = ("line_circuit", "trafo_circuit", "trafo3w", "impedance", "tcsc", "dcline", "generator")
+# Losing all circuits of a row at once is no single outage.
+_SINGLE = {"line": ("line_circuit",), "trafo": ("trafo_circuit",), "default": DEFAULT_ELEMENTS}
 _LEAST_SECONDS = 1e-3
 
 
@@ -34,10 +35,24 @@ class Criteria:
     max_vm_pu: Limit
     ratings: str | os.PathLike[str] | pd.DataFrame | None
     outages: list[Outage] | None
-    elements: str | Sequence[str] | None
+    elements: Elements | None
     growth: GrowthOption
     enforce_q_lims: bool
     controls: Sequence[str]
+    max_loading_percent: Limit = "net"
+    tolerance_percent: float = TOLERANCE_PERCENT
+    flow: FlowOptions = field(default_factory=lambda: FlowOptions(release_q_lims=True))
+
+    def _kinds(self) -> Elements | None:
+        """`elements` as `contingencies` must be given it."""
+        if self.elements is None or isinstance(self.elements, Mapping):
+            return DEFAULT_ELEMENTS if self.elements is None and self.outages is None else self.elements
+        given = self.elements if isinstance(self.elements, list | tuple | set) else [self.elements]
+        return [kind for one in given for kind in _SINGLE.get(str(one), (one,))]  # type: ignore[misc]
+
+    def _limit_options(self) -> dict[str, Any]:
+        names = ("ratings", "min_vm_pu", "max_vm_pu", "max_loading_percent", "tolerance_percent")
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,6 +78,34 @@ class Context:
     seed: int
     n_jobs: int | None
     deadline: float = math.inf
+    # Every section gets a copy of the context, and all share this.
+    _kept: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def flow(self) -> FlowOptions:
+        """What to pass as a study's `flow`."""
+        return replace(self.criteria.flow, enforce_q_lims=self.enforce_q_lims)
+
+    @property
+    def intact(self) -> Solver:
+        """The intact grid, ready for `after`. Read it; take a `copy` to change it."""
+        if "intact" not in self._kept:
+            self._kept["intact"] = Solver(self.grid, flow=self.flow).after(())
+        return self._kept["intact"]
+
+    @property
+    def limits(self) -> Limits:
+        """The limits of the intact grid."""
+        if "limits" not in self._kept:
+            self._kept["limits"] = Limits.of(self.grid, **self.criteria._limit_options())
+        return self._kept["limits"]
+
+    @property
+    def outages(self) -> list[Outage]:
+        """The single outages that the verdict rests on."""
+        if "outages" not in self._kept:
+            self._kept["outages"] = select_outages(self.intact, self.criteria.outages, self.criteria._kinds())
+        return self._kept["outages"]
 
     @property
     def seconds_left(self) -> float | None:
@@ -83,12 +126,11 @@ class Context:
         criteria = self.criteria
         return {
             "outages": criteria.outages,
-            "elements": criteria.elements,
-            "ratings": criteria.ratings,
-            "min_vm_pu": criteria.min_vm_pu,
-            "max_vm_pu": criteria.max_vm_pu,
+            "elements": None if "outages" in changes else criteria._kinds(),
+            **criteria._limit_options(),
+            "flow": self.flow,
             "enforce_q_lims": self.enforce_q_lims,
-            "release_q_lims": True,
+            "release_q_lims": self.flow.release_q_lims,
             "max_seconds": self.seconds_left,
             "seed": self.seed,
             "n_jobs": self.n_jobs,

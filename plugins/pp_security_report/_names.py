@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_security.outages import Outage, outage_label
+from pp_security.outages import Outage, net_table, outage_label
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -42,10 +42,12 @@ class Names:
         """An element's name, or "" if it has none or one that only repeats its index."""
         name = self._cell(table, index, "name")
         name = printable(int(name) if isinstance(name, float) and name.is_integer() else name)
-        return "" if name.lower() in (str(index), f"{table} {index}") else name
+        return "" if name.lower() in (str(index), f"{net_table(table)} {index}") else name
 
     def label(self, table: str, index: int) -> str:
         """For a sentence: `line 3 "North"`. A branch without a name gets its buses: `line 3 (buses 4-5)`."""
+        if net_table(table) != table:
+            return f"one circuit of {self.label(net_table(table), index)}"
         if name := self.name(table, index):
             return f'{table} {index} "{printable(name, _LONGEST_NAME)}"'
         ends = self._buses(table, index)

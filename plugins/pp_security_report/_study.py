@@ -26,17 +26,18 @@ from pp_security import (
 )
 from pp_security.cli import command
 from pp_security.errors import listing, suggestion
-from pp_security.limits import Limit, voltage_limits
-from pp_security.outages import Outages, resolve_outages
+from pp_security.flow import Flow, resolve_flow, takes_flow
+from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
+from pp_security.outages import Elements, Outages, resolve_outages
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
 from pp_security_cpf import GrowthOption, margin
-from pp_security_report._context import USUAL_BAND_PU, Context, Criteria
+from pp_security_report._context import Context, Criteria
 from pp_security_report._names import Names, printable
 from pp_security_report._result import AssessResult, Chapter, conclude
 from pp_security_report._section import Finding, Part, Section
-from pp_security_report._sections import BUILT_IN, read_intact
+from pp_security_report._sections import BUILT_IN
 from pp_security_report._words import sentence
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ _HOOK = "register_report_sections"
     error=lambda result: result.headline if result.verdict == "error" else None,
 )
 @study
+@takes_flow("realistic")
 def assess(
     net: pandapowerNet | Grid,
     *,
@@ -59,11 +61,14 @@ def assess(
     max_lost_load_mw: float = 0.0,
     min_vm_pu: Limit = "net",
     max_vm_pu: Limit = "net",
+    max_loading_percent: Limit = "net",
+    tolerance_percent: float = TOLERANCE_PERCENT,
     ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
     outages: Outages | None = None,
-    elements: str | Sequence[str] | None = None,
+    elements: Elements | None = None,
     growth: GrowthOption = "proportional",
     enforce_q_lims: bool = True,
+    flow: Flow = None,
     controls: str | Sequence[str] = ("shunt", "tap", "set_point"),
     skip: str | Sequence[str] = (),
     max_seconds: float | None = 90.0,
@@ -87,12 +92,16 @@ def assess(
         max_lost_load_mw: The most load that a single outage may cut off. inf accepts a radial grid.
         min_vm_pu: The lowest voltage. "net" takes each bus's own limit, or else 0.95; None sets no limit.
         max_vm_pu: The highest voltage, likewise, or else 1.05.
+        max_loading_percent: The highest loading. "net" takes each branch's own limit, or else 100.
+        tolerance_percent: By how much of itself a voltage or loading limit may be passed.
         ratings: A table with element, element_index, and rating_mva or emergency_rating_mva.
-        outages: Your own single contingencies: a list, a file, or the name of a list in the net.
-        elements: Without `outages`, the tables whose elements go out, such as line,trafo,gen. By default
-            every branch.
+        outages: Your own single contingencies: a list, a file, the name of a list in the net, or pandapower's
+            nminus1_cases. Elements may go by their names.
+        elements: The tables whose elements go out, such as line,trafo,bus, besides `outages`. Without either,
+            "default": each branch circuit and each generator.
         growth: How the load grows, as in `cpf`.
         enforce_q_lims: Hold generators at their reactive limits, in every part.
+        flow: How the grid responds: realistic, which is the default, runpp, or fields of FlowOptions.
         controls: The kinds of control that a plan may use, as in `select_controls`.
         skip: Optional sections to leave out: areas, n2, plan, or a plugin's.
         max_seconds: The time budget, about; none for no limit. What it cuts is named in the report.
@@ -106,8 +115,6 @@ def assess(
         raise OptionError(f"max_seconds must be above zero, not {max_seconds!r}")
     if not max_lost_load_mw >= 0:
         raise OptionError(f"max_lost_load_mw must be zero or more, not {max_lost_load_mw!r}")
-    if outages is not None and elements is not None:
-        raise OptionError("give outages or elements, not both")
     worker_count(n_jobs)
     required, seed = _required_margins(required_margin_percent), resolve_seed(seed)
     sections, unwanted = _find_sections(), _names("skip", skip)
@@ -115,10 +122,8 @@ def assess(
     for kind in (kinds := _names("controls", controls)):
         default_registry().get("register_control_kinds", kind, kind="kind of control")
 
-    # The sections say again whatever is warned of here.
-    with _collected_warnings():
+    with _collected_warnings() as messages:
         grid = Grid.of(net)
-        voltage_limits(grid, min_vm_pu, max_vm_pu, otherwise=USUAL_BAND_PU)
         criteria = Criteria(
             intact_margin_percent=required[0],
             outage_margin_percent=required[1],
@@ -131,8 +136,13 @@ def assess(
             growth=growth,
             enforce_q_lims=enforce_q_lims,
             controls=kinds,
+            max_loading_percent=max_loading_percent,
+            tolerance_percent=tolerance_percent,
+            flow=resolve_flow(grid, flow),
         )
         context = _first_context(grid, criteria, seed, n_jobs)
+    # The base case words the controllers' warning itself.
+    context._kept["warnings"] = [message for message in messages if not message.startswith("net.controller")]
     with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
         chapters, interrupted = _run_all(sections, unwanted, context, began + (max_seconds or math.inf), bar)
     name = printable(title or grid.net.get("name") or "", 80)
@@ -185,9 +195,11 @@ def _check_skip(unwanted: Sequence[str], sections: Sequence[Section]) -> None:
 
 def _first_context(grid: Grid, criteria: Criteria, seed: int, n_jobs: int | None) -> Context:
     """Solve the intact grid, and try the options on it: a wrong one is an error, and not a failed part."""
-    solver = Solver(grid, enforce_q_lims=criteria.enforce_q_lims)
+    solver = Solver(grid, flow=criteria.flow)
     within_limits = solver.try_solve()
-    solvable = within_limits or (criteria.enforce_q_lims and Solver(grid).try_solve())
+    solvable = within_limits or (
+        criteria.enforce_q_lims and Solver(grid, flow=criteria.flow, enforce_q_lims=False).try_solve()
+    )
     context = Context(
         grid=grid,
         criteria=criteria,
@@ -198,8 +210,14 @@ def _first_context(grid: Grid, criteria: Criteria, seed: int, n_jobs: int | None
         seed=seed,
         n_jobs=n_jobs,
     )
-    with suppress(ConvergenceError):
-        read_intact(context)
+    if within_limits:
+        context._kept["intact"] = solver.after(())
+    Limits.of(grid, after_outage=True, **criteria._limit_options())
+    if not context.outages and (criteria.outages is not None or criteria.elements not in (None, "default")):
+        empty = (
+            "outages is empty" if criteria.elements is None else "no element of those tables is in service"
+        )
+        raise OptionError(f"there is nothing to take out: {empty}")
     if not (isinstance(criteria.growth, str) and criteria.growth in ("proportional", "slack")):
         with suppress(ConvergenceError):
             margin(solver, criteria.growth, stop_at=1.001)

@@ -19,6 +19,7 @@ import pandas as pd
 
 from pp_security.cli._network import load_network
 from pp_security.errors import OptionError, SecurityError, suggestion
+from pp_security.flow import FlowOptions
 from pp_security.outages import Outage, as_outage
 from pp_security.studies import alternatives, option_types
 from pp_security.tables import read_table
@@ -40,7 +41,8 @@ def kind_of(hint: Any) -> str:
         return "choice"
     if hint is Any or hint is object or hint is abc.Hashable:
         return "any"
-    if not isinstance(origin, type):
+    # Typed fields of a flow go through its mapping, and so leave the study's other defaults alone.
+    if not isinstance(origin, type) or origin is FlowOptions:
         return "object"
     if origin.__name__ in ("pandapowerNet", "Grid"):
         return "network"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from pp_security.errors import DataError
 from pp_security.grid._branches import thyristor_range, thyristor_susceptance
+from pp_security.grid._elements import Branches, Shunts
 from pp_security.grid._pandapower import capability_limits
 from pp_security.grid._reading import Table, Tables
 from pp_security.grid._topology import Topology
@@ -211,6 +213,23 @@ def read_shunts(tables: Tables, topology: Topology) -> Iterator[dict[str, Any]]:
         power = p_mw - 1j * np.sqrt(np.maximum(s_mva**2 - p_mw**2, 0))
         scale = (topology.node_kv[star] / table.numbers("vn_hv_kv")) ** 2 / tables.base_mva
         yield table.piece(admittance=power * scale, node=star)
+
+
+def attach_to_branches(tables: Tables, shunts: Shunts, branches: Branches) -> tuple[Shunts, np.ndarray]:
+    """Put each shunt with a `branch_element` and `branch_index` at that branch's end, behind its switch.
+
+    Also returns the branch's row for each shunt, or -1. The rows of `net.shunt` come first in `shunts`.
+    """
+    table, owner = tables["shunt"], np.full(len(shunts), -1)
+    if "branch_element" not in table.frame:
+        return shunts, owner
+    node, indices = shunts.node.copy(), table.numbers("branch_index", np.nan)
+    for row in np.flatnonzero(np.isfinite(indices)):
+        element = (str(table.frame["branch_element"].iat[row]), int(indices[row]))
+        own = branches.find(*element) if element in branches else np.empty(0, dtype=np.int64)
+        for part, end in np.argwhere(branches.buses[own] == shunts.bus[row])[:1]:
+            owner[row], node[row] = own[part], branches.nodes[own[part], end]
+    return replace(shunts, node=node), owner
 
 
 def shunt_admittance(tables: Tables, steps: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ class Grid:
         node_bus: The lowest bus of each node, or -1 for a node inside an element.
         node_kv: The nominal voltage of each node.
         node_in_service: False for the node of a bus that is out of service.
+        shunt_branch: For each of `shunts`, the row of the branch that it trips with, or -1.
         options: The power-flow options stored in the net, over runpp's defaults.
     """
 
@@ -72,7 +73,8 @@ class Grid:
         self.sources = Sources._join(
             renumbered(_devices.read_sources(tables, topology)), _devices.BLANK_SOURCE
         )
-        self.shunts = Shunts._join(renumbered(_devices.read_shunts(tables, topology)), _devices.BLANK_SHUNT)
+        shunts = Shunts._join(renumbered(_devices.read_shunts(tables, topology)), _devices.BLANK_SHUNT)
+        self.shunts, self.shunt_branch = _devices.attach_to_branches(tables, shunts, self.branches)
 
         self.base_mva, self.f_hz = tables.base_mva, tables.f_hz
         self.options: Mapping[str, Any] = dict(tables.options)

@@ -25,6 +25,7 @@ _OPTIONS = {
     "neglect_open_switch_branches": False,
     "switch_rx_ratio": 2.0,
     "trafo3w_losses": "hv",
+    "trafo_loading": "current",
     "trafo_model": "t",
     "voltage_depend_loads": True,
 }

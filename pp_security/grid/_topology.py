@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from pp_security.grid._reading import Table, Tables
 
-_SWITCH_KINDS = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 class Topology:
@@ -20,7 +20,7 @@ class Topology:
         self.bus, switch = tables["bus"], tables["switch"]
         self.bus_kv = self.bus.positive("vn_kv")
         self._kind = switch.frame["et"].to_numpy() if len(switch) else np.empty(0, dtype=object)
-        known = np.isin(self._kind, ["b", *_SWITCH_KINDS])
+        known = np.isin(self._kind, ["b", *SWITCHED_TABLES])
         switch.refuse(~known, "must be 'b', 'l', 't' or 't3'", "et")
         self._closed = switch.numbers("closed") != 0
 
@@ -58,7 +58,7 @@ class Topology:
     def open_ends(self, table: Table, columns: tuple[str, ...]) -> np.ndarray:
         """For each row and each bus column, whether a switch there is open."""
         is_open = np.zeros((len(table), len(columns)), dtype=bool)
-        kind = next((kind for kind, name in _SWITCH_KINDS.items() if name == table.name), None)
+        kind = next((kind for kind, name in SWITCHED_TABLES.items() if name == table.name), None)
         opened = ~self._closed & (self._kind == kind)
         if opened.any():
             switch = self._tables["switch"]

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from pp_security.solver._balance import share_out
 from pp_security.solver._compile import kernel
 from pp_security.solver._pattern import slot
 from pp_security.solver._system import AT_MIN, DEAD, PQ, PV, System, Work
@@ -103,10 +104,15 @@ def _control_mismatch(system: System, x: np.ndarray, work: Work) -> None:
     for k in range(len(controls.series_nodes)):
         c, f, t = controls.series_nodes[k, 0], controls.series_nodes[k, 1], controls.series_nodes[k, 2]
         excess[c] = x[c, 0] * (v[f] * v[t].conjugate()).imag - controls.series_settings[k, 0]
-    for k in range(len(controls.shares)):
-        excess[controls.share_nodes[k, 1]] -= controls.shares[k] * x[controls.share_nodes[k, 0], 0]
     for k in range(len(controls.slack_nodes)):
-        excess[controls.slack_nodes[k, 0]] = excess[controls.slack_nodes[k, 1]]
+        c, reference = controls.slack_nodes[k, 0], controls.slack_nodes[k, 1]
+        if system.kind[c] != DEAD:
+            share_out(system, c, x[c, 0])
+            pull = controls.slack_settings[k, 1] * (x[reference, 0] - controls.slack_settings[k, 0])
+            excess[c] = pull
+            excess[reference] += pull
+    for k in range(len(controls.taken)):
+        excess[controls.share_nodes[k, 1]] -= controls.taken[k]
 
 
 @kernel(allocates=False)
@@ -125,12 +131,10 @@ def _control_jacobian(system: System, x: np.ndarray, work: Work) -> None:
             if end == 1:
                 lu[system.pattern.lu_diagonal[c], 0] = per_susceptance.real
     for k in range(len(controls.shares)):
-        lu[slot(start, column, controls.share_nodes[k, 1], controls.share_nodes[k, 0]), 0] -= controls.shares[
-            k
-        ]
+        p = slot(start, column, controls.share_nodes[k, 1], controls.share_nodes[k, 0])
+        lu[p, 0] -= controls.shares[k]
     for k in range(len(controls.slack_nodes)):
         c, reference = controls.slack_nodes[k, 0], controls.slack_nodes[k, 1]
-        for p in range(start[reference], start[reference + 1]):
-            if lu[p, 0] != 0 or lu[p, 1] != 0:
-                q = slot(start, column, c, np.int64(column[p]))
-                lu[q, 0], lu[q, 1] = lu[p, 0], lu[p, 1]
+        if system.kind[c] != DEAD:
+            lu[slot(start, column, c, reference), 0] = controls.slack_settings[k, 1]
+            lu[system.pattern.lu_diagonal[reference], 0] += controls.slack_settings[k, 1]

@@ -3,53 +3,19 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pp_security.errors import DataError, UnsupportedError
+from pp_security.flow import FlowOptions
 from pp_security.grid import Elements, Grid
 from pp_security.solver._pattern import build_pattern
+from pp_security.solver._state import State, total
+from pp_security.solver._supply import Supply
 from pp_security.solver._system import DEAD, PQ, PV, REF, Controls, Pattern, System
 
 _TOLERANCE_PU = 1e-8
-
-
-@dataclass
-class State:
-    """What a solver's setters change, row for row with the grid's elements. Read it; do not write to it."""
-
-    branch_on: np.ndarray
-    branch_admittance: np.ndarray
-    injection_on: np.ndarray
-    injection_power: np.ndarray
-    source_on: np.ndarray
-    source_p: np.ndarray
-    source_vm_pu: np.ndarray
-    shunt_on: np.ndarray
-    shunt_admittance: np.ndarray
-    added_power: np.ndarray  # per node
-    added_admittance: np.ndarray
-    held_vm_pu: dict[int, float] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, grid: Grid, enforce_q_lims: bool) -> State:
-        alive, injections = grid.node_in_service, grid.injections
-        return cls(
-            branch_on=grid.branches.in_service & alive[grid.branches.nodes].all(axis=1),
-            branch_admittance=grid.branches.admittance.copy(),
-            injection_on=injections.in_service & alive[injections.node],
-            injection_power=(injections.limited_power if enforce_q_lims else injections.power).copy(),
-            source_on=grid.sources.in_service & alive[grid.sources.node],
-            source_p=grid.sources.p.copy(),
-            source_vm_pu=grid.sources.vm_pu.copy(),
-            shunt_on=grid.shunts.in_service & alive[grid.shunts.node],
-            shunt_admittance=grid.shunts.admittance.copy(),
-            added_power=np.zeros(grid.n_nodes, dtype=complex),
-            added_admittance=np.zeros(grid.n_nodes, dtype=complex),
-        )
 
 
 @dataclass(frozen=True)
@@ -60,65 +26,39 @@ class Layout:
     branch_entries: np.ndarray
     series_rows: np.ndarray
     controls: Controls
+    share_units: np.ndarray  # the place of each of `controls.share_nodes` among the sources and injections
 
 
-def total(index: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
-    """Sum real or complex values by index."""
-    real = np.bincount(index, values.real, n).astype(float, copy=False)
-    return real + 1j * np.bincount(index, values.imag, n) if np.iscomplexobj(values) else real
-
-
-def islands_of(grid: Grid, branch_on: np.ndarray) -> np.ndarray:
-    ends = grid.branches.nodes[branch_on]
-    graph = sparse.csr_matrix((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(grid.n_nodes,) * 2)
-    return connected_components(graph, directed=False)[1]
-
-
-def slack_weights(grid: Grid, source_on: np.ndarray, injection_on: np.ndarray) -> np.ndarray:
-    sources, injections = grid.sources, grid.injections
-    weights = total(sources.node, sources.slack_weight * source_on, grid.n_nodes)
-    return weights + total(injections.node, injections.slack_weight * injection_on, grid.n_nodes)
-
-
-def layout_of(grid: Grid, distributed_slack: bool) -> Layout:
-    key = ("layout", distributed_slack)
+def layout_of(grid: Grid, n_shared: int) -> Layout:
+    """With control nodes for that many parts whose units share their imbalance. Any unit may join any."""
+    key = ("layout", n_shared)
     if key not in grid._derived:
+        sources, injections = grid.sources, grid.injections
         rows, settings = grid._series_controls()
         series = np.column_stack([grid.n_nodes + np.arange(len(rows)), grid.branches.nodes[rows]])
-        slack = shares = np.empty((0, 2), dtype=np.int64)
-        if distributed_slack:
-            slack, shares = _slack_controls(grid, first=grid.n_nodes + len(rows))
-        couplings = [series[:, :2], series[:, ::2], shares]
-        for control, reference in slack:
-            # The control node's equation is the reference node's P balance, so it meets all that that does.
-            near = [
-                links[(links == reference).any(axis=1)].ravel() for links in (grid.branches.nodes, series)
-            ]
-            nodes = np.concatenate([[reference], *near])
-            couplings.append(np.column_stack([np.full(len(nodes), control), nodes]))
-        size = grid.n_nodes + len(series) + len(slack)
-        pattern, entries = build_pattern(size, grid.branches.nodes, np.concatenate(couplings))
-        controls = Controls(series, settings, np.zeros(len(series)), slack, shares, np.zeros(len(shares)))
-        grid._derived[key] = Layout(pattern, entries, rows, controls)
+        controls = grid.n_nodes + len(rows) + np.arange(n_shared)
+        may_share = np.concatenate(
+            [np.isin(sources.table, ("gen", "ext_grid")), injections.slack_weight != 0]
+        )
+        units = np.flatnonzero(may_share & bool(n_shared))
+        nodes = np.concatenate([sources.node, injections.node])[units]
+        shares = np.column_stack([controls.repeat(len(nodes)), np.tile(nodes, n_shared)])
+        couplings = np.concatenate([series[:, :2], series[:, ::2], shares])
+        pattern, entries = build_pattern(grid.n_nodes + len(rows) + n_shared, grid.branches.nodes, couplings)
+        blank = Controls(
+            series_nodes=series,
+            series_settings=settings,
+            series_stamped=np.zeros(len(series)),
+            slack_nodes=np.column_stack([controls, np.zeros(n_shared, dtype=np.int64)]),
+            share_nodes=shares[: len(nodes)].copy(),
+            shares=np.zeros(len(nodes)),
+            slack_settings=np.zeros((n_shared, 2)),
+            share_weights=np.zeros((len(nodes), 3)),
+            share_room=np.zeros((len(nodes), 2)),
+            taken=np.zeros(len(nodes)),
+        )
+        grid._derived[key] = Layout(pattern, entries, rows, blank, units)
     return grid._derived[key]
-
-
-def _slack_controls(grid: Grid, first: int) -> tuple[np.ndarray, np.ndarray]:
-    state, sources = State.of(grid, False), grid.sources
-    island = islands_of(grid, state.branch_on)
-    weights = slack_weights(grid, state.source_on, state.injection_on)
-    weighted = np.union1d(*(group.node[group.slack_weight != 0] for group in (sources, grid.injections)))
-    # As in runpp, the slack whose bus stands first in the table gives the angle.
-    candidates = grid.bus_node[np.isin(grid.bus_node, sources.node[sources.is_slack & state.source_on])]
-    references = candidates[np.unique(island[candidates], return_index=True)[1]]
-    usable = references[total(island, weights, grid.n_nodes)[island[references]] > 0]
-    if len(references) and not len(usable):
-        raise DataError("a distributed slack needs a slack_weight above zero on an ext_grid, gen or xward")
-    shares = [
-        (first + k, node) for k, ref in enumerate(usable) for node in weighted if island[node] == island[ref]
-    ]
-    slack = np.column_stack([first + np.arange(len(usable)), usable])
-    return slack, np.array(shares, dtype=np.int64).reshape(-1, 2)
 
 
 def blank_system(layout: Layout) -> System:
@@ -150,7 +90,6 @@ def fill_admittance(grid: Grid, layout: Layout, state: State, system: System) ->
     tolerance = np.maximum(np.clip(1e-9 * stiffness, 1e-14, _TOLERANCE_PU), 1e-14 * stiffness)
     system.weight[:n] = 1 / tolerance
     system.weight[controls.series_nodes[:, 0]] = system.weight[controls.series_nodes[:, 2]]
-    system.weight[controls.slack_nodes[:, 0]] = system.weight[controls.slack_nodes[:, 1]]
 
 
 def scheduled_power(grid: Grid, injection_power: np.ndarray, source_p: np.ndarray, n: int) -> np.ndarray:
@@ -175,33 +114,34 @@ def fill_power(grid: Grid, state: State, system: System) -> None:
     system.power[: grid.n_nodes, 0] += state.added_power
 
 
+def keeps_q_limits(grid: Grid, flow: FlowOptions, supply: Supply, is_outside: np.ndarray) -> np.ndarray:
+    """For each source. A slack has none, unless it is a unit like the others that only gives the angle."""
+    sources = grid.sources
+    is_bound = ~sources.is_slack | (flow.redispatches & ~is_outside & ~supply.is_fixed)
+    return (sources.table == "svc") | (flow.enforce_q_lims & is_bound)
+
+
 def fill_sources(
-    grid: Grid,
-    layout: Layout,
-    state: State,
-    system: System,
-    island: np.ndarray,
-    *,
-    enforce: bool,
-    release: bool,
+    grid: Grid, state: State, system: System, supply: Supply, *, limited: np.ndarray, release: bool
 ) -> np.ndarray:
     """Set kinds, set points and limits, with no node at a limit. Return each node's reference angle."""
-    sources, n, kind = grid.sources, len(system.kind), system.kind
-    slack = state.source_on & sources.is_slack
-    energised = np.isin(island, island[sources.node[slack]])
+    sources, n, kind, energised = grid.sources, len(system.kind), system.kind, supply.energised
     on = state.source_on & energised[sources.node]
     node, is_svc = sources.node[on], sources.table == "svc"
     kind[:] = DEAD
     kind[: grid.n_nodes][energised] = PQ
-    kind[node], kind[sources.node[slack]] = PV, REF
+    kind[node], kind[sources.node[supply.is_fixed]] = PV, REF
     system.vm_set[:], system.regulated[:] = 1.0, np.arange(n)
     system.vm_set[node], system.regulated[node] = state.source_vm_pu[on], sources.regulated_node[on]
     angle = np.zeros(n)
-    with_angle = slack & (sources.table == "ext_grid")
+    is_ext_grid = sources.table == "ext_grid"
+    with_angle = state.source_on & is_ext_grid
+    # A bus stays the reference when its ext_grid is out.
+    angle[sources.node[is_ext_grid & sources.in_service]] = sources.va_rad[is_ext_grid & sources.in_service]
     angle[sources.node[with_angle]] = sources.va_rad[with_angle]
     _check_set_points(grid, state, system, on, with_angle & ~np.isclose(sources.va_rad, angle[sources.node]))
 
-    limited = on & (is_svc | (enforce & ~sources.is_slack))
+    limited = on & limited
     if (swapped := limited & (sources.q_limits[:, 0] > sources.q_limits[:, 1])).any():
         _refuse(
             sources, swapped, "the lower Q limit is above the upper one; they may be swapped", "min_q_mvar"
@@ -216,7 +156,6 @@ def fill_sources(
     for held, vm_pu in state.held_vm_pu.items():
         if kind[held] >= PV:
             kind[held], system.vm_set[held], system.q_limits[held] = PV, vm_pu, (-np.inf, np.inf)
-    _fill_controls(grid, layout, state, system, island)
     return angle
 
 
@@ -248,20 +187,28 @@ def _refuse(group: Elements, rows: np.ndarray, problem: str, column: str) -> Non
     )
 
 
-def _fill_controls(grid: Grid, layout: Layout, state: State, system: System, island: np.ndarray) -> None:
+def fill_series(layout: Layout, state: State, system: System) -> None:
+    """Engage the control node of each tcsc that is in service."""
     controls, kind = system.controls, system.kind
     series = controls.series_nodes
     kind[series[:, 0]] = np.where(
         state.branch_on[layout.series_rows] & (kind[series[:, 1]] != DEAD), PV, DEAD
     )
-    controls.shares[:] = 0.0
+
+
+def fill_shares(layout: Layout, system: System, supply: Supply, angle: np.ndarray) -> None:
+    """Engage a control node for each part whose units share its imbalance."""
+    controls, kind = system.controls, system.kind
     if not len(controls.slack_nodes):
         return
-    weights, nodes = slack_weights(grid, state.source_on, state.injection_on), controls.share_nodes[:, 1]
-    for control, reference in controls.slack_nodes:
-        joined = island == island[reference]
-        sharing = (controls.share_nodes[:, 0] == control) & joined[nodes]
-        if kind[reference] == REF and weights[nodes[sharing]].sum() > 0:
-            controls.shares[sharing] = weights[nodes[sharing]] / weights[nodes[sharing]].sum()
-            kind[np.flatnonzero(joined & (kind[: grid.n_nodes] == REF))] = PV
-            kind[reference], kind[control] = REF, PV
+    references, units = np.array(supply.references, dtype=np.int64), layout.share_units
+    engaged = controls.slack_nodes[: len(references), 0]
+    kind[engaged], system.weight[engaged] = PV, system.weight[references]
+    controls.slack_nodes[: len(references), 1] = references
+    stiffness = np.abs(system.y[system.pattern.y_diagonal[references]])
+    controls.slack_settings[: len(references)] = np.column_stack(
+        [angle[references], np.maximum(stiffness, 1e-3)]
+    )
+    controls.share_nodes[:, 0] = controls.slack_nodes[np.maximum(supply.part[units], 0), 0]
+    controls.share_weights[:], controls.share_room[:] = supply.weights[units], supply.room[units]
+    controls.shares[:] = controls.taken[:] = 0.0

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pp_security.limits import Limits
 from pp_security.solver._equations import jacobian
 from pp_security.solver._linear import Jacobian, as_sparse
-from pp_security.solver._model import slack_weights, total
+from pp_security.solver._state import total
 from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF
 
 if TYPE_CHECKING:
@@ -31,21 +32,19 @@ def branch_power(solver: Solver) -> np.ndarray:
     return np.where(live[:, None], v * (y[:, ::2] * v[:, :1] + y[:, 1::2] * v[:, 1:]).conj(), 0)
 
 
-def _slack_per_weight(solver: Solver) -> np.ndarray:
-    """For each node, the distributed slack power that a unit of `slack_weight` takes there."""
-    controls, grid, state = solver.system.controls, solver.grid, solver.state
-    taken = total(
-        controls.share_nodes[:, 1], controls.shares * solver.x[controls.share_nodes[:, 0], 0], grid.n_nodes
-    )
-    weights = slack_weights(grid, state.source_on, state.injection_on)
-    return taken / np.where(weights == 0, 1, weights)
+def taken(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
+    """What each source and each injection gives of a shared imbalance."""
+    n_sources = len(solver.grid.sources)
+    given = np.zeros(n_sources + len(solver.grid.injections))
+    given[solver._layout.share_units] = solver.system.controls.taken
+    return given[:n_sources], given[n_sources:]
 
 
 def injection_power(solver: Solver) -> np.ndarray:
     injections, nominal = solver.grid.injections, solver.state.injection_power
     factor = (injections.zip_shares * solver.x[injections.node, 1:] ** np.arange(3)).sum(axis=1)
     power = nominal.real * factor.real + 1j * nominal.imag * factor.imag
-    power += injections.slack_weight * _slack_per_weight(solver)[injections.node]
+    power += taken(solver)[1]
     return np.where(solver.state.injection_on & solver.energised[injections.node], power, 0)
 
 
@@ -53,10 +52,8 @@ def source_power(solver: Solver) -> np.ndarray:
     sources, n, excess = solver.grid.sources, solver.grid.n_nodes, solver.work.excess
     node = sources.node
     on = solver.state.source_on & solver.energised[node]
-    p = np.where(on, solver.state.source_p + sources.slack_weight * _slack_per_weight(solver)[node], 0)
-    slack = on & sources.is_slack & (solver.system.kind[node] == REF)
-    distributed = solver.system.controls.slack_nodes
-    slack &= ~np.isin(node, distributed[solver.system.kind[distributed[:, 0]] == PV, 1])
+    p = np.where(on, solver.state.source_p + taken(solver)[0], 0)
+    slack = solver._supply.is_fixed
     # Slack units at one bus share all their P by weight, or equally if they have none.
     weight = slack * np.where(
         total(node, sources.slack_weight * slack, n)[node] > 0, sources.slack_weight, 1.0
@@ -75,7 +72,8 @@ def _share_q(solver: Solver, on: np.ndarray) -> np.ndarray:
     """Units at one bus stand at the same point of their ranges. An ext_grid gives only what they cannot."""
     sources, n, node = solver.grid.sources, solver.grid.n_nodes, solver.grid.sources.node
     needed = solver.work.excess.imag[:n]
-    is_grid = on & (sources.table == "ext_grid")
+    bound = solver._keeps_q_limits
+    is_grid = on & (sources.table == "ext_grid") & ~bound
     unit = on & ~is_grid
     limits = np.sort(sources.q_limits, axis=1) + sources.b_limits * solver.x[node, 1:] ** 2
     limits = np.where(unit[:, None], limits, 0)
@@ -89,7 +87,6 @@ def _share_q(solver: Solver, on: np.ndarray) -> np.ndarray:
     base = np.where(has_free, middle, low)
     weight = np.where(has_free, free, np.where(total(node, high - low, n)[node] > 0, high - low, unit))
     q = base + (needed - total(node, base, n))[node] * _fraction(weight, node, n)
-    bound = (sources.table == "svc") | (solver.enforce_q_lims & ~sources.is_slack)
     q = np.where(bound, np.clip(q, limits[:, 0], limits[:, 1]), q)
     # What the limits cut off goes to the units that have none in force.
     takers = np.where(total(node, is_grid, n)[node] > 0, is_grid, unit & ~bound)
@@ -117,8 +114,8 @@ def tables(solver: Solver) -> dict[str, pd.DataFrame]:
         grid.shunts.bus[at_shunts],
         grid.branches.buses[inner, 0],
     ]
-    taken = np.concatenate([-generated[outer], -injected, absorbed[at_shunts], flows[inner, 0] * base])
-    consumed = total(grid.buses.get_indexer(np.concatenate(buses)), taken, len(grid.buses))
+    drawn = np.concatenate([-generated[outer], -injected, absorbed[at_shunts], flows[inner, 0] * base])
+    consumed = total(grid.buses.get_indexer(np.concatenate(buses)), drawn, len(grid.buses))
     at_bus = v[grid.bus_node]
     consumed = np.where(np.isnan(at_bus), complex(np.nan, np.nan), consumed)
     bus = {"vm_pu": np.abs(at_bus), "va_degree": np.angle(at_bus, deg=True), **_pq(consumed)}
@@ -152,7 +149,9 @@ def _branch_table(solver: Solver, v: np.ndarray, flows: np.ndarray) -> pd.DataFr
     ends, power = v[branches.nodes], flows * grid.base_mva
     current = np.abs(flows) / np.abs(ends)
     current_ka = current * grid.base_mva / (np.sqrt(3) * grid.node_kv[branches.nodes])
-    rated = np.isfinite(branches.rated_current).any(axis=1)
+    limits = Limits.of(grid, min_vm_pu=None, max_vm_pu=None, max_loading_percent=None)
+    loading = limits.loading_of(flows / solver.state.branch_share[:, None], np.abs(ends))
+    loading[~limits.is_rated | np.isnan(ends).any(axis=1)] = np.nan
     columns = {
         "from_bus": _buses(branches.buses[:, 0]),
         "to_bus": _buses(branches.buses[:, 1]),
@@ -165,28 +164,34 @@ def _branch_table(solver: Solver, v: np.ndarray, flows: np.ndarray) -> pd.DataFr
         "va_from_degree": np.angle(ends[:, 0], deg=True),
         "vm_to_pu": np.abs(ends[:, 1]),
         "va_to_degree": np.angle(ends[:, 1], deg=True),
-        "loading_percent": np.where(rated, 100 * (current / branches.rated_current).max(axis=1), np.nan),
+        "loading_percent": loading,
     }
     return pd.DataFrame(columns, index=branches.labels)
 
 
 def labelled_jacobian(solver: Solver, full: bool) -> Jacobian:
     system, grid = solver.system, solver.grid
-    kind, regulated = system.kind.copy(), system.regulated
+    kind, regulated, controls = system.kind.copy(), system.regulated, system.controls
     if full:
         kind[: grid.n_nodes][(kind[: grid.n_nodes] == PV) | (kind[: grid.n_nodes] == REF)] = PQ
         kind[grid.n_nodes :] = DEAD
-    jacobian(system._replace(kind=kind), solver.x, solver.work)
+    no_springs = controls._replace(slack_settings=np.zeros_like(controls.slack_settings))
+    jacobian(system._replace(kind=kind, controls=no_springs), solver.x, solver.work)
     names = _node_names(solver)
     order = np.lexsort(
         (np.arange(len(kind)), np.array([name if isinstance(name, int) else np.inf for name in names]))
     )
-    first = order[kind[order] >= PV]
+    # A shared imbalance is the unknown in place of the reference's angle, whose P balance goes by its name.
+    shared = controls.slack_nodes[kind[controls.slack_nodes[:, 0]] != DEAD]
+    equation_node = np.arange(len(kind))
+    equation_node[shared[:, 0]] = shared[:, 1]
+    first = order[(kind[order] >= PV) & ~np.isin(order, shared[:, 1])]
     second = order[(kind[order] >= PQ) | ((kind[order] == PV) & (regulated[order] != order))]
     picked = np.concatenate([2 * first, 2 * second + 1])
     nodes, is_second = picked // 2, picked % 2 == 1
+    rows = 2 * equation_node[nodes] + is_second
     return Jacobian(
-        matrix=as_sparse(system.pattern, solver.work.lu)[picked][:, picked],
+        matrix=as_sparse(system.pattern, solver.work.lu)[rows][:, picked],
         equations=pd.MultiIndex.from_arrays(
             [np.where(is_second, "q", "p"), names[nodes]], names=["equation", "bus"]
         ),

@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pp_security.errors import ConvergenceError, DataError, OptionError, listing, warn
+from pp_security.errors import ConvergenceError, OptionError, listing, warn
+from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.grid import Grid
 from pp_security.grid._devices import INJECTION_SIGN
-from pp_security.solver import _model, _readout, _starts
+from pp_security.solver import _model, _outage, _readout, _refresh, _starts
+from pp_security.solver._balance import unbalanced
 from pp_security.solver._equations import jacobian, mismatch
 from pp_security.solver._linear import Factors, Jacobian
-from pp_security.solver._newton import VM_TOLERANCE_PU
-from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, REF, Controls, System, Work
+from pp_security.solver._state import State
+from pp_security.solver._supply import Supply, Units, check_slack_weights, demand_of
+from pp_security.solver._system import DEAD, System, Work
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -32,16 +35,27 @@ class Solver:
 
     Args:
         net: A net or a `Grid`.
-        enforce_q_lims: Hold generators at their Q limits. A slack has none, and an svc always has.
-        release_q_lims: Let a generator at a limit regain control when its voltage crosses the set point.
-        distributed_slack: Share the imbalance by `slack_weight`. None follows `net.user_pf_options`.
+        enforce_q_lims, release_q_lims, distributed_slack: Fields of `flow`, which they override when given.
+        flow: How the grid responds: a `FlowOptions`, a mapping of its fields, "runpp" or "realistic".
 
     Attributes:
+        flow: The `FlowOptions` in force.
         state: The present status and value of each of the grid's elements.
         x: Angle in radians and magnitude per node, as kernels take it.
         work: Scratch arrays for kernels.
     """
 
+    x: np.ndarray
+    work: Work
+    _layout: _model.Layout
+    _system: System
+    _supply: Supply
+    _islands: np.ndarray
+    _angle: np.ndarray  # per node: its angle if it is a reference
+    _free_kind: np.ndarray  # the kinds with no node at a limit
+    _keeps_q_limits: np.ndarray
+
+    @takes_flow({"release_q_lims": True})
     def __init__(
         self,
         net: pandapowerNet | Grid,
@@ -49,38 +63,43 @@ class Solver:
         enforce_q_lims: bool = False,
         release_q_lims: bool = True,
         distributed_slack: bool | None = None,
+        flow: Flow = None,
     ) -> None:
-        self.grid = Grid.of(net)
-        self.enforce_q_lims, self.release_q_lims = bool(enforce_q_lims), bool(release_q_lims)
-        stored = self.grid.options["distributed_slack"]
-        self._layout = _model.layout_of(
-            self.grid, bool(stored if distributed_slack is None else distributed_slack)
-        )
-        self._system = _model.blank_system(self._layout)
-        self.work = Work.like(self._layout.pattern)
-        self.x = np.tile([0.0, 1.0], (len(self._system.kind), 1))
-        self._warm = False
+        self.grid, self.flow = Grid.of(net), resolve_flow(None, flow)
+        self.enforce_q_lims, self.release_q_lims = enforce_q_lims, release_q_lims
+        if distributed_slack:
+            check_slack_weights(self.grid)
+        self._units, self._warm = Units.of(self.grid), False
         self.reset()
         self._refresh()
 
     def reset(self) -> None:
         """Undo every change. The last solution is still the next start."""
-        self.state = _model.State.of(self.grid, self.enforce_q_lims)
-        self._stale, self._solved = {"islands", "admittance", "power", "sources"}, False
+        self.state = State.of(self.grid, self.enforce_q_lims)
+        self._stale, self._solved = set(_refresh.EVERYTHING), False
 
     def copy(self) -> Solver:
         """An independent solver with the same changes and solution."""
         self._refresh()
-        other, system = copy.copy(self), self._system
-        other.state = _model.State(**{name: value.copy() for name, value in vars(self.state).items()})
-        controls = Controls(*(values.copy() for values in system.controls))
-        other._system = System(system.pattern, controls, *(values.copy() for values in system[2:]))
-        other.x, other.work, other._stale = (
-            self.x.copy(),
-            Work(*(values.copy() for values in self.work)),
-            set(),
-        )
+        other = copy.copy(self)
+        other.state, other._system, other._stale = self.state.copy(), self._system.copy(), set()
+        other.x, other.work = self.x.copy(), Work(*(values.copy() for values in self.work))
         return other
+
+    def after(self, outage: Any) -> Solver:
+        """A solver of its own for the grid after an outage, with this one's changes. It is not yet solved.
+
+        `flow` decides which parts live on and who makes up the change. The outage may be written in any
+        form of `as_outage`. One of a bus or a switch changes the nodes, so that solver has another `grid`.
+        """
+        return _outage.after(self, outage)
+
+    def for_continuation(self) -> Solver:
+        """The solver to trace from: its units start at their present output, and have no P limits.
+
+        It is this solver itself, unless units share an imbalance within their limits.
+        """
+        return _outage.without_p_limits(self)
 
     def set_power(
         self, table: str, index: Index, *, p_mw: Values | None = None, q_mvar: Values | None = None
@@ -125,7 +144,8 @@ class Solver:
     def set_tap(self, table: str, index: int, tap_pos: float) -> None:
         """Set the tap position of a "trafo" or "trafo3w"."""
         admittance = self.grid.tap_admittance(table, index, tap_pos)
-        self.state.branch_admittance[self.grid.branches.find(table, index)] = admittance
+        rows = self.grid.branches.find(table, index)
+        self.state.branch_admittance[rows] = admittance * self.state.branch_share[rows, None]
         self._changed("admittance")
 
     def set_voltage(self, table: str, index: int, vm_pu: float) -> None:
@@ -145,30 +165,8 @@ class Solver:
         self._changed("sources")
 
     def set_in_service(self, table: str, index: Index, in_service: bool) -> None:
-        """Switch elements on or off. For buses and switches, which change the nodes, use `Grid.without`."""
-        grid, state, edits = self.grid, self.state, []
-        groups: list[tuple[Any, np.ndarray, np.ndarray, np.ndarray]] = [
-            (grid.branches, state.branch_on, state.branch_admittance, grid.branches.nodes),
-            (grid.injections, state.injection_on, state.injection_power, grid.injections.node),
-            (grid.sources, state.source_on, state.source_p + state.source_vm_pu, grid.sources.node),
-            (grid.shunts, state.shunt_on, state.shunt_admittance, grid.shunts.node),
-        ]
-        for label in index if isinstance(index, Iterable) else [index]:
-            holders = [entry for entry in groups if (table, label) in entry[0]]
-            if not holders:
-                hint = "use Grid.without for it" if table in ("bus", "switch") else "there is no such element"
-                raise OptionError(f"cannot switch ({table!r}, {label}): {hint}")
-            for group, on, values, nodes in holders:
-                rows = group.find(table, label)
-                if in_service and not np.isfinite(values[rows]).all():
-                    raise DataError(
-                        "cannot go into service: its data is not usable", table=table, rows=[label]
-                    )
-                alive = grid.node_in_service[nodes[rows]].reshape(len(rows), -1).all(axis=1)
-                edits.append((on, rows, alive & bool(in_service)))
-        for on, rows, value in edits:
-            on[rows] = value
-            self._changed("admittance", "power", "sources", *(["islands"] if on is state.branch_on else []))
+        """Switch elements on or off. For buses and switches, which change the nodes, use `after`."""
+        _outage.switch(self, table, index if isinstance(index, Iterable) else [index], bool(in_service))
 
     def _set_at_buses(
         self, target: np.ndarray, bus: Index, p_mw: Values, q_mvar: Values, q_sign: int
@@ -183,23 +181,9 @@ class Solver:
         self._solved = False
 
     def _refresh(self) -> None:
-        grid, layout, state, system = self.grid, self._layout, self.state, self._system
-        if "islands" in self._stale:
-            self._islands = _model.islands_of(grid, state.branch_on)
-        if "admittance" in self._stale:
-            _model.fill_admittance(grid, layout, state, system)
-        if "power" in self._stale:
-            _model.fill_power(grid, state, system)
-        if "sources" in self._stale:
-            before = system.kind.copy()
-            rules = {"enforce": self.enforce_q_lims, "release": self.release_q_lims}
-            self._angle = _model.fill_sources(grid, layout, state, system, self._islands, **rules)
-            self._free_kind = system.kind.copy()
-            still_limited = (before > PQ) & (system.kind == PV) & np.isfinite(system.q_limits).all(axis=1)
-            system.kind[still_limited] = before[still_limited]
-            # A node that was dead has no voltage to start from.
-            self._warm = self._warm and not ((before == DEAD) & (system.kind != DEAD)).any()
-        self._stale.clear()
+        if self._stale:
+            _refresh.refresh(self)
+            self._stale.clear()
 
     @property
     def system(self) -> System:
@@ -215,59 +199,38 @@ class Solver:
 
     @property
     def energised(self) -> np.ndarray:
-        """For each node, whether it is joined to a slack."""
+        """For each node, whether it is supplied."""
         return self.system.kind[: self.grid.n_nodes] != DEAD
 
     def scheduled_power(self, injection_power: np.ndarray, source_p: np.ndarray) -> np.ndarray:
         """`system.power` for a complex power per injection and a P per source, in per unit."""
-        return _model.scheduled_power(self.grid, injection_power, source_p, len(self.x))
+        return _model.scheduled_power(self.grid, injection_power, source_p, len(self.system.kind))
 
     def try_solve(self, *, thorough: bool = True) -> bool:
         """Solve and say whether it worked. Unless `thorough`, try only the first three starts."""
-        system, x = self.system, self.x
-        last, last_kind = x.copy(), system.kind.copy()
         self._solved = False
-        if (self._free_kind == REF).any():
-            if self._warm:
-                # Limits that cannot be released would make the answer depend on earlier solutions.
-                system.kind[:] = np.where((last_kind > PQ) & system.releasable, last_kind, self._free_kind)
-                x[system.kind == DEAD] = (0.0, 1.0)
-                x[system.kind == REF, 0] = self._angle[system.kind == REF]
-                self._solved = _starts.from_here(system, x, self.work) and not self._unsettled().any()
-                # Only a fresh start tries both ends of a tcsc's range.
-                self._solved &= bool((system.kind == self._free_kind)[self.grid.n_nodes :].all())
-            if not self._solved:
-                system.kind[:] = self._free_kind
-                self._solved = _starts.from_scratch(self, thorough=thorough)
-        if not self._solved:
-            x[:], system.kind[:] = last, last_kind
+        self._solved = _starts.solve(self, thorough=thorough)
         self._warm = self._warm or self._solved
         return self._solved
 
     def solve(self) -> Solver:
         """Solve, or raise `ConvergenceError`. Returns the solver."""
         if not self.try_solve():
-            if not (self._free_kind == REF).any():
+            if not self.energised.any():
                 raise ConvergenceError("no slack is left in service")
             limits = " within the Q limits" if self.enforce_q_lims else ""
             raise ConvergenceError(
                 f"the power flow has no solution{limits} that could be found. If the load is more than the "
                 "grid can carry, pps.cpf(net) tells by how much"
             )
-        if len(buses := self.grid.node_bus[np.flatnonzero(self._unsettled())]):
+        if len(buses := self.grid.node_bus[np.flatnonzero(_starts.unsettled(self._system, self.x))]):
             warn(f"the sources at buses {listing(buses)} kept leaving and reaching a Q limit, and stay at it")
         return self
-
-    def _unsettled(self) -> np.ndarray:
-        """Nodes at a limit whose voltage says that they should regulate."""
-        system = self._system
-        past = (self.x[:, 1] - system.vm_set) * np.where(system.kind == AT_MAX, 1, -1)
-        return (system.kind > PQ) & system.releasable & (past > VM_TOLERANCE_PU)
 
     @property
     def settled(self) -> bool:
         """False if some source had to be left at a limit to stop it from cycling."""
-        return not self._solution()._unsettled().any()
+        return not _starts.unsettled(self._solution()._system, self.x).any()
 
     def adopt(self, x: np.ndarray, kind: np.ndarray) -> Solver:
         """Take a solution found elsewhere, by a continuation say, after checking it against the equations."""
@@ -304,6 +267,17 @@ class Solver:
     def loss_mw(self) -> float:
         """The losses of all branches."""
         return float(self.branch_power().real.sum() * self.grid.base_mva)
+
+    @property
+    def shortfall_mw(self) -> float:
+        """What the units cannot make up within their P limits. The solution has them give it all the same."""
+        return unbalanced(self._solution()._system, self.x)[0] * self.grid.base_mva
+
+    def demand_mw(self) -> np.ndarray:
+        """The gross load of each injection at nominal voltage: zero if it is off, dead or feeding in."""
+        return (
+            demand_of(self.grid, self.state) * self.energised[self.grid.injections.node] * self.grid.base_mva
+        )
 
     def branch_power(self) -> np.ndarray:
         """Complex power into the two ends of each branch, in per unit; zero where it is off or dead."""

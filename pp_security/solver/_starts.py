@@ -8,12 +8,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pp_security.errors import ConvergenceError
+from pp_security.solver._balance import share_out
 from pp_security.solver._equations import jacobian, mismatch
 from pp_security.solver._linear import Factors
 from pp_security.solver._lu import factorize, substitute
-from pp_security.solver._model import total
-from pp_security.solver._newton import is_physical, newton, solve_with_limits, switch_limits, take_step
-from pp_security.solver._system import DEAD, PQ, PV, REF, System, Work
+from pp_security.solver._newton import (
+    VM_TOLERANCE_PU,
+    is_physical,
+    newton,
+    solve_with_limits,
+    switch_limits,
+    take_step,
+)
+from pp_security.solver._state import total
+from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, REF, System, Work
 
 if TYPE_CHECKING:
     from pp_security.solver._solver import Solver
@@ -23,6 +31,37 @@ _ITERATIONS, _DAMPED_ITERATIONS, _DAMPED_STEP_PU = 15, 40, 0.1
 
 def from_here(system: System, x: np.ndarray, work: Work) -> bool:
     return solve_with_limits(system, x, work, _ITERATIONS, np.inf, 0.0) >= 0
+
+
+def solve(solver: Solver, *, thorough: bool) -> bool:
+    """From the last solution if there is one, and else afresh. A failure leaves that solution in place."""
+    system, x, free_kind = solver.system, solver.x, solver._free_kind
+    if not solver.energised.any():
+        return False
+    last, last_kind = x.copy(), system.kind.copy()
+    if solver._warm:
+        # Limits that cannot be released would make the answer depend on earlier solutions.
+        system.kind[:] = np.where((last_kind > PQ) & system.releasable, last_kind, free_kind)
+        x[system.kind == DEAD] = (0.0, 1.0)
+        x[system.kind == REF, 0] = solver._angle[system.kind == REF]
+        # Only a fresh start tries both ends of a tcsc's range.
+        if (
+            from_here(system, x, solver.work)
+            and not unsettled(system, x).any()
+            and (system.kind == free_kind)[solver.grid.n_nodes :].all()
+        ):
+            return True
+    system.kind[:] = free_kind
+    if from_scratch(solver, thorough=thorough):
+        return True
+    x[:], system.kind[:] = last, last_kind
+    return False
+
+
+def unsettled(system: System, x: np.ndarray) -> np.ndarray:
+    """Nodes at a limit whose voltage says that they should regulate."""
+    past = (x[:, 1] - system.vm_set) * np.where(system.kind == AT_MAX, 1, -1)
+    return (system.kind > PQ) & system.releasable & (past > VM_TOLERANCE_PU)
 
 
 def from_scratch(solver: Solver, *, thorough: bool) -> bool:
@@ -84,7 +123,8 @@ def _starts(solver: Solver) -> Iterator[np.ndarray]:
     flat = np.column_stack([solver._angle, system.vm_set])
     flat[:n, 1][kind == PQ] = system.vm_set[:n][holds].mean()
     flat[system.controls.series_nodes[:, 0], 0] = _series_start(solver)
-    injected = (system.power[:n].sum(axis=1).real - _conductance(solver)) * (kind != DEAD)
+    injected = scheduled_p(solver)
+    injected += shared_imbalance(solver, injected, flat)
     direct = _with_dc_angles(solver, flat, injected)
     results_first = grid.options["init"] == "results"
     if results_first:
@@ -99,6 +139,25 @@ def _starts(solver: Solver) -> Iterator[np.ndarray]:
     if not results_first:
         yield from _stored(solver, direct)
     yield _with_dc_angles(solver, flat, np.zeros(n))
+
+
+def scheduled_p(solver: Solver) -> np.ndarray:
+    """The active power into each live node at nominal voltage."""
+    grid, state = solver.grid, solver.state
+    shunts = total(
+        grid.shunts.node[state.shunt_on], state.shunt_admittance[state.shunt_on].real, grid.n_nodes
+    )
+    return (solver.system.power[: grid.n_nodes].sum(axis=1).real - shunts) * solver.energised
+
+
+def shared_imbalance(solver: Solver, injected: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """What the units that share an imbalance would give without losses, by node. It also enters `start`."""
+    system, island = solver.system, solver.islands
+    controls = system.controls
+    for control, reference in zip(controls.slack_nodes[:, 0], solver._supply.references, strict=False):
+        start[control, 0] = -injected[island == island[reference]].sum()
+        share_out(system, control, start[control, 0])
+    return total(controls.share_nodes[:, 1], controls.taken, len(injected))
 
 
 def _stored(solver: Solver, otherwise: np.ndarray) -> Iterator[np.ndarray]:
@@ -121,11 +180,6 @@ def _series_start(solver: Solver) -> np.ndarray:
     return np.where(state.branch_on[rows], np.clip(state.branch_admittance[rows, 0].imag, *limits), 0.0)
 
 
-def _conductance(solver: Solver) -> np.ndarray:
-    grid, state = solver.grid, solver.state
-    return total(grid.shunts.node[state.shunt_on], state.shunt_admittance[state.shunt_on].real, grid.n_nodes)
-
-
 def _with_dc_angles(solver: Solver, flat: np.ndarray, injected: np.ndarray) -> np.ndarray:
     system, work, branches, on = solver.system, solver.work, solver.grid.branches, solver.state.branch_on
     pattern, n = system.pattern, len(system.kind)
@@ -136,6 +190,7 @@ def _with_dc_angles(solver: Solver, flat: np.ndarray, injected: np.ndarray) -> n
     values = total(entries.ravel(), np.outer(susceptance, [1, -1, -1, 1]).ravel(), len(work.lu))
     fixed = system.kind < PV
     fixed[len(injected) :] = True
+    fixed[solver._supply.references] = True
     work.lu[:] = 0.0
     work.lu[:, 0] = np.where(np.repeat(fixed, np.diff(pattern.lu_start)), 0.0, values)
     work.lu[pattern.lu_diagonal[fixed], 0] = work.lu[pattern.lu_diagonal, 3] = 1.0

@@ -2,7 +2,11 @@
 
 Every node has two unknowns, `x[i] = (angle, magnitude)`, and two equations, whatever its kind. So an outage
 or a limit changes values, and never the pattern. After the grid's nodes come control nodes, whose first
-unknown is a tcsc's susceptance or an island's distributed slack power.
+unknown is a tcsc's susceptance or the imbalance that an island's units share.
+
+Such an island has no REF node. Its control node's equation holds the angle of a reference node, which stays
+an ordinary one, with a P balance and Q limits. The same term, a spring that is slack at the solution, is
+added to that P balance, so that the LU finds a pivot there without reordering.
 """
 
 from __future__ import annotations
@@ -34,9 +38,14 @@ class Controls(NamedTuple):
     series_nodes: np.ndarray  # (k, 3): control node, from, to
     series_settings: np.ndarray  # (k, 3): P into the to end; least and greatest susceptance
     series_stamped: np.ndarray  # (k,): the susceptance that `System.y` now holds
-    slack_nodes: np.ndarray  # (k, 2): control node, and the reference node whose P it balances
-    share_nodes: np.ndarray  # (m, 2): control node, and a node that takes a share of it
-    shares: np.ndarray  # (m,)
+    slack_nodes: np.ndarray  # (k, 2): control node, and the reference node whose angle it holds
+    # (m, 2): control node, and a unit's node. The ext_grids and gens come first, as in `Grid.sources`.
+    share_nodes: np.ndarray
+    shares: np.ndarray  # (m,): each unit's share of a further imbalance, as `mismatch` last found it
+    slack_settings: np.ndarray = np.empty((0, 2))  # (k, 2): the reference's angle, and the spring's stiffness
+    share_weights: np.ndarray = np.empty((0, 3))  # (m, 3): downwards, upwards, and beyond all limits
+    share_room: np.ndarray = np.empty((0, 2))  # (m, 2): how far each unit can go down and up
+    taken: np.ndarray = np.empty(0)  # (m,): what each unit gives of the imbalance
 
 
 class System(NamedTuple):
@@ -53,6 +62,11 @@ class System(NamedTuple):
     b_limits: np.ndarray
     releasable: np.ndarray  # whether a node at a limit may regain control
     weight: np.ndarray  # one over the tolerance of each node's equations
+
+    def copy(self) -> System:
+        """Equations of one's own to change or solve, on the same pattern."""
+        controls = Controls(*(values.copy() for values in self.controls))
+        return System(self.pattern, controls, *(values.copy() for values in self[2:]))
 
 
 class Work(NamedTuple):

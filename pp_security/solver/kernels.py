@@ -1,5 +1,6 @@
 """The engine's compiled parts and their data. Call them from Python or from a plugin's own `@kernel`."""
 
+from pp_security.solver._balance import unbalanced
 from pp_security.solver._equations import jacobian, mismatch, q_limit
 from pp_security.solver._lu import factorize, substitute, substitute_transposed
 from pp_security.solver._newton import LOWEST_VM_PU, newton, solve_with_limits, switch_limits
@@ -28,4 +29,5 @@ __all__ = [
     "substitute",
     "substitute_transposed",
     "switch_limits",
+    "unbalanced",
 ]

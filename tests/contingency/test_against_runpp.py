@@ -3,6 +3,8 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
+from pandapower.topology import create_nxgraph
+from pandapower.topology import unsupplied_buses as _unsupplied
 
 import pp_security as pps
 from contingency.helpers import recorded
@@ -10,10 +12,17 @@ from pp_security.outages import OUTAGE_TABLES
 from random_nets import network, random_net, solved
 
 
+def unsupplied_buses(net):
+    return _unsupplied(net, mg=create_nxgraph(net, include_dclines=False))
+
+
 def without(net, outage):
     net = copy.deepcopy(net)
     for table, index in outage:
-        net[table].loc[index, "in_service"] = False
+        net[table].loc[index, "closed" if table == "switch" else "in_service"] = False
+    # runpp would leave the other end of a DC link running.
+    supplied = net.bus.index[net.bus.in_service].difference(list(unsupplied_buses(net)))
+    net.dcline["in_service"] &= net.dcline.from_bus.isin(supplied) & net.dcline.to_bus.isin(supplied)
     return net
 
 
@@ -53,7 +62,7 @@ def test_every_branch_of_example_multivoltage():
 def test_every_kind_of_element():
     net = random_net(2)
     result, seen = recorded(net, elements=OUTAGE_TABLES, min_vm_pu=0.9)
-    assert {outage[0][0] for outage in result.cases.outage} == set(OUTAGE_TABLES)
+    assert {outage[0][0] for outage in result.cases.outage} == set(OUTAGE_TABLES) - {"svc", "ssc", "tcsc"}
     # The others are checked against a solver below; runpp is slow.
     assert_as_runpp(net, result, seen, every=4)
 
@@ -72,7 +81,7 @@ def test_every_kind_of_element():
 )
 def test_outages_of_any_size_equal_a_fresh_solver(options):
     grid, rng = pps.Grid(random_net(4 + len(options))), np.random.default_rng(1)
-    tables = [table for table in OUTAGE_TABLES if table != "bus"]
+    tables = [table for table in OUTAGE_TABLES if table not in ("bus", "switch")]
     singles = [outage[0] for outage in pps.contingencies(grid, elements=tables).cases.outage]
     several = [[singles[n] for n in rng.choice(len(singles), size, False)] for size in [2, 3, 4, 5, 8] * 6]
     result, seen = recorded(grid, outages=[*singles, *several], **options)
@@ -96,7 +105,7 @@ def test_a_distributed_slack_takes_up_a_lost_generator():
     net = network("case9")
     net.gen["slack_weight"] = [1.0, 2.0]
     result, seen = recorded(net, elements=["gen", "line"], distributed_slack=True)
-    for outage in result.cases.outage[result.cases.lost_load_mw == 0]:
+    for outage in result.cases.outage[(result.cases.lost_load_mw == 0) & (result.cases.live_islands == 0)]:
         reference = solved(without(net, outage), distributed_slack=True)
         np.testing.assert_allclose(
             seen[outage]["power"][0]["line"].to_numpy().real, reference.res_line.p_from_mw, atol=1e-4
@@ -113,7 +122,7 @@ def test_facts_devices(device):
         pp.create_svc(net, 4, 500, -1000, 1.0, 140)
     else:
         pp.create_ssc(net, 4, 5, 120, 1.0)
-    result, seen = recorded(net, outages=[("line", 5), ("load", 1), ("line", 7), ("gen", 1)])
+    result, seen = recorded(net, outages=[("line", 5), ("load", 1), ("line", 7), ("gen", 1), (device, 0)])
     for outage in result.cases.outage:
         solver = pps.Solver(without(net, outage))
         np.testing.assert_allclose(seen[outage]["vm_pu"], solver.vm_pu, atol=1e-6)

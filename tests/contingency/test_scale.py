@@ -4,11 +4,13 @@ import sys
 import tracemalloc
 
 import joblib
+import numpy as np
+import pandapower as pp
 import pytest
 
 import pp_security as pps
 from contingency.helpers import same_tables
-from pp_security_contingency import FlowIndex, _scan
+from pp_security_contingency import FlowIndex, MarginIndex, _scan
 from random_nets import network
 
 TRIPLES = {"order": 3, "selector": "exhaustive", "top": 20, "seed": 1}
@@ -138,3 +140,50 @@ def test_dask_gives_equal_results_also_when_a_worker_is_lost(grid, whole, tmp_pa
     same_tables(result, whole)
     for search, answer in zip(searches, remote, strict=True):
         same_tables(answer, pps.contingencies(grid, **search))
+
+
+class Scaled:
+    name = "scaled"
+
+    def __init__(self, factor):
+        self._factor = factor
+
+    def severity(self, states):
+        return self._factor * np.nanmax(states.vm_pu, axis=1)
+
+
+def _towards(rows):
+    target = network("case9")
+    target.load.loc[rows, "p_mw"] *= 1.5
+    return {"index": MarginIndex(growth=target)}
+
+
+def _load_beside_an_sgen(net):
+    pp.create_load(net, 1, 10.0)
+    pp.create_sgen(net, 1, 10.0)
+
+
+def _other_normal_ratings(net):
+    net.line["rating_mva"] = 100.0
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "change"),
+    [
+        (_towards([0]), _towards([2]), None),
+        ({"index": Scaled(1)}, {"index": Scaled(100)}, None),
+        ({}, {"flow": {"islands": "live"}}, None),
+        ({}, {"tolerance_percent": 1.0}, None),
+        ({}, {}, _load_beside_an_sgen),
+        ({}, {}, _other_normal_ratings),
+    ],
+)
+def test_a_checkpoint_sees_every_input(first, second, change, tmp_path):
+    net, path = network("case9"), tmp_path / "run.npz"
+    net.line["emergency_rating_mva"] = 300.0
+    pps.contingencies(net, checkpoint=path, max_evaluations=5, **first)
+    assert pps.contingencies(net, checkpoint=path, **first).exhaustive
+    if change:
+        change(net)
+    with pytest.raises(pps.FileError, match="another net or other options"):
+        pps.contingencies(net, checkpoint=path, **second)

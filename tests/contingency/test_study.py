@@ -125,7 +125,7 @@ def test_too_many_violations_are_cut_from_the_mildest(grid, monkeypatch):
         ({"order": 15, "selector": "exhaustive", "top": 1}, "too many. Give a budget"),
         ({"outages": []}, "outages is empty"),
         ({"outages": ("line", 99)}, "row 99"),
-        ({"outages": ("line", 1), "elements": "gen"}, "not both"),
+        ({"outages": {"line": 1}}, "a mapping of outages is written"),
         ({"elements": "lines"}, "Did you mean 'line'"),
         ({"elements": 3}, "not one"),
         ({"index": "volts"}, "Did you mean 'voltage'"),

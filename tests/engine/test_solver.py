@@ -141,7 +141,7 @@ def test_the_jacobian_kernel_equals_finite_differences_with_every_kind_of_equati
     solver = pps.Solver(net, enforce_q_lims=True, distributed_slack=True).solve()
     system, work, x = solver.system, solver.work, solver.x.copy()
     assert {kernels.DEAD, kernels.REF, kernels.PV, kernels.PQ, kernels.AT_MAX} <= set(system.kind)
-    assert (system.kind[solver.grid.n_nodes :] == kernels.PV).sum() == 3
+    assert (system.kind[solver.grid.n_nodes :] == kernels.PV).sum() == 2
     factors, rng = solver.factorize(), np.random.default_rng(0)
     move = rng.normal(size=x.shape) * np.column_stack([system.kind >= kernels.PV, system.kind > kernels.DEAD])
     residuals = []

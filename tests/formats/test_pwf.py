@@ -174,3 +174,22 @@ def test_an_hvdc_link_is_its_converters_power(read):
 def test_what_is_not_modelled_is_named(read, extra, message):
     with pytest.warns(pps.SecurityWarning, match=message):
         read(sample.pwf(extra), "pwf")
+
+
+def test_a_switched_line_bank_trips_with_its_line(read):
+    lines = read(sample.pwf(), "pwf").line
+    index = lines.index[lines.in_service & (lines.from_bus == 305)][0]
+    first, second = 305, int(lines.to_bus[index])
+    bank = [
+        "DBSH",
+        card(5, first, 13, second, 16, int(lines.circuit[index]), 18, "D"),
+        card(2, 10, 11, 1, 15, 1, 22, -15.0),
+        "FBAN",
+    ]
+    with pytest.warns(pps.SecurityWarning, match="switched shunt control"):
+        net = read(sample.pwf(bank), "pwf")
+    without_bank = pps.Solver(read(sample.pwf(), "pwf"))
+    assert abs(pps.Solver(net).vm_pu - without_bank.vm_pu).max() > 1e-4
+    assert pps.Solver(net).after(("line", index)).vm_pu.tolist() == pytest.approx(
+        without_bank.after(("line", index)).vm_pu.tolist(), nan_ok=True
+    )

@@ -19,6 +19,7 @@ from pp_security.outages import (
     resolve_outages,
     stored_outages,
 )
+from random_nets import network
 
 SINGLE, DOUBLE = (("line", 5),), (("line", 6), ("trafo", 28))
 
@@ -141,3 +142,58 @@ def test_bad_files(net, tmp_path, text, message):
     (tmp_path / "list.csv").write_text(text)
     with pytest.raises(pps.FileError, match=message):
         read_outages(tmp_path / "list.csv", net)
+
+
+def named_net():
+    net = network("case9")
+    net.line["name"] = [
+        "North",
+        "106-110 #1",
+        "A + B",
+        "HV1 Line 1.2",
+        "twice",
+        "twice",
+        "L5",
+        None,
+        "Süd, alt",
+    ]
+    net.gen["name"] = ["North", "Big one"]
+    return net
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [
+        ("106-110 #1", [[("line", 1)]]),
+        ("A + B", [[("line", 2)]]),
+        ("hv1  line 1.2", [[("line", 3)]]),
+        ("L5, Big one + line 7", [[("line", 6)], [("gen", 1), ("line", 7)]]),
+        ("Süd, alt", [[("line", 8)]]),
+        (("gen", "North"), [[("gen", 0)]]),
+        (["line North", "line_circuit L5"], [[("line", 0)], [("line_circuit", 6)]]),
+        ({"line": {"index": [0, 2]}, "gen": [1]}, [[("line", 0)], [("line", 2)], [("gen", 1)]]),
+    ],
+)
+def test_elements_go_by_their_names_too(written, expected):
+    assert resolve_outages(named_net(), written) == [tuple(outage) for outage in expected]
+
+
+@pytest.mark.parametrize(
+    ("written", "words"),
+    [(["twice"], "line 4, line 5"), (["North"], "line 0, gen 0"), (["Big on"], "Did you mean 'big one'")],
+)
+def test_a_name_that_is_not_one_elements_is_refused(written, words):
+    with pytest.raises(pps.OptionError, match=words):
+        resolve_outages(named_net(), written)
+
+
+def test_a_file_names_elements(tmp_path):
+    (tmp_path / "list.csv").write_text("outage,element,element_name\n1,gen,North\n1,,L5\n")
+    assert resolve_outages(named_net(), tmp_path / "list.csv") == [(("gen", 0), ("line", 6))]
+
+
+def test_a_list_is_added_to_the_default_set():
+    net = named_net()
+    assert len(pps.contingencies(net, outages="L5 + Big one", elements="default").cases) == 10
+    assert len(pps.contingencies(net, elements={"line": {"index": [0, 1]}}).cases) == 2
+    assert len(pps.assess(net, outages="L5 + Big one", elements="default").parts["n1"].cases) == 13

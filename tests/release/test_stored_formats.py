@@ -1,8 +1,10 @@
-"""A net saved by each format version must open whole, and mean what it meant. Never rewrite these files."""
+"""What each format version saved must open whole, and mean what it meant. Never rewrite these files."""
 
+import shutil
 from pathlib import Path
 
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_security as pps
@@ -32,3 +34,51 @@ def test_saving_it_again_loses_nothing(tmp_path):
     net = pps.read_net(VERSION_1)
     pps.write_net(net, tmp_path / "again.json")
     assert changed_entries(net, pps.read_net(tmp_path / "again.json")) == []
+
+
+def test_a_result_of_version_1():
+    stored = pps.read_result(VERSION_1.with_name("result_v1.json"))
+    fresh = pps.contingencies(weighted_net())
+    assert (stored.study, stored.insecure, stored.n_islanded) == ("contingencies", True, 1)
+    pd.testing.assert_frame_equal(stored.violations, fresh.violations[stored.violations.columns], atol=1e-6)
+
+
+def weighted_net():
+    net = pps.cases.load("ieee14")
+    net.gen["slack_weight"] = 0.2
+    return net
+
+
+PAIRS = {"order": 2, "selector": "exhaustive"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "n_saved"),
+    [
+        ("checkpoint_v1.npz", PAIRS, 150),
+        ("checkpoint_v1_distributed.npz", {"distributed_slack": True, "enforce_q_lims": True}, 8),
+        ("checkpoint_v2.npz", {**PAIRS, "flow": "realistic"}, 60),
+    ],
+)
+def test_a_checkpoint_of_each_version_resumes(name, options, n_saved, tmp_path):
+    path = shutil.copy(VERSION_1.with_name(name), tmp_path)
+    net = weighted_net()
+    assert pps.contingencies(net, checkpoint=path, max_evaluations=1, **options).n_evaluated == n_saved
+    resumed, fresh = pps.contingencies(net, checkpoint=path, **options), pps.contingencies(net, **options)
+    assert resumed.exhaustive
+    for count in ("n_solved", "n_islanded", "n_violating", "n_newly_violating", "n_worsening"):
+        assert getattr(resumed, count) == getattr(fresh, count)
+    ours, theirs = (
+        r.cases.drop(columns="evaluation").set_index("outage").sort_index() for r in (resumed, fresh)
+    )
+    pd.testing.assert_frame_equal(ours, theirs, atol=1e-5)
+
+
+def test_a_checkpoint_of_version_1_is_refused_if_its_rows_disagree(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("checkpoint_v1.npz"), tmp_path)
+    net = weighted_net()
+    # That version's digest did not see the limits of the intact grid.
+    net.bus["emergency_min_vm_pu"] = net.bus.get("min_vm_pu", 0.95)
+    net.bus["min_vm_pu"] = 0.99
+    with pytest.raises(pps.FileError, match="another net or other options"):
+        pps.contingencies(net, checkpoint=path, **PAIRS)

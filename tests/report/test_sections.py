@@ -99,9 +99,10 @@ def test_a_scan_that_runs_out_of_time_says_how_far_it_got(monkeypatch):
 
 def test_in_a_hurry_margins_are_traced_without_estimates(monkeypatch):
     net = pps.cases.load("ieee14")
-    usual = pps.assess(net, skip=["n2", "plan"]).tables()["n1_margin_cases"]
+    options = {"skip": ["n2", "plan"], "elements": ["line", "trafo"]}
+    usual = pps.assess(net, **options).tables()["n1_margin_cases"]
     monkeypatch.setattr(sys.modules["pp_security_report._sections.outage_margins"], "_LEAST_COST", math.inf)
-    hurried = pps.assess(net, skip=["n2", "plan"])
+    hurried = pps.assess(net, **options)
     assert hurried.complete
     assert hurried.parts["n1_margin"].index == "violations"
     pd.testing.assert_frame_equal(hurried.tables()["n1_margin_cases"], usual, atol=1e-4)

@@ -69,10 +69,13 @@ def test_ratings_from_the_net_a_table_and_for_emergencies():
     assert 'line 20 "Circuit 1"' in texts(pps.assess(net, ratings=ratings), "breach", "base_case")
 
 
-def test_a_violation_before_any_outage_counts_once():
-    result = pps.assess(corridor(min_vm_pu=0.999))
-    assert breaches(result) == ["base_case"]
-    assert "not counted again" in texts(result, "info", "n1")
+def test_a_violation_before_any_outage_counts_again_only_if_it_gets_worse():
+    net = corridor(min_vm_pu=0.999)
+    result = pps.assess(net)
+    assert breaches(result) == ["base_case", "n1"]
+    assert "2 of 2 single outages worsen a violation" in texts(result, "breach", "n1")
+    pp.create_load(net, net.ext_grid.bus.iloc[0], 0.0, 5.0)
+    assert breaches(pps.assess(net, outages=("load", net.load.index[-1]))) == ["base_case"]
 
 
 def test_a_radial_feeder_is_insecure_until_its_loss_of_load_is_accepted():
@@ -158,7 +161,7 @@ def _set(table, column, value):
         (_set("line", "max_i_ka", [np.nan, 5.0]), "1 of 2 branches has no rating"),
         (_set("bus", "min_vm_pu", np.nan), "2 buses lack voltage limits"),
         (_set("bus", "vn_kv", [100.0, 110.0]), "different nominal voltages"),
-        (_set("ext_grid", "max_p_mw", 30.0), "gives 40.0 MW against a maximum of 30"),
+        (_set("ext_grid", "max_q_mvar", 1.0), "Mvar against a maximum of 1"),
         (lambda net: pp.create_gen(net, 3, 1.0), "no upper reactive limit"),
     ],
 )
@@ -180,10 +183,22 @@ def test_load_that_is_dark_already_is_a_breach():
     assert "250 kW" in texts(pps.assess(net), "breach", "base_case")
 
 
-def test_losing_the_slack_is_called_that():
+def test_a_part_that_lives_on_its_own_is_called_that():
     net = corridor(circuits=1)
-    pp.create_gen(net, 3, 39.0, min_q_mvar=-50, max_q_mvar=50)
-    assert "from the slack" in texts(pps.assess(net), "breach", "n1")
+    pp.create_gen(net, 3, 39.0, min_q_mvar=-50, max_q_mvar=50, max_p_mw=45)
+    result = pps.assess(net)
+    assert result.secure
+    assert "live on its own units" in texts(result, "caution", "n1")
+    assert "takes 40 MW at bus 3" in texts(pps.assess(net, flow={"islands": "dead"}), "breach", "n1")
+    net.gen["max_p_mw"] = 39.5
+    assert "500 kW short of the load" in texts(pps.assess(net), "breach", "n1")
+
+
+def test_a_source_that_is_too_small_for_the_load_fails():
+    net = corridor()
+    net.ext_grid["max_p_mw"] = 30.0
+    assert "needs 10 MW more than the units can give" in texts(pps.assess(net), "breach", "base_case")
+    assert "P limits are not checked" in texts(pps.assess(net, flow={"balance": "slack"}), "caution")
 
 
 def test_own_outages_and_elements():
@@ -233,12 +248,10 @@ def test_no_plan_without_controls():
 def test_every_short_margin_is_found_though_most_are_estimated():
     net = network("case39")
     grid, exact = pps.Grid(net), {}
-    for table in ("line", "trafo"):
+    intact = pps.Solver(grid, flow="realistic")
+    for table in ("line", "trafo", "gen", "ext_grid"):
         for index in net[table].index:
-            try:
-                exact[((table, index),)] = pps.cpf(grid.without([(table, index)])).margin_percent
-            except pps.SecurityError:
-                continue
+            exact[((table, index),)] = pps.cpf(intact.after((table, index))).margin_percent
     ordered = sorted(exact.values())
     for required in (ordered[0] - 0.01, ordered[0] + 0.01, (ordered[30] + ordered[31]) / 2):
         result = pps.assess(grid, required_margin_percent=(0, max(required, 0)), skip=["n2", "plan", "areas"])
@@ -263,7 +276,7 @@ def test_failing_outages_are_those_of_runpp():
             or voltage[case.load.bus].isna().any()
         ):
             expected.add(f"line {index}")
-    rows = pps.assess(net).tables()["n1_cases"]
+    rows = pps.assess(net, elements="line", flow="runpp", enforce_q_lims=True).tables()["n1_cases"]
     assert 0 < len(expected) < len(net.line)
     assert set(rows.outage[rows.breach]) == expected
 

@@ -20,6 +20,7 @@ _KEPT = "name in_service circuit file_row rating_b_mva rating_c_mva"
 def add_branches(net: pandapowerNet, case: Case, branch: pd.DataFrame) -> pd.Series:
     """Returns a label for each bus, shared by the buses that closed switches join."""
     branch = _prepared(net, branch)
+    branch["by_current"] = np.where(branch["is_trafo"], case.trafos_rated_by_current, case.lines_rated_by_current)
     has_shunts = (branch["y_from_pu"] != 0) | (branch["y_to_pu"] != 0)
     one_level = (branch["from_kv"] == branch["to_kv"]) & (branch["ratio"] == 1)
     # A trafo row cannot be capacitive, and an impedance row has neither a tap changer nor a shift.
@@ -63,8 +64,17 @@ def _lengthen(case: Case, branch: pd.DataFrame, short: pd.Series) -> None:
     case.assume(f"these branches have no impedance, and get a reactance of {_SMALL_IMPEDANCE_PU} pu", *places)
 
 
-def _ratings(rows: pd.DataFrame) -> dict[str, pd.Series]:
-    return {name: rows[name] for name in _RATINGS[:2]}
+def _ratings(rows: pd.DataFrame, *, twice: bool = True) -> dict[str, pd.Series]:
+    """The file's ratings. With `twice`, pandapower's own columns also hold the normal one.
+
+    `imported_mva` is then what those say now, so that a later edit of them can be told, and followed.
+    """
+    columns = {name: rows[name] for name in _RATINGS[:2]}
+    if twice:
+        columns["imported_mva"] = rows["rating_mva"]
+    if rows["by_current"].any():
+        columns["rated_by_current"] = rows["by_current"]
+    return columns
 
 
 def _add_lines(net: pandapowerNet, rows: pd.DataFrame) -> None:
@@ -112,7 +122,7 @@ def _add_impedances(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> None:
         gt_pu=y_to.real,
         bt_pu=y_to.imag,
         sn_mva=net.sn_mva,
-        **_ratings(rows),
+        **_ratings(rows, twice=False),
     )
 
 
@@ -172,6 +182,7 @@ def _add_trafos(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> None:
         **_ratings(rows),
     )
     _open_ends(net, rows, "t", index)
+    rows = rows.assign(branch_element="trafo", branch_index=index)
     half = 0.5j * np.maximum(rows["b_pu"], 0)
     _add_end_shunts(net, rows, "from", rows["y_from_pu"] + half / rows["ratio"] ** 2)
     _add_end_shunts(net, rows, "to", rows["y_to_pu"] + half)
@@ -184,6 +195,8 @@ def _add_end_shunts(net: pandapowerNet, rows: pd.DataFrame, end: str, y_pu: pd.S
         "shunt",
         rows,
         name="transformer " + rows["label"],
+        branch_element=rows["branch_element"],
+        branch_index=rows["branch_index"].astype(float),
         bus=rows[f"{end}_bus"],
         vn_kv=rows[f"{end}_kv"],
         p_mw=s_mva.real,
@@ -193,6 +206,16 @@ def _add_end_shunts(net: pandapowerNet, rows: pd.DataFrame, end: str, y_pu: pd.S
         controllable=False,
         in_service=rows["in_service"] & rows[f"{end}_closed"],
     )
+
+
+def tie_line_shunts(net: pandapowerNet, shunt: pd.DataFrame) -> None:
+    """Name its branch for each of the case's own shunts, the first of `net.shunt`, that trips with one."""
+    file_rows = shunt["branch_row"].reset_index(drop=True)
+    for table in ("line", "trafo", "impedance"):
+        if file_rows.any() and len(net[table]):
+            found = file_rows.map(pd.Series(net[table].index, net[table]["file_row"])).dropna()
+            net.shunt.loc[found.index, "branch_element"] = pd.Series(table, found.index, dtype=object)
+            net.shunt.loc[found.index, "branch_index"] = found.astype(float)
 
 
 def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFrame) -> None:
@@ -232,8 +255,11 @@ def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFra
             f"vk_{side}_percent": np.hypot(r_pu, x_pu) * percent,
             f"vkr_{side}_percent": r_pu * percent,
             f"rating_{side}_mva": own["rating_mva"],
+            f"imported_{side}_mva": own["sn_mva"],
             f"emergency_rating_{side}_mva": own["emergency_rating_mva"],
         }
+        if case.trafos_rated_by_current:
+            columns["rated_by_current"] = True
         if side != "hv":
             columns[f"shift_{side}_degree"] = sides["hv"]["shift_degree"] - own["shift_degree"]
     index = append(
@@ -247,4 +273,5 @@ def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFra
         **_tap_changer(tapped, tapped["side"]),
     )
     _open_ends(net, rows.assign(from_closed=rows["in_service"] | ~live), "t3", np.repeat(index, 3))
+    rows = rows.assign(branch_element="trafo3w", branch_index=np.repeat(index, 3))
     _add_end_shunts(net, rows, "from", rows["y_from_pu"])

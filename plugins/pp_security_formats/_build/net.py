@@ -40,6 +40,7 @@ def build_net(case: Case) -> pandapowerNet:
     net.bus.index = bus.index
     injections.add_shunts(net, shunt)
     nodes = branches.add_branches(net, case, branch)
+    branches.tie_line_shunts(net, shunt)
     branches.add_three_winding_trafos(net, case, winding)
     injections.add_generators(net, case, gen, bus, nodes)
     injections.add_wards(net, ward)

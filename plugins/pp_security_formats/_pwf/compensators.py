@@ -57,7 +57,7 @@ def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: C
     # A discrete bank is what its units are. The others may stand between two steps.
     by_units = control == "D" or (control == "C" and "initial Mvar" not in record)
     total_mvar = None if by_units else record.number("initial Mvar", 0)
-    name, in_service = None, True
+    name, in_service, branch_row = None, True, 0
     if record.integer("to bus", 0):
         if not (circuit := _circuit(case, record, circuits)):
             return
@@ -68,7 +68,7 @@ def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: C
         name = f"line {circuit['from_bus']}-{circuit['to_bus']} #{circuit['circuit']}"
         end = "from" if bus == circuit["from_bus"] else "to"
         in_service = circuit["in_service"] and circuit.get(f"{end}_closed", True)
-        case.assume("switched line banks (DBSH) are bus shunts, which stay in when their line trips", name)
+        branch_row = 1 + next(row for row, branch in enumerate(case.rows["branch"]) if branch is circuit)
     if control != "F" and in_service:
         case.assume(f"DBSH: {_devices.SHUNT_CONTROL}", bus)
     _devices.add_banks(
@@ -78,6 +78,7 @@ def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: C
         total_mvar,
         bus=bus,
         name=name,
+        branch_row=branch_row,
         in_service=in_service,
         controllable=control != "F",
         controlled_bus=abs(record.integer("controlled bus", 0)),

@@ -20,6 +20,10 @@ from pp_security_formats._records import Record
 # PSS/E's default threshold, up to which a branch is a jumper.
 _JUMPER_PU = 1e-4
 _MOTOR_POWER_FACTOR = 0.9
+# What PSS/E fills in for a P limit that was never given.
+_NO_LIMIT_MW = 9999.0
+_UNIT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_LIMIT_COLUMNS = {"bus": ("min_vm_pu", "max_vm_pu"), "gen": _UNIT_LIMITS, "ext_grid": _UNIT_LIMITS}
 
 
 def parse(case: Case, text: str) -> pandapowerNet:
@@ -41,7 +45,11 @@ def parse(case: Case, text: str) -> pandapowerNet:
     add_transformers(case, sections, buses)
     converters.add_converters(case, sections, buses)
     _name_what_is_left(case, sections, areas)
-    return build_net(case)
+    net = build_net(case)
+    # The columns are there to be filled in, also where the file has no such limit.
+    for table, columns in _LIMIT_COLUMNS.items():
+        net[table] = net[table].assign(**{column: nan for column in columns if column not in net[table]})
+    return net
 
 
 def _name_what_is_left(case: Case, sections: Sections, areas: dict[int, Record]) -> None:
@@ -74,8 +82,8 @@ def _bus(case: Case, record: Record, areas: dict[int, Record]) -> dict[str, Any]
         zone=record.integer("ZONE", 1),
         vm_pu=record.number("VM", 1),
         va_degree=record.number("VA", 0),
-        max_vm_pu=record.number("NVHI", 1.1),
-        min_vm_pu=record.number("NVLO", 0.9),
+        max_vm_pu=record.number("NVHI", nan),
+        min_vm_pu=record.number("NVLO", nan),
         emergency_max_vm_pu=record.number("EVHI", nan),
         emergency_min_vm_pu=record.number("EVLO", nan),
     )
@@ -112,6 +120,11 @@ def _fixed_shunt(case: Case, record: Record, buses: Buses) -> None:
     case.add("shunt", record.line, **power, **_identity(record, buses, "STATUS"))
 
 
+def _p_limit(record: Record, name: str) -> float:
+    limit = record.number(name, nan)
+    return nan if abs(limit) == _NO_LIMIT_MW else limit
+
+
 def _generator(case: Case, record: Record, buses: Buses) -> None:
     p_mw = record.number("PG", 0)
     row = case.add(
@@ -119,13 +132,13 @@ def _generator(case: Case, record: Record, buses: Buses) -> None:
         record.line,
         p_mw=p_mw,
         q_mvar=record.number("QG", 0),
-        max_q_mvar=record.number("QT", 9999),
-        min_q_mvar=record.number("QB", -9999),
+        max_q_mvar=record.number("QT", nan),
+        min_q_mvar=record.number("QB", nan),
         vm_pu=record.positive("VS", 1.0),
         controlled_bus=abs(record.integer("IREG", 0)),
         sn_mva=record.number("MBASE", case.base_mva),
-        max_p_mw=record.number("PT", 9999),
-        min_p_mw=record.number("PB", -9999),
+        max_p_mw=_p_limit(record, "PT"),
+        min_p_mw=_p_limit(record, "PB"),
         **_identity(record, buses, "STAT"),
     )
     # A wind machine takes its limits (2), or its output (3), from a power factor.

@@ -73,6 +73,8 @@ class _Reader:
             raise header.fault("REV", f"version {version} is not read. Save the case as version 30 to 35")
         self._case.base_mva = header.positive("SBASE", 100.0)
         self._case.f_hz = self._case.f_hz or header.positive("BASFRQ", 60.0)
+        self._case.trafos_rated_by_current = header.number("XFRRAT", 0) > 0
+        self._case.lines_rated_by_current = header.number("NXFRAT", 0) > 0
         titles = [(self._next(skip_blank=False) or "").strip() for _ in range(2)]
         self._case.name = titles[0] or titles[1] or self._case.name
         return version

@@ -3,13 +3,12 @@
 from pp_security_report._section import Section
 from pp_security_report._sections.areas import areas
 from pp_security_report._sections.base_case import base_case
-from pp_security_report._sections.intact import read_intact
 from pp_security_report._sections.margin import loading_margin
 from pp_security_report._sections.outage_margins import outage_margins
 from pp_security_report._sections.outages import double_outages, single_outages
 from pp_security_report._sections.plan import plan
 
-__all__ = ["BUILT_IN", "read_intact"]
+__all__ = ["BUILT_IN"]
 
 BUILT_IN = (
     Section("base_case", "Base case and data", base_case, 10, optional=False),

@@ -22,7 +22,7 @@ _COLUMNS = ["n_buses", "n_sources", "load_mw", "reserve_mvar", "n_ties"]
 def areas(context: Context) -> Part:
     if not context.solvable:
         return UNSOLVABLE
-    result, names = voltage_areas(context.grid, enforce_q_lims=context.enforce_q_lims), context.names
+    result, names = voltage_areas(context.grid, flow=context.flow), context.names
     found, pilots = result.areas, result.areas["pilot_bus"]
     text = f"The grid forms {counted(len(found), 'voltage control area')}."
     if len(found) > 1:

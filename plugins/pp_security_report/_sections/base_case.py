@@ -7,28 +7,23 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pp_security.errors import counted
+from pp_security.errors import counted, warn
 from pp_security_powerflow import power_flow
 from pp_security_report import _charts
 from pp_security_report._context import Context
 from pp_security_report._section import Chart, Finding, Part, Table
 from pp_security_report._sections import data_checks
-from pp_security_report._sections.intact import (
-    describe,
-    live_branches,
-    read_intact,
-    violation_columns,
-    worst_first,
-)
+from pp_security_report._sections.intact import describe, violation_columns, worst_first, worst_of_each
 from pp_security_report._words import megawatts, verb
 
 _MOST_LOADED = 20
-# From here on a rating stands for "unlimited", of which `contingencies` warns.
-_PLACEHOLDER_MVA = 9000.0
+_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 
 
 def base_case(context: Context) -> Part:
     grid, names, doubts = context.grid, context.names, list(data_checks.of_net(context))
+    for message in (*context._kept.get("warnings", ()), *context.limits.doubts):
+        warn(message)
     figures = {
         "Buses": f"{len(grid.buses):,}",
         "Load": megawatts(data_checks.load_mw(context, supplied=True)),
@@ -36,33 +31,41 @@ def base_case(context: Context) -> Part:
     if not context.solvable:
         reason = "No power-flow solution was found, so voltages and loadings are unknown."
         return Part(status="failed", reason=reason, findings=doubts, key_figures=figures)
-    flow = power_flow(grid, enforce_q_lims=context.enforce_q_lims, release_q_lims=True)
-    states, violations = read_intact(context)
-    violations, live, vm_pu = worst_first(violations), live_branches(context), states.vm_pu[0]
-    rated = live & np.isfinite(states.rating_mva).any(axis=1)
-    loading = grid.branches.labels[rated].to_frame(index=False, name=["element", "element_index"])
-    loading = loading.assign(percent=states.loading_percent[0][rated], allowed=states.allowed_percent[rated])
+    flow, limits, intact = power_flow(grid, flow=context.flow), context.limits, context.intact
+    values, violations = limits.values(intact), worst_first(limits.violations(intact))
+    vm_pu, live = (
+        intact.vm_pu.to_numpy(),
+        intact.state.branch_on & intact.energised[grid.branches.nodes[:, 0]],
+    )
+    rated = np.concatenate(
+        [live & limits.is_rated, np.zeros(2 * len(vm_pu), bool), np.ones(len(limits.switches), bool)]
+    )
+    loading = limits.checks.assign(percent=values, breach=limits.exceeded(values))[rated]
     loading = loading.nlargest(_MOST_LOADED, "percent")
+    n_branches = int((live & np.isin(grid.branches.table, _BRANCH_TABLES)).sum())
+    n_unrated = int((live & np.isin(grid.branches.table, _BRANCH_TABLES) & ~limits.is_rated).sum())
 
     state = f"Voltages run from {np.nanmin(vm_pu):.3f} to {np.nanmax(vm_pu):.3f} pu"
     if len(loading):
         state += f", and the highest loading is {loading['percent'].iloc[0]:,.0f} %"
     findings = [
-        _judge(context, violations, bool((states.rating_mva[live] < _PLACEHOLDER_MVA).any())),
+        _judge(
+            context, violations, len(limits.unchecked(intact)) < n_branches and limits.switch_percent < np.inf
+        ),
         Finding("info", f"{state}. The losses are {megawatts(flow.loss_mw)}."),
         *doubts,
-        *data_checks.of_ratings(int(live.sum()), int(rated.sum())),
-        *data_checks.of_slacks(context, flow.generator),
+        *data_checks.of_ratings(context, n_branches, n_unrated),
+        *data_checks.of_units(context),
     ]
     outside = grid.buses.isin(violations["element_index"][violations["element"] == "bus"])
     most_loaded = names.element_columns(loading).assign(
-        loading_percent=loading["percent"], breach=loading["percent"] > loading["allowed"]
+        loading_percent=loading["percent"], limit_percent=loading["limit"], breach=loading["breach"]
     )
     return Part(
         result=flow,
         findings=findings,
         key_figures=figures,
-        charts=[Chart("Bus voltages", partial(_charts.voltage_profile, vm_pu, states.vm_limits_pu, outside))],
+        charts=[Chart("Bus voltages", partial(_charts.voltage_profile, vm_pu, limits.vm_pu, outside))],
         tables=[
             Table(
                 "violations", "Violated limits", violation_columns(names, violations).reset_index(drop=True)
@@ -77,8 +80,9 @@ def _judge(context: Context, violations: pd.DataFrame, rated: bool) -> Finding:
         overloads = int((violations["kind"] == "overload").sum())
         kinds = ((len(violations) - overloads, "voltage limit"), (overloads, "rating"))
         broken = " and ".join(counted(number, noun) for number, noun in kinds if number)
-        worst = describe(context.names, next(violations.itertuples()))
-        lead = ": " if len(violations) == 1 else "; the worst is "
+        worst_ones = worst_of_each(violations)
+        worst = ", and ".join(describe(context.names, violation) for violation in worst_ones)
+        lead = ": " if len(violations) == len(worst_ones) else f"; the worst {verb(len(worst_ones), 'be')} "
         return Finding(
             "breach", f"Before any outage, {broken} {verb(len(violations), 'be')} violated{lead}{worst}."
         )

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from pp_security import Solver
 from pp_security.errors import counted, listing
-from pp_security.limits import voltage_limits
-from pp_security_report._context import USUAL_BAND_PU, Context
+from pp_security.limits import USUAL_BAND_PU, voltage_limits
+from pp_security.solver.kernels import REF
+from pp_security_report._context import Context
 from pp_security_report._section import Finding
 from pp_security_report._words import megawatts, verb
 
@@ -18,15 +18,17 @@ _NAMED = 3
 _LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 # Converters write 9999 Mvar or more for no limit.
 _UNLIMITED_MVAR = 9000.0
+_ROUNDING = 1e-3
 
 
 def load_mw(context: Context, *, supplied: bool) -> float:
-    """The load in service, at nominal voltage, that has a path to a slack or that has none."""
-    grid, solver = context.grid, Solver(context.grid)
+    """The gross load in service, at nominal voltage, that is supplied or that is not."""
+    grid, solver = context.grid, context.intact
     loads = grid.injections
-    counted = np.isin(loads.table, _LOADS) & loads.in_service & grid.node_in_service[loads.node]
-    counted &= solver.energised[loads.node] == supplied
-    return float(-loads.power.real[counted].sum() * grid.base_mva) + 0.0
+    if supplied:
+        return float(solver.demand_mw()[np.isin(loads.table, _LOADS)].sum())
+    is_dark = solver.state.injection_on & ~solver.energised[loads.node]
+    return float(np.maximum(-loads.power.real[is_dark], 0).sum() * grid.base_mva)
 
 
 def assumed_limits(context: Context) -> pd.DataFrame:
@@ -42,34 +44,50 @@ def of_net(context: Context) -> Iterator[Finding]:
         _unsupplied,
         _controllers,
         _no_q_limits,
+        _no_p_limits,
         _no_voltage_limits,
         _mixed_levels,
     ):
         yield from check(context)
 
 
-def of_ratings(n_branches: int, n_rated: int) -> Iterator[Finding]:
-    if n_branches and not n_rated:
+def of_ratings(context: Context, n_branches: int, n_unrated: int) -> Iterator[Finding]:
+    if context.criteria.max_loading_percent is None:
+        yield Finding("caution", "Overloads are not checked, on request.")
+    elif n_branches and n_unrated == n_branches:
         yield Finding("caution", "No branch has a rating, so overloads are not checked.")
-    elif unrated := n_branches - n_rated:
-        text = f"{unrated:,} of {n_branches:,} branches {verb(unrated, 'have')} no rating"
+    elif n_unrated:
+        text = f"{n_unrated:,} of {n_branches:,} branches {verb(n_unrated, 'have')} no rating"
         yield Finding("caution", f"{text}, so overloads there are not checked.")
 
 
-def of_slacks(context: Context, output: pd.DataFrame) -> Iterator[Finding]:
-    """A slack has no limits in the power flow, though the net may give it some."""
-    sources, beyond = context.grid.sources, []
-    for table, index in sources.labels[sources.is_slack & sources.in_service]:
-        row = context.grid.net[table].loc[index]
-        for column, unit in (("p_mw", "MW"), ("q_mvar", "Mvar")):
-            value = output.at[(table, index), column]
-            for side, sign in (("min", -1), ("max", 1)):
-                limit = pd.to_numeric(row.get(f"{side}_{column}"), errors="coerce")
-                if pd.notna(limit) and sign * (value - limit) > 1e-3:
-                    label = context.names.label(table, index)
-                    beyond.append(f"{label} gives {value:,.1f} {unit} against a {side}imum of {limit:,.6g}")
+def of_units(context: Context) -> Iterator[Finding]:
+    """Outputs past limits that the power flow does not keep."""
+    grid, flow, intact, beyond = context.grid, context.flow, context.intact, []
+    sources, output = grid.sources, intact.source_power() * grid.base_mva
+    runs = intact.state.source_on & intact.energised[sources.node]
+    is_unit = np.isin(sources.table, ("gen", "ext_grid")) if flow.redispatches else sources.is_slack
+    for values, limits, unit, watched in (
+        (output.real, sources.p_limits, "MW", is_unit),
+        (
+            output.imag,
+            sources.q_limits,
+            "Mvar",
+            sources.is_slack & (flow.enforce_q_lims or not flow.redispatches),
+        ),
+    ):
+        excess = (values[:, None] - limits * grid.base_mva) * [-1, 1]
+        for row, side in np.argwhere((excess > _ROUNDING) & (runs & watched)[:, None]):
+            label, limit = context.names.label(sources.table[row], sources.index[row]), limits[row, side]
+            text = f"{label} gives {values[row]:,.1f} {unit} against a {('min', 'max')[side]}imum of"
+            beyond.append((-excess[row, side], f"{text} {limit * grid.base_mva:,.6g}"))
+    if (shortfall_mw := intact.shortfall_mw) > 0:
+        text = f"Before any outage, the load needs {megawatts(shortfall_mw)} more than the units can give."
+        yield Finding("breach", text)
     if beyond:
-        yield Finding("caution", f"A slack is past limits that are not enforced: {listing(beyond, _NAMED)}.")
+        subject = "The dispatch is" if flow.redispatches else "A slack is"
+        details = listing((text for _, text in sorted(beyond)), _NAMED)
+        yield Finding("caution", f"{subject} past limits that are not enforced: {details}.")
 
 
 def _some(context: Context, table: str, indices: Iterable[int]) -> str:
@@ -89,7 +107,7 @@ def _q_limits_ignored(context: Context) -> Iterator[Finding]:
 
 def _unsupplied(context: Context) -> Iterator[Finding]:
     grid = context.grid
-    dark = grid.buses[(grid.node_in_service & ~Solver(grid).energised)[grid.bus_node]]
+    dark = grid.buses[(grid.node_in_service & ~context.intact.energised)[grid.bus_node]]
     if len(dark):
         lost_mw = load_mw(context, supplied=False)
         text = f"{counted(len(dark), 'bus')} in service {verb(len(dark), 'have')} no supply"
@@ -111,10 +129,31 @@ def _controllers(context: Context) -> Iterator[Finding]:
 def _no_q_limits(context: Context) -> Iterator[Finding]:
     sources = context.grid.sources
     limited = np.abs(sources.q_limits[:, 1]) * context.grid.base_mva < _UNLIMITED_MVAR
-    free = sources.index[(sources.table == "gen") & sources.in_service & ~sources.is_slack & ~limited]
+    is_bound = ~sources.is_slack | context.flow.redispatches
+    free = sources.index[(sources.table == "gen") & sources.in_service & is_bound & ~limited]
     if len(free) and context.criteria.enforce_q_lims:
         text = f"{counted(len(free), 'generator')} {verb(len(free), 'have')} no upper reactive limit"
         yield Finding("caution", f"{text}, so margins may be optimistic. See {_some(context, 'gen', free)}.")
+
+
+def _no_p_limits(context: Context) -> Iterator[Finding]:
+    sources, flow, intact = context.grid.sources, context.flow, context.intact
+    runs, is_limited = (
+        intact.state.source_on & intact.energised[sources.node],
+        np.isfinite(sources.p_limits[:, 1]),
+    )
+    if not flow.redispatches:
+        if (runs & sources.is_slack & is_limited).any():
+            yield Finding(
+                "caution", "The slack makes up what an outage changes, and its P limits are not checked."
+            )
+        return
+    has_outside_grid = intact.system.kind[sources.node] == REF
+    is_on_its_own = ~np.isin(intact.islands[sources.node], intact.islands[sources.node[has_outside_grid]])
+    is_unlimited = runs & (sources.table == "gen") & ~is_limited & ((sources.p > 0) | sources.is_slack)
+    if len(free := sources.index[is_unlimited & is_on_its_own]):
+        text = f"{counted(len(free), 'generator')} {verb(len(free), 'have')} no max_p_mw"
+        yield Finding("caution", f"{text}, so a shortfall may go unseen. See {_some(context, 'gen', free)}.")
 
 
 def _no_voltage_limits(context: Context) -> Iterator[Finding]:

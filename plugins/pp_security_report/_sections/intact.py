@@ -1,57 +1,18 @@
-"""The intact grid against its limits, and the wording of violations."""
+"""The wording of violations, and of a base case that the other parts cannot build on."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_security import Solver
-from pp_security_contingency import States, contingencies
-from pp_security_report._context import Context
 from pp_security_report._names import Names
 from pp_security_report._section import Part
 from pp_security_report._words import against
 
-BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 UNSOLVABLE = Part(status="skipped", reason="The base case has no solution.")
 BEYOND_Q_LIMITS = "The base case has no solution within the reactive limits."
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """A severity index that keeps what it is shown."""
-
-    name: str = "intact"
-    seen: list[States] = field(default_factory=list)
-
-    def severity(self, states: States) -> np.ndarray:
-        self.seen.append(states)
-        return np.zeros(len(states))
-
-
-def live_branches(context: Context) -> np.ndarray:
-    """Which of `grid.branches` are lines, transformers or impedances in service and supplied."""
-    solver, branches = Solver(context.grid), context.grid.branches
-    live = solver.state.branch_on & solver.energised[branches.nodes[:, 0]]
-    return live & np.isin(branches.table, BRANCH_TABLES)
-
-
-def has_outages(context: Context) -> bool:
-    criteria = context.criteria
-    return criteria.outages is not None or criteria.elements is not None or bool(live_branches(context).any())
-
-
-def read_intact(context: Context) -> tuple[States, pd.DataFrame]:
-    """Its state and its violations as `contingencies` sees them, so that all parts judge by one rule."""
-    reader, sources = _Reader(), context.grid.sources
-    options = context.contingency_options(emergency_limits=False, max_evaluations=1, max_seconds=None)
-    if not has_outages(context):
-        options["elements"] = sorted(set(sources.table[sources.is_slack].tolist()))
-    violations = contingencies(context.grid, index=reader, **options).base_violations
-    return next(states for states in reader.seen if states.outages == [()]), violations
 
 
 def worst_first(violations: pd.DataFrame) -> pd.DataFrame:
@@ -61,6 +22,13 @@ def worst_first(violations: pd.DataFrame) -> pd.DataFrame:
     return violations.iloc[np.argsort(-weighted.to_numpy(), kind="stable")]
 
 
+def worst_of_each(violations: pd.DataFrame) -> list[Any]:
+    """The highest loading and the worst voltage, the graver first, so that neither hides the other."""
+    is_overload = violations["kind"] == "overload"
+    both = [violations[is_overload].nlargest(1, "value"), worst_first(violations[~is_overload]).head(1)]
+    return list(worst_first(violations.loc[[label for rows in both for label in rows.index]]).itertuples())
+
+
 def describe(names: Names, violation: Any) -> str:
     label, value, limit = (
         names.label(violation.element, violation.element_index),
@@ -68,7 +36,7 @@ def describe(names: Names, violation: Any) -> str:
         violation.limit,
     )
     if violation.kind == "overload":
-        return f"{label} at {against(value, limit, 0)} % of its rating"
+        return f"{label} at {against(value, limit, 0)} % of its rating, above the limit of {limit:g} %"
     side = "below" if violation.kind == "undervoltage" else "above"
     return f"{label} at {against(value, limit, 3)} pu, {side} {limit:g}"
 
@@ -81,4 +49,5 @@ def violation_columns(names: Names, violations: pd.DataFrame) -> pd.DataFrame:
         vm_pu=value.mask(overload),
         limit_pu=violations["limit"].mask(overload),
         loading_percent=value.where(overload),
+        limit_percent=violations["limit"].where(overload),
     )

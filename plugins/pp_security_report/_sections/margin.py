@@ -17,7 +17,7 @@ _CURVES, _WEAK_BUSES = 4, 30
 
 def loading_margin(context: Context) -> Part:
     criteria, names = context.criteria, context.names
-    result = cpf(context.grid, growth=criteria.growth, enforce_q_lims=criteria.enforce_q_lims)
+    result = cpf(context.grid, growth=criteria.growth, flow=criteria.flow)
     required, collapses = criteria.intact_margin_percent, result.stop_reason in COLLAPSES
     weak = result.weak_buses.head(_WEAK_BUSES).join(result.sensitivity["mw_per_mvar"])
     weak.insert(0, "name", [names.name("bus", bus) for bus in weak.index])
@@ -56,7 +56,9 @@ def _judge(result: CPFResult, required: float) -> Finding:
     percent, needed = result.margin_percent, f"the {required:g} % required"
     size = f"{margin_text(abs(percent), required)} ({megawatts(abs(result.margin_mw))})"
     if result.stop_reason == "no_collapse":
-        return Finding("ok", f"The voltage does not collapse as the load grows; it was followed for {size}.")
+        return Finding(
+            "ok", f"The voltage does not collapse as {result.growing}; it was followed for {size}."
+        )
     if result.stop_reason == "stalled":
         known = f"The loading margin is at least {margin_text(percent, required)}, against {needed}."
         return Finding("ok" if percent >= required else "info", known)
@@ -66,9 +68,14 @@ def _judge(result: CPFResult, required: float) -> Finding:
         )
     if percent < required:
         return Finding(
-            "breach", f"The load can grow by only {size} before the voltage collapses, short of {needed}."
+            "breach",
+            f"The load can grow by only {size} before the voltage collapses, short of {needed}, "
+            f"as {result.growing}.",
         )
-    return Finding("ok", f"The load can grow by {size} before the voltage collapses, against {needed}.")
+    return Finding(
+        "ok",
+        f"The load can grow by {size} before the voltage collapses, against {needed}, as {result.growing}.",
+    )
 
 
 def _cause(context: Context, result: CPFResult) -> str:

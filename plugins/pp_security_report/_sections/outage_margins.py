@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pp_security import ConvergenceError, OptionError, Solver
+from pp_security import ConvergenceError, OptionError
 from pp_security.errors import counted
 from pp_security.outages import Outage
 from pp_security_contingency import ContingencyResult, MarginIndex, contingencies
@@ -19,7 +19,7 @@ from pp_security_cpf import margin
 from pp_security_report import _charts
 from pp_security_report._context import Context
 from pp_security_report._section import Chart, Finding, Part, Table
-from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE, has_outages
+from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
 from pp_security_report._sections.outages import NO_OUTAGES, outcomes
 from pp_security_report._words import margin_text, verb
 
@@ -35,7 +35,7 @@ _LEAST_COST = 4
 def outage_margins(context: Context) -> Part:
     if not context.solvable:
         return UNSOLVABLE
-    if not has_outages(context):
+    if not context.outages:
         return NO_OUTAGES
     if context.beyond_q_limits:
         return Part(status="skipped", reason=BEYOND_Q_LIMITS)
@@ -62,7 +62,11 @@ def outage_margins(context: Context) -> Part:
     )
     exhaustive = len(cases) == result.n_possible
     short = cases["margin_percent"] < required
-    unknown = int((cases["traced"] & cases["margin_percent"].isna() & (cases["lost_load_mw"] <= 0)).sum())
+    # Where all loads grow, an outage without a curve has left nothing to collapse.
+    is_explained = (cases["lost_load_mw"] > 0) | (
+        (cases["live_islands"] > 0) & isinstance(context.criteria.growth, str)
+    )
+    unknown = int((cases["traced"] & cases["margin_percent"].isna() & ~is_explained).sum())
     gaps = [
         f"Time ran out after {len(cases):,} of {result.n_possible:,} outages." * (not exhaustive),
         f"Time ran out with {counted(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
@@ -114,15 +118,15 @@ def _trace_doubtful(
     doubtful = ranked[unsafe | (~ranked["traced"] & (np.arange(len(ranked)) < _BARS))]
     estimated = result.index == "margin"
     missed = bool((cases["traced"] & (margins_of(result) < required)).any())
-    intact, left = Solver(context.grid, enforce_q_lims=context.enforce_q_lims).solve(), 0
+    per_step, left = context.result("margin").percent_per_step, 0
     for done, (case, outage) in enumerate(doubtful["outage"].items()):
         if result.partial or (estimated and missed and done >= _MOST_TRACED_AFTER_A_MISS):
             break
         if time.monotonic() > context.deadline:
             left = max(int(unsafe.sum()) - done, 0) * estimated
             break
-        loading = _max_loading(context, intact, outage)
-        percent = 100 * (loading - 1)
+        loading = _max_loading(context, outage)
+        percent = per_step * (loading - 1)
         if estimated:
             cases.loc[case, "severity"] += cases.at[case, "margin_percent"] - percent
         cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [loading, percent, True]
@@ -130,16 +134,9 @@ def _trace_doubtful(
     return replace(result, cases=cases), left
 
 
-def _max_loading(context: Context, intact: Solver, outage: Outage) -> float:
-    buses = [element for element in outage if element[0] == "bus"]
-    solver = (
-        Solver(context.grid.without(buses), enforce_q_lims=context.enforce_q_lims) if buses else intact.copy()
-    )
-    for table, index in outage:
-        if table != "bus":
-            solver.set_in_service(table, index, False)
+def _max_loading(context: Context, outage: Outage) -> float:
     try:
-        return margin(solver, context.criteria.growth).max_loading
+        return margin(context.intact.after(outage), context.criteria.growth).max_loading
     except (ConvergenceError, OptionError):
         return -math.inf
 

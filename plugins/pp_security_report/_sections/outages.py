@@ -4,54 +4,63 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pp_security.errors import counted, listing
+from pp_security.outages import net_table
 from pp_security_contingency import ContingencyResult, contingencies
 from pp_security_report._context import Context
-from pp_security_report._section import Finding, Level, Part, Table
+from pp_security_report._section import Finding, Part, Table
 from pp_security_report._sections.intact import (
     UNSOLVABLE,
     describe,
-    has_outages,
     violation_columns,
     worst_first,
+    worst_of_each,
 )
 from pp_security_report._words import megawatts, verb
 
-NO_OUTAGES = Part(status="not_needed", reason="The grid has no branch in service.")
+NO_OUTAGES = Part(status="not_needed", reason="The grid has no branch in service, and no generator to spare.")
 _NAMED, _WORST_PAIRS = 3, 25
 # Sums of loads that cancel leave this much.
 _ROUNDING_MW = 1e-9
 # Pairs times nodes that take a few seconds. A rule by size, unlike one by the clock, is reproducible.
 _MOST_WORK_TO_EXHAUST = 2.5e6
-_RADIAL_SHARE, _SELF_SUPPLY_SHARE = 0.7, 0.5
-_COLUMNS = ["min_vm_pu", "max_vm_pu", "max_loading_percent", "n_new_violations", "lost_load_mw"]
+_RADIAL_SHARE = 0.7
+_COUNTS = ["n_new_violations", "n_worsened_violations"]
+_COLUMNS = ["min_vm_pu", "max_vm_pu", "max_loading_percent", *_COUNTS, "lost_load_mw", "shortfall_mw"]
 
 
 def single_outages(context: Context) -> Part:
     if not context.solvable:
         return UNSOLVABLE
-    if not has_outages(context):
+    if not context.outages:
         return NO_OUTAGES
     result = contingencies(context.grid, **context.contingency_options())
     cases, total = result.cases, len(result.cases)
     sheds = cases["lost_load_mw"] > context.criteria.max_lost_load_mw + _ROUNDING_MW
-    failing = sheds | ~cases["converged"] | (cases["n_new_violations"] > 0)
-    scope = f"of {counted(total, 'single outage')}" + " studied" * (not result.exhaustive)
-    findings = [*_troubles(context, result, scope, "breach"), *_losses(context, cases, sheds, scope)]
+    failing = sheds | ~cases["converged"] | _violating(cases) | (cases["shortfall_mw"] > 0)
+    scope = f"of {counted(total, 'single outage')}"
+    if not result.exhaustive:
+        scope += " studied"
+    findings = [
+        *_troubles(context, result, scope),
+        *_shortfalls(context, cases, scope),
+        *_losses(context, result, sheds, scope),
+        *_islands(context, cases),
+    ]
     if not failing.any():
-        passed = f"None {scope} leaves the grid without a solution, violates a further limit or cuts off "
-        passed += "more load than is allowed." if context.criteria.max_lost_load_mw else "load."
-        passed = passed if len(result.base_violations) else passed.replace(" further", "")
-        findings.insert(0, Finding("info" if context.beyond_q_limits else "ok", passed))
-    if len(result.base_violations):
-        text = (
-            "Limits that the intact grid already violates are not counted again here, even if they get worse."
+        limit = (
+            "violates a further limit, worsens a violation"
+            if len(result.base_violations)
+            else "violates a limit"
         )
-        findings.append(Finding("info", text))
+        load = "more load than is allowed" if context.criteria.max_lost_load_mw else "load"
+        passed = f"None {scope} leaves the grid without a solution, {limit} or cuts off {load}."
+        findings.insert(0, Finding("info" if context.beyond_q_limits else "ok", passed))
     # The other notes repeat the base case's, or are about the order of the rows.
     doubts = [note for note in result.notes if note.startswith(("out of service", "rows with parallel"))]
     findings += [Finding("caution", f"{note[0].upper()}{note[1:]}.") for note in doubts]
@@ -65,6 +74,7 @@ def single_outages(context: Context) -> Part:
         tables=[
             Table("cases", "Outages, the worst first", _case_rows(context, cases, failing)),
             Table("violations", "Limits that outages violate", _violation_rows(context, result)),
+            Table("cut_off", "Load that outages cut off", _cut_off_rows(context, result)),
         ],
     )
 
@@ -72,7 +82,7 @@ def single_outages(context: Context) -> Part:
 def double_outages(context: Context) -> Part:
     if not context.solvable:
         return UNSOLVABLE
-    if not has_outages(context):
+    if not context.outages:
         return NO_OUTAGES
     if (singles := context.result("n1")) is None:
         return Part(status="skipped", reason="It needs the single outages.")
@@ -87,7 +97,7 @@ def double_outages(context: Context) -> Part:
         order=2,
         top=_WORST_PAIRS,
         selector="exhaustive" if affordable else "screening",
-        **context.contingency_options(outages=survived, elements=None),
+        **context.contingency_options(outages=survived),
     )
     solved = result.n_solved + result.n_islanded + result.n_diverged
     text = (
@@ -97,6 +107,8 @@ def double_outages(context: Context) -> Part:
         text += f"All {result.n_possible:,} were solved."
     else:
         text += f"Screening chose {solved:,} of the {result.n_possible:,} to solve, so worse ones may exist."
+    if any(net_table(kind) != kind for outage in survived for kind, _ in outage):
+        text += " Two circuits of one `parallel` row are not among them."
     reason = f"Time ran out after {counted(solved, 'pair')}." * (result.stop_reason == "max_seconds")
     if not singles.exhaustive:
         reason = f"It pairs only the single outages that were solved in time. {reason}".strip()
@@ -110,51 +122,79 @@ def double_outages(context: Context) -> Part:
     )
 
 
-def _troubles(context: Context, result: ContingencyResult, scope: str, level: Level) -> Iterator[Finding]:
+def _violating(cases: pd.DataFrame) -> pd.Series:
+    return cases[_COUNTS].sum(axis=1) > 0
+
+
+def _troubles(context: Context, result: ContingencyResult, scope: str) -> Iterator[Finding]:
     names, cases = context.names, result.cases
     if number := len(unsolved := cases["outage"][~cases["converged"]]):
         text = f"{number:,} {scope} {verb(number, 'leave')} the grid without a power-flow solution"
-        yield Finding(level, f"{text}: {listing(map(names.outage, unsolved), _NAMED)}.")
-    if number := result.n_newly_violating:
-        limit = "a further limit" if len(result.base_violations) else "a limit"
-        yield Finding(
-            level, f"{number:,} {scope} {verb(number, 'violate')} {limit}{_worst(context, result)}."
-        )
+        yield Finding("breach", f"{text}: {listing(map(names.outage, unsolved), _NAMED)}.")
+    if number := int(_violating(cases).sum()):
+        further = "a further limit" if len(result.base_violations) else "a limit"
+        deeds = [f"{verb(number, 'violate')} {further}"] if result.n_newly_violating else []
+        if result.n_worsening:
+            deeds.append(f"{verb(number, 'worsen')} a violation")
+        yield Finding("breach", f"{number:,} {scope} {' or '.join(deeds)}{_worst(context, result)}.")
 
 
 def _worst(context: Context, result: ContingencyResult) -> str:
-    for violation in worst_first(result.violations[result.violations["new"]]).head(1).itertuples():
-        label = context.names.outage(violation.outage)
-        return f"; at worst, losing {label} puts {describe(context.names, violation)}"
-    return ""
+    found = result.violations[result.violations["new"] | result.violations["worsened"]]
+    clauses = [
+        f"losing {context.names.outage(violation.outage)} puts {describe(context.names, violation)}"
+        for violation in worst_of_each(found)
+    ]
+    return f"; at worst, {', and '.join(clauses)}" if clauses else ""
 
 
-def _losses(context: Context, cases: pd.DataFrame, sheds: pd.Series, scope: str) -> Iterator[Finding]:
-    allowed_mw, islanded = context.criteria.max_lost_load_mw, cases["status"] == "islanded"
-    dark = cases["lost_load_mw"] > _ROUNDING_MW
-    if dark.any():
-        worst = cases.loc[cases["lost_load_mw"].idxmax()]
-        number = int(sheds.sum() or dark.sum())
-        amount = f"more than {megawatts(allowed_mw)} of load" if allowed_mw and sheds.any() else "load"
-        label, size = context.names.outage(worst["outage"]), megawatts(worst["lost_load_mw"])
-        amount += "" if sheds.any() else ", as is allowed"
-        text = f"{number:,} {scope} {verb(number, 'cut')} off {amount}; "
-        # The most load is then lost by the model's rule, where real units might keep their island alive.
-        if worst["lost_generation_mw"] > _SELF_SUPPLY_SHARE * worst["lost_load_mw"]:
-            text += (
-                f"at worst, losing {label} separates {size} from the slack. That part has "
-                f"{megawatts(worst['lost_generation_mw'])} of generation, but is not studied as an island."
-            )
-        else:
-            text += f"at worst, losing {label} takes {size}."
-        if sheds.any() and islanded.mean() >= _RADIAL_SHARE:
-            text = f"The grid is mostly radial: {text} No switching to restore supply is modelled."
-        text += " If that is by design, accept it with the option max_lost_load_mw." * bool(sheds.any())
-        yield Finding("breach" if sheds.any() else "caution", text)
-    if number := int((units := islanded & ~dark & (cases["lost_generation_mw"] > _ROUNDING_MW)).sum()):
+def _shortfalls(context: Context, cases: pd.DataFrame, scope: str) -> Iterator[Finding]:
+    if number := int((cases["shortfall_mw"] > 0).sum()):
+        worst = cases.loc[cases["shortfall_mw"].idxmax()]
+        label, size = context.names.outage(worst["outage"]), megawatts(worst["shortfall_mw"])
+        text = f"{number:,} {scope} {verb(number, 'leave')} a shortfall of generation; at worst, after losing"
+        yield Finding("breach", f"{text} {label} the units are {size} short of the load.")
+    if number := int((cases["surplus_mw"] > 0).sum()):
+        worst = cases.loc[cases["surplus_mw"].idxmax()]
+        label, size = context.names.outage(worst["outage"]), megawatts(worst["surplus_mw"])
+        text = f"After {counted(number, 'outage')} the units cannot go low enough, so some would have to trip"
+        yield Finding("caution", f"{text}; losing {label} leaves {size} too much.")
+
+
+def _losses(context: Context, result: ContingencyResult, sheds: pd.Series, scope: str) -> Iterator[Finding]:
+    cases, allowed_mw = result.cases, context.criteria.max_lost_load_mw
+    if not (dark := cases["lost_load_mw"] > _ROUNDING_MW).any():
+        return
+    worst, number = cases.loc[cases["lost_load_mw"].idxmax()], int(sheds.sum() or dark.sum())
+    amount = "load, as is allowed"
+    if sheds.any():
+        amount = f"more than {megawatts(allowed_mw)} of load" if allowed_mw else "load"
+    label, size = context.names.outage(worst["outage"]), megawatts(worst["lost_load_mw"])
+    text = f"{number:,} {scope} {verb(number, 'cut')} off {amount}; at worst, losing {label} takes {size}"
+    buses = result.cut_off[(result.cut_off["case"] == worst.name) & (result.cut_off["load_mw"] > 0)]
+    if len(buses):
+        labels = (context.names.label("bus", bus) for bus in buses.nlargest(len(buses), "load_mw")["bus"])
+        text += f" at {listing(labels, _NAMED)}"
+    text += "."
+    if sheds.any() and (cases["status"] == "islanded").mean() >= _RADIAL_SHARE:
+        text = f"The grid is mostly radial: {text} No switching to restore supply is modelled."
+    if sheds.any():
+        text += " If that is by design, accept it with the option max_lost_load_mw."
+    yield Finding("breach" if sheds.any() else "caution", text)
+
+
+def _islands(context: Context, cases: pd.DataFrame) -> Iterator[Finding]:
+    if number := len(splits := cases["outage"][cases["live_islands"] > 0]):
+        text = f"{counted(number, 'outage')} {verb(number, 'split')}"
+        text += " off a part that is taken to live on its own units"
+        labels = listing(map(context.names.outage, splits), _NAMED)
+        yield Finding("caution", f"{text}: {labels}. Whether it survives the split is not checked.")
+    units = (cases["lost_load_mw"] <= _ROUNDING_MW) & (cases["lost_generation_mw"] > _ROUNDING_MW)
+    if number := int(units.sum()):
         most = megawatts(cases["lost_generation_mw"][units].max())
-        text = f"{counted(number, 'outage')} {verb(number, 'cut')} off generation but no load, up to {most}."
-        yield Finding("info", f"{text} The slack is taken to make up for it.")
+        text = f"{counted(number, 'outage')} {verb(number, 'take')} generation but no load, up to {most}."
+        takers = "The units or the outside grid make" if context.flow.may_share else "The slack makes"
+        yield Finding("info", f"{text} {takers} up for it.")
 
 
 def _pair_findings(context: Context, result: ContingencyResult, solved: int) -> Iterator[Finding]:
@@ -185,18 +225,34 @@ def outcomes(cases: pd.DataFrame) -> np.ndarray:
 def _case_rows(context: Context, cases: pd.DataFrame, failing: pd.Series | bool = False) -> pd.DataFrame:
     rows = context.names.outage_columns(cases["outage"]).assign(outcome=outcomes(cases))
     rows = rows.join(cases[_COLUMNS]).assign(breach=failing)
-    rows["n_new_violations"] = rows["n_new_violations"].astype("Int64").where(cases["converged"])
+    rows[_COUNTS] = rows[_COUNTS].astype("Int64").where(cases["converged"], axis=0)
     # Hundreds of radial spurs would otherwise push the violations off the page.
-    violating = cases["n_new_violations"] > 0
+    violating = _violating(cases) | (cases["shortfall_mw"] > 0)
     severity = cases["severity"].where(violating, 0)
     order = np.lexsort((-cases["lost_load_mw"], -severity, ~violating, cases["converged"], ~rows["breach"]))
     return rows.iloc[order].reset_index(drop=True)
 
 
 def _violation_rows(context: Context, result: ContingencyResult) -> pd.DataFrame:
-    found = result.by_element().reset_index()
-    found = worst_first(found[found["new"].astype(bool)])
+    found = result.violations[result.violations["new"] | result.violations["worsened"]]
+    found = worst_first(replace(result, violations=found).by_element().reset_index())
     rows = violation_columns(context.names, found).assign(
-        n_outages=found["n_cases"], worst_outage=list(map(context.names.outage, found["outage"]))
+        before=found["base_value"],
+        n_outages=found["n_cases"],
+        worst_outage=list(map(context.names.outage, found["outage"])),
     )
     return rows.reset_index(drop=True)
+
+
+def _cut_off_rows(context: Context, result: ContingencyResult) -> pd.DataFrame:
+    found = result.cut_off[result.cut_off["load_mw"] > _ROUNDING_MW]
+    found = found.assign(total=found["case"].map(result.cases["lost_load_mw"]))
+    found = found.sort_values(["total", "case", "load_mw"], ascending=[False, True, False], kind="stable")
+    labels = {outage: context.names.outage(outage) for outage in set(found["outage"])}
+    columns = {
+        "outage": [labels[outage] for outage in found["outage"]],
+        "bus": found["bus"].to_numpy(),
+        "name": [context.names.name("bus", bus) for bus in found["bus"]],
+        "load_mw": found["load_mw"].to_numpy(),
+    }
+    return pd.DataFrame(columns)

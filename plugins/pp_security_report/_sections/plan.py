@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pp_security import OptionError
 from pp_security.errors import counted, listing
-from pp_security.limits import voltage_limits
+from pp_security.limits import USUAL_BAND_PU, voltage_limits
 from pp_security.outages import Outage
-from pp_security_controls import ControlsResult, select_controls
+from pp_security_controls import ControlsResult, NoControlError, select_controls
 from pp_security_cpf import cpf
 from pp_security_report import _charts
-from pp_security_report._context import USUAL_BAND_PU, Context
+from pp_security_report._context import Context
 from pp_security_report._section import UNFINISHED, Chart, Finding, Part, Table
 from pp_security_report._sections.data_checks import assumed_limits
 from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
@@ -61,14 +60,13 @@ def plan(context: Context) -> Part:
         return Part(status="skipped", reason="Too little time is left to trace and check even one plan.")
     try:
         result, timed_out, widened = _search_bands(context, attempts)
-    except OptionError as error:
-        if "no usable control" not in str(error):
-            raise
+    except NoControlError:
         reason = f"The net has no control of these kinds: {listing(criteria.controls)}."
         return Part(status="not_needed", reason=reason)
 
     margins = names.outage_columns(result.margins["outage"]).assign(
-        margin_before_percent=100 * (result.margins["loading_before"] - 1),
+        margin_before_percent=context.result("margin").percent_per_step
+        * (result.margins["loading_before"] - 1),
         margin_percent=result.margins["margin_percent"],
         required_percent=result.margins["required_percent"],
         min_vm_pu=result.margins["min_vm_pu"],
@@ -101,7 +99,7 @@ def _affordable(context: Context, n_cases: int) -> bool:
     if context.seconds_left is None:
         return True
     began = time.monotonic()
-    cpf(context.grid, growth=context.criteria.growth)
+    cpf(context.grid, growth=context.criteria.growth, flow=context.flow)
     return _CURVES_PER_CASE * n_cases * (time.monotonic() - began) < context.deadline - time.monotonic()
 
 
@@ -140,6 +138,7 @@ def _search(
             controls=criteria.controls,
             required_margin_percent=(criteria.intact_margin_percent, criteria.outage_margin_percent),
             growth=criteria.growth,
+            flow=context.flow,
             seed=context.seed,
             max_seconds=context.seconds_left,
             max_evaluations=_MOST_PLANS,
@@ -162,6 +161,7 @@ def _with_limits_to_keep(
     """
     criteria, net = context.criteria, copy.deepcopy(context.grid.net)
     net["controller"] = net["controller"].iloc[:0]  # The report has warned of them.
+    net["bus"] = net.bus.drop(columns=["min_vm_nminus1_pu", "max_vm_nminus1_pu"], errors="ignore")
     intact = context.result("base_case").bus["vm_pu"]
     after = pd.Series(dtype=float)
     if outages:
@@ -195,7 +195,9 @@ def _describe(
     scope = f"the intact grid and {counted(n_outages, 'outage')}" if n_outages else "the intact grid"
     if n_outages < n_short:
         scope = f"the intact grid and {n_outages} of the {counted(n_short, 'outage')} short of it"
-    before, after = (f"{100 * (x - 1):.2f} %" for x in (result.worst_loading_before, result.worst_loading))
+    before, after = (
+        f"{margins[name].min(skipna=False):.2f} %" for name in ("margin_before_percent", "margin_percent")
+    )
     effect = f"the least of their margins from {before} to {after}"
     if result.feasible:
         band = ", if buses without limits may run from {:g} to {:g} pu".format(*_WIDE_BAND_PU) * widened

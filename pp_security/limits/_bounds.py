@@ -1,4 +1,4 @@
-"""Voltage and loading limits, read the same way by every study."""
+"""The allowed voltages and loadings, from an option or from the net's own columns."""
 
 from __future__ import annotations
 
@@ -14,14 +14,21 @@ from pp_security.errors import DataError, OptionError
 if TYPE_CHECKING:
     from pp_security.grid import Grid
 
-__all__ = ["Limit", "loading_limits", "node_limits", "placeholder_trafos", "voltage_limits"]
-
 # One number for all elements, "net" for each element's own, or None for no limit.
 Limit = float | Literal["net"] | None
 
 _NAMES = ("min_vm_pu", "max_vm_pu")
 # Files write 0 for no limit, and pandapower fills in 2 as the upper one of a bus that was made without.
 _BLANKS = ((0.0,), (0.0, 2.0))
+NMINUS1_LOADING = "max_loading_percent_nminus1"
+_RATED_PARTS = (
+    ("line", ""),
+    ("trafo", ""),
+    ("impedance", ""),
+    ("trafo3w", "hv"),
+    ("trafo3w", "mv"),
+    ("trafo3w", "lv"),
+)
 
 
 def voltage_limits(
@@ -39,14 +46,16 @@ def voltage_limits(
         min_vm_pu: A voltage for all buses, "net" for each bus's own, or None for no limit.
         max_vm_pu: Likewise.
         otherwise: What "net" means for a bus without a limit of its own.
-        emergency: Let "net" prefer the columns `emergency_min_vm_pu` and `emergency_max_vm_pu`.
+        emergency: Let "net" prefer the limits for after an outage: `min_vm_nminus1_pu`, or else
+            `emergency_min_vm_pu`, and likewise the upper ones.
     """
     band = np.tile([-np.inf, np.inf], (len(grid.buses), 1))
     for side, (name, given) in enumerate(zip(_NAMES, (min_vm_pu, max_vm_pu), strict=True)):
         if isinstance(given, str) and given == "net":
             band[:, side] = otherwise[side]
-            for column in [name, f"emergency_{name}"][: 1 + emergency]:
-                own = _own(grid.net.bus, "bus", column)
+            after_outage = [f"emergency_{name}", name.replace("_pu", "_nminus1_pu")]
+            for column in [name, *after_outage] if emergency else [name]:
+                own = optional_numbers(grid, "bus", column)
                 is_set = (own > 0) & ~np.isin(own, _BLANKS[side])
                 band[is_set, side] = own[is_set]
         elif isinstance(given, numbers.Real) and not isinstance(given, bool) and float(given) >= 0:
@@ -73,34 +82,47 @@ def node_limits(grid: Grid, limits: pd.DataFrame) -> np.ndarray:
     return band
 
 
-def loading_limits(grid: Grid, max_loading_percent: Limit = "net") -> np.ndarray:
-    """The allowed loading of each branch in percent. "net" is the column of that name, or else 100."""
-    branches, given = grid.branches, max_loading_percent
+def loading_limits(grid: Grid, max_loading_percent: Limit = "net", *, emergency: bool = False) -> np.ndarray:
+    """The allowed loading of each branch in percent.
+
+    "net" is the column `max_loading_percent`, or else 100. With `emergency`, the column
+    `max_loading_percent_nminus1` comes first.
+    """
+    given = max_loading_percent
     if isinstance(given, numbers.Real) and not isinstance(given, bool) and float(given) > 0:
-        return np.full(len(branches), float(given))
+        return np.full(len(grid.branches), float(given))
     if given is None:
-        return np.full(len(branches), np.inf)
+        return np.full(len(grid.branches), np.inf)
     if not isinstance(given, str) or given != "net":
         raise OptionError(f"max_loading_percent must be above zero, 'net' or None, not {given!r}")
-    allowed = np.full(len(branches), 100.0)
-    for name in ("line", "trafo", "trafo3w"):
-        table, rows = grid.net[name], branches.table == name
-        own = _own(table, name, "max_loading_percent")[table.index.get_indexer(branches.index[rows])]
-        allowed[rows] = np.where(own > 0, own, 100.0)
+    allowed = np.full(len(grid.branches), 100.0)
+    for column in ["max_loading_percent", NMINUS1_LOADING] if emergency else ["max_loading_percent"]:
+        own = branch_column(grid, column)
+        allowed = np.where(own > 0, own, allowed)
     return allowed
 
 
-def placeholder_trafos(grid: Grid) -> np.ndarray:
-    """Mask of the branches with sn_mva = 99.999. Converters write it for no rating, and it looks real."""
-    trafo = grid.net.trafo
-    marked = trafo.index[np.isclose(_own(trafo, "trafo", "sn_mva"), 99.999, rtol=1e-9)]
-    return (grid.branches.table == "trafo") & np.isin(grid.branches.index, marked)
+def branch_column(grid: Grid, name: str, *, by_winding: bool = False) -> np.ndarray:
+    """A column of the net for each branch, or NaN. `by_winding` reads rating_hv_mva for rating_mva."""
+    branches, values = grid.branches, np.full(len(grid.branches), np.nan)
+    stem, _, unit = name.rpartition("_")
+    for table, part in _RATED_PARTS:
+        source, column = grid._tables[table], f"{stem}_{part}_{unit}" if part and by_winding else name
+        if len(source) and column in source.frame:
+            rows = (branches.table == table) & (branches.part == part)
+            places = source.frame.index.get_indexer(branches.index[rows])
+            values[rows] = optional_numbers(grid, table, column)[places]
+    return values
 
 
-def _own(table: pd.DataFrame, name: str, column: str) -> np.ndarray:
-    if column not in table:
-        return np.full(len(table), np.nan)
-    values = pd.to_numeric(table[column], errors="coerce")
-    if (text := values.isna() & table[column].notna() & table[column].ne("")).any():
-        raise DataError("not a number", table=name, column=column, rows=table.index[text])
+def optional_numbers(grid: Grid, table: str, column: str) -> np.ndarray:
+    """A column that may be absent or have blanks, as floats."""
+    frame = grid._tables[table].frame
+    if column not in frame:
+        return np.full(len(frame), np.nan)
+    values = frame[column]
+    if values.dtype.kind not in "fiub":
+        values = pd.to_numeric(values, errors="coerce")
+        if (text := values.isna() & frame[column].notna() & frame[column].ne("")).any():
+            raise DataError("not a number", table=table, column=column, rows=frame.index[text])
     return values.to_numpy(dtype=float, na_value=np.nan)

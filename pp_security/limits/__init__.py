@@ -1,0 +1,16 @@
+"""What is allowed: ratings and voltage limits, read and judged the same way by every study."""
+
+from pp_security.limits._bounds import Limit, loading_limits, node_limits, voltage_limits
+from pp_security.limits._limits import TOLERANCE_PERCENT, USUAL_BAND_PU, Limits
+from pp_security.limits._ratings import placeholder_trafos
+
+__all__ = [
+    "TOLERANCE_PERCENT",
+    "USUAL_BAND_PU",
+    "Limit",
+    "Limits",
+    "loading_limits",
+    "node_limits",
+    "placeholder_trafos",
+    "voltage_limits",
+]
