@@ -5,14 +5,14 @@ from typing import Any
 
 from pp_security import hookimpl
 from pp_security_contingency import hookspecs
-from pp_security_contingency._capture import capture_curve, capture_rate, plot_capture
-from pp_security_contingency._indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
-from pp_security_contingency._margin import MarginIndex
 from pp_security_contingency._result import ContingencyResult
-from pp_security_contingency._scan import Scan
-from pp_security_contingency._screening import Screening
-from pp_security_contingency._selectors import Auto, Exhaustive, Genetic, Selector
-from pp_security_contingency._states import States
+from pp_security_contingency._run.scan import Scan
+from pp_security_contingency._selection.capture import capture_curve, capture_rate, plot_capture
+from pp_security_contingency._selection.screening import Screening
+from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genetic, Selector
+from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
+from pp_security_contingency._severity.margin import MarginIndex
+from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 
 __all__ = [

@@ -28,17 +28,17 @@ from pp_security.outages import (
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import Optimizer, require_whole, resolve_seed
-from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._baseline import Baseline
-from pp_security_contingency._checkpoint import Checkpoint
-from pp_security_contingency._engine import Engine, Settings
-from pp_security_contingency._fingerprint import Fingerprint
-from pp_security_contingency._indices import SeverityIndex, VoltageIndex
-from pp_security_contingency._margin import MarginAssessor, MarginIndex
+from pp_security_contingency._batch.engine import Engine, Settings
 from pp_security_contingency._result import ContingencyResult
-from pp_security_contingency._scan import Scan, ScanEnded
-from pp_security_contingency._selectors import Selector, find_selector
-from pp_security_contingency._tables import case_table, cut_off_table, violation_table
+from pp_security_contingency._run.checkpoint import Checkpoint
+from pp_security_contingency._run.evaluation import Assessor
+from pp_security_contingency._run.fingerprint import Fingerprint
+from pp_security_contingency._run.scan import Scan, ScanEnded
+from pp_security_contingency._run.tables import case_table, cut_off_table, violation_table
+from pp_security_contingency._selection.selectors import Selector, find_selector
+from pp_security_contingency._severity.baseline import Baseline
+from pp_security_contingency._severity.indices import SeverityIndex, VoltageIndex
+from pp_security_contingency._severity.margin import MarginAssessor, MarginIndex
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from pp_security import hookspec
 
 if TYPE_CHECKING:
-    from pp_security_contingency._indices import SeverityIndex
-    from pp_security_contingency._selectors import Selector
+    from pp_security_contingency._selection.selectors import Selector
+    from pp_security_contingency._severity.indices import SeverityIndex
 
 
 @hookspec

@@ -12,8 +12,8 @@ import numpy as np
 
 from pp_security import Grid, PluginError, cases
 from pp_security.testing import changed_entries
-from pp_security_contingency._indices import SeverityIndex
-from pp_security_contingency._margin import MarginIndex
+from pp_security_contingency._severity.indices import SeverityIndex
+from pp_security_contingency._severity.margin import MarginIndex
 from pp_security_contingency._study import contingencies, find_index
 
 if TYPE_CHECKING:

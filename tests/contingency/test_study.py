@@ -9,7 +9,7 @@ import pytest
 import pp_security as pps
 from pp_security.cli import main
 from pp_security.testing import check_study
-from pp_security_contingency import _ledger, register_outage_selectors, register_severity_indices
+from pp_security_contingency import register_outage_selectors, register_severity_indices
 from pp_security_contingency.testing import check_index
 from random_nets import network, two_buses
 

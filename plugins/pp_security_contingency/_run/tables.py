@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._ledger import MOST_VIOLATIONS, STATUSES
+from pp_security_contingency._run.evaluation import Assessor
+from pp_security_contingency._run.worst_cases import MOST_VIOLATIONS, STATUSES
 
 _COLUMNS = (
     "min_vm_pu",

@@ -7,8 +7,8 @@ import numpy as np
 from pp_security import Solver
 from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, REF
-from pp_security_contingency._catalog import Effects, lost_mw_of_rows
-from pp_security_contingency._topology import (
+from pp_security_contingency._batch.outage_changes import Effects, lost_mw_of_rows
+from pp_security_contingency._batch.topology import (
     LIVE_ISLANDS,
     LOST_BUSES,
     LOST_GENERATION,

@@ -17,11 +17,11 @@ import numpy as np
 from pp_security import ConvergenceError, OptionError
 from pp_security.parallel import chunked, map_chunks
 from pp_security.search import require_whole
-from pp_security_contingency._assessor import Assessed, Assessor
-from pp_security_contingency._baseline import Baseline
-from pp_security_contingency._engine import Engine
-from pp_security_contingency._ledger import SOLVED, Ledger, worst_first
-from pp_security_contingency._states import States
+from pp_security_contingency._batch.engine import Engine
+from pp_security_contingency._run.evaluation import Assessed, Assessor
+from pp_security_contingency._run.worst_cases import SOLVED, Ledger, worst_first
+from pp_security_contingency._severity.baseline import Baseline
+from pp_security_contingency._severity.states import States
 from pp_security_cpf import GrowthOption, Margin, cpf, margin
 
 # The loads at which cases are tried, as shares of the intact grid's margin.

@@ -14,16 +14,16 @@ from pp_security import ConvergenceError, FlowOptions, Grid, Solver
 from pp_security.limits import Limits
 from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, PQ, PV, System, Work, newton, unbalanced
-from pp_security_contingency import _lanes
-from pp_security_contingency._catalog import Element, build_effects
-from pp_security_contingency._chord import MOST_ITERATIONS, SOLVED, UNSOLVED, Base, Pack, solve_packs
-from pp_security_contingency._decoupled import Reactances, dc_flow, fast_decoupled
-from pp_security_contingency._lanes import WIDTH
-from pp_security_contingency._losses import Losses
-from pp_security_contingency._measure import mark_off, monitor_of
-from pp_security_contingency._one_by_one import DC, FAST_DECOUPLED, NEWTON, solve_each
-from pp_security_contingency._states import States
-from pp_security_contingency._topology import N_LOSSES, SHORTFALL, Trail
+from pp_security_contingency._batch import simd
+from pp_security_contingency._batch.chord import MOST_ITERATIONS, SOLVED, UNSOLVED, Base, Pack, solve_packs
+from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
+from pp_security_contingency._batch.losses import Losses
+from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON, solve_each
+from pp_security_contingency._batch.outage_changes import Element, build_effects
+from pp_security_contingency._batch.simd import WIDTH
+from pp_security_contingency._batch.topology import N_LOSSES, SHORTFALL, Trail
+from pp_security_contingency._severity.measure import mark_off, monitor_of
+from pp_security_contingency._severity.states import States
 
 _METHODS = {"newton": NEWTON, "fast_decoupled": FAST_DECOUPLED, "dc": DC}
 # The first step is linear in the outage. The second adds the reactive losses that make voltages sag.
@@ -131,7 +131,7 @@ class Engine:
 
     def _single(self, solver: Solver, voltages: Any, limits: Limits, outage: Outage) -> States:
         monitor = monitor_of(solver, limits, self.settings.band_pu, is_dc=self.method == DC)
-        v = _lanes.zeros(1, len(voltages), 2)
+        v = simd.zeros(1, len(voltages), 2)
         v[0, :, 0, 0], v[0, :, 1, 0] = voltages.real, voltages.imag
         off, circuits = np.zeros((1, len(monitor.ends)), dtype=np.uint8), solver.state.branch_share
         if len(circuits) != len(monitor.ends):
@@ -212,7 +212,7 @@ class Engine:
     def _room(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         packs = -(-count // WIDTH)
         progress = np.full((packs, WIDTH), UNSOLVED, dtype=np.int8)
-        return _lanes.empty(packs, len(self.x), 2), progress, np.zeros((count, N_LOSSES))
+        return simd.empty(packs, len(self.x), 2), progress, np.zeros((count, N_LOSSES))
 
     def _plain(self, cases: np.ndarray) -> np.ndarray:
         return np.where(self.effects.needs_solver[cases], len(self.elements), cases)

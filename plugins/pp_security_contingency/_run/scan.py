@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from pp_security import Grid, OptionError
 from pp_security.outages import Outage
 from pp_security.parallel import chunked, map_chunks
-from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._checkpoint import Checkpoint
-from pp_security_contingency._lanes import WIDTH
-from pp_security_contingency._ledger import STATUSES, Ledger
-from pp_security_contingency._topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
+from pp_security_contingency._batch.simd import WIDTH
+from pp_security_contingency._batch.topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
+from pp_security_contingency._run.checkpoint import Checkpoint
+from pp_security_contingency._run.evaluation import Assessor
+from pp_security_contingency._run.worst_cases import STATUSES, Ledger
 
 # A batch is solved in one call and should stay in the processor's cache. A chunk of batches goes to a worker.
 _NODES_PER_BATCH, _MOST_CASES_PER_BATCH, _SLOW_CASES_PER_BATCH = 400_000, 1024, 16

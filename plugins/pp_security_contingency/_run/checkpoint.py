@@ -13,9 +13,9 @@ import numpy as np
 
 from pp_security import FileError, OptionError
 from pp_security.files import atomic_path, check_writable
-from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._fingerprint import Fingerprint
-from pp_security_contingency._ledger import Ledger, row_type
+from pp_security_contingency._run.evaluation import Assessor
+from pp_security_contingency._run.fingerprint import Fingerprint
+from pp_security_contingency._run.worst_cases import Ledger, row_type
 
 _FORMAT, _FIRST_FORMAT = "pp_security contingencies 2", "pp_security contingencies 1"
 SECONDS_BETWEEN_SAVES = 10.0

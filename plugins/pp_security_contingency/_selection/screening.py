@@ -17,8 +17,8 @@ import numpy as np
 from pp_security.errors import listing
 from pp_security.outages import outage_label
 from pp_security.search import require_fraction, require_whole
-from pp_security_contingency._coupling import coupled_pairs
-from pp_security_contingency._scan import Estimates, Scan, combinations
+from pp_security_contingency._run.scan import Estimates, Scan, combinations
+from pp_security_contingency._selection.coupling import coupled_pairs
 
 _USUAL_TOP, _LEAST_CASES_PER_TOP, _MOST_CASES = 10, 25, 30_000
 # Shares of the budget. What a stage does not need goes back to the rankings.

@@ -14,8 +14,8 @@ import numpy as np
 
 from pp_security.solver import kernel
 from pp_security.solver.kernels import PQ, PV, System, Work, factorize, jacobian, mismatch
-from pp_security_contingency import _lanes
-from pp_security_contingency._lanes import WIDTH, load, load_pair, spread, store, store_pair, total
+from pp_security_contingency._batch import simd
+from pp_security_contingency._batch.simd import WIDTH, load, load_pair, spread, store, store_pair, total
 
 _GROUPS = 2
 _MOST_ROWS = _GROUPS * WIDTH
@@ -54,8 +54,8 @@ class Corrections(NamedTuple):
         room = min(n, most_starts * _tree_height(triangles))
         shapes = (WIDTH, (WIDTH, MOST_NODES), WIDTH, (WIDTH, room))
         counts, nodes, length, path = (np.zeros(shape, dtype=np.int64) for shape in shapes)
-        w, v = (_lanes.empty(WIDTH, _GROUPS, room, 2) for _ in range(2))
-        inverse, small = _lanes.zeros(WIDTH, _MOST_ROWS, _GROUPS), _lanes.zeros(2, _GROUPS)
+        w, v = (simd.empty(WIDTH, _GROUPS, room, 2) for _ in range(2))
+        inverse, small = simd.zeros(WIDTH, _MOST_ROWS, _GROUPS), simd.zeros(2, _GROUPS)
         return Corrections(counts, nodes, length, path, w, v, inverse, np.full(n, -1), small)
 
 
@@ -173,7 +173,7 @@ def _invert(matrix: np.ndarray, size: int, swaps: np.ndarray) -> None:
             if r != c:
                 factor = matrix[r, group, lane]
                 for g in range(groups):
-                    kept = _lanes.where(1 << lane if g == group else 0, 0.0, load(matrix, r * _GROUPS + g))
+                    kept = simd.where(1 << lane if g == group else 0, 0.0, load(matrix, r * _GROUPS + g))
                     store(matrix, r * _GROUPS + g, kept - factor * load(matrix, c * _GROUPS + g))
     for c in range(size - 1, -1, -1):
         g, lane = c // WIDTH, c % WIDTH
@@ -239,7 +239,7 @@ def correct(own: Corrections, case: int, residual: np.ndarray, y: np.ndarray) ->
         amount = 0.0
         for g in range(groups if row < rows else 0):
             used = (1 << min(rows - g * WIDTH, WIDTH)) - 1
-            amount += total(_lanes.where(used, load(matrix, row * _GROUPS + g) * load(small, g), 0.0))
+            amount += total(simd.where(used, load(matrix, row * _GROUPS + g) * load(small, g), 0.0))
         small[1, row // WIDTH, row % WIDTH] = amount
     for g in range(groups):
         w, amounts = own.w[case, g], load(small, _GROUPS + g)

@@ -8,11 +8,11 @@ import numpy as np
 
 from pp_security.solver import kernel
 from pp_security.solver.kernels import DEAD, System, Work, solve_with_limits, unbalanced
-from pp_security_contingency._catalog import Effects, put_back, take_out
-from pp_security_contingency._chord import SOLVED, UNSOLVED
-from pp_security_contingency._decoupled import Reactances, dc_flow, fast_decoupled
-from pp_security_contingency._lanes import WIDTH
-from pp_security_contingency._topology import SHORTFALL, SURPLUS, Graph, Trail, clear, cut_off
+from pp_security_contingency._batch.chord import SOLVED, UNSOLVED
+from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
+from pp_security_contingency._batch.outage_changes import Effects, put_back, take_out
+from pp_security_contingency._batch.simd import WIDTH
+from pp_security_contingency._batch.topology import SHORTFALL, SURPLUS, Graph, Trail, clear, cut_off
 
 NEWTON, FAST_DECOUPLED, DC = range(3)
 _NEWTON_ITERATIONS = 12

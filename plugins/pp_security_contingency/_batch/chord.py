@@ -13,9 +13,8 @@ import numpy as np
 
 from pp_security.solver import kernel
 from pp_security.solver.kernels import AT_MIN, DEAD, PQ, PV, REF, Controls, System
-from pp_security_contingency import _lanes
-from pp_security_contingency._catalog import Effects, put_back, take_out
-from pp_security_contingency._compensation import (
+from pp_security_contingency._batch import simd
+from pp_security_contingency._batch.compensation import (
     MOST_NODES,
     Corrections,
     Triangles,
@@ -23,8 +22,18 @@ from pp_security_contingency._compensation import (
     factorise_base,
     prepare,
 )
-from pp_security_contingency._lanes import ALL, WIDTH, above, larger, load_pair, spread, store_pair, where
-from pp_security_contingency._topology import Graph, Trail, clear, cut_off
+from pp_security_contingency._batch.outage_changes import Effects, put_back, take_out
+from pp_security_contingency._batch.simd import (
+    ALL,
+    WIDTH,
+    above,
+    larger,
+    load_pair,
+    spread,
+    store_pair,
+    where,
+)
+from pp_security_contingency._batch.topology import Graph, Trail, clear, cut_off
 
 # How far a case has come. From NEAR, Newton's method goes on where the chord method stopped.
 UNSOLVED, NEAR, SOLVED = range(3)
@@ -83,7 +92,7 @@ class Pack(NamedTuple):
             np.zeros((WIDTH, MOST_NODES, 3), dtype=complex),
             np.zeros((WIDTH, MOST_NODES), dtype=bool),
             np.zeros((WIDTH, 2 * MOST_NODES)),
-            *(_lanes.empty(n, 2) for _ in range(3)),
+            *(simd.empty(n, 2) for _ in range(3)),
         )
 
 
@@ -103,7 +112,7 @@ def _forward(base: Base, balanced: np.ndarray, v: np.ndarray, z: np.ndarray) -> 
         e, f = load_pair(v, i)
         a, b = e * real + (f * imag - power[i, 0].real), f * real - (e * imag + power[i, 0].imag)
         if base.has_zip:
-            vm = _lanes.sqrt(e * e + f * f)
+            vm = simd.sqrt(e * e + f * f)
             a -= vm * (power[i, 1].real + vm * power[i, 2].real)
             b -= vm * (power[i, 1].imag + vm * power[i, 2].imag)
         a = where(balanced[i] * (system.kind[i] >= PV), a, 0.0)

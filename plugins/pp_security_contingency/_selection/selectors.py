@@ -12,8 +12,8 @@ from pp_security import OptionError
 from pp_security.errors import suggestion
 from pp_security.registry import default_registry
 from pp_security.search import Optimizer, SubsetProblem, Vectors, find_optimizer, minimize
-from pp_security_contingency._scan import Scan
-from pp_security_contingency._screening import Screening
+from pp_security_contingency._run.scan import Scan
+from pp_security_contingency._selection.screening import Screening
 
 _HOOK = "register_outage_selectors"
 _MOST_CASES_TO_EXHAUST = 5000

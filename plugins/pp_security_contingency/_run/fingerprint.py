@@ -13,7 +13,7 @@ import pandas as pd
 from pp_security import Grid, Solver
 from pp_security.limits import Limits
 from pp_security.solver.kernels import PV, REF
-from pp_security_contingency._assessor import Assessor
+from pp_security_contingency._run.evaluation import Assessor
 
 _DEEPEST = 6
 

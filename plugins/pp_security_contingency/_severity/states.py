@@ -10,9 +10,9 @@ import numpy as np
 from pp_security import Grid
 from pp_security.limits import Limits
 from pp_security.outages import Outage
-from pp_security_contingency import _lanes
-from pp_security_contingency._lanes import WIDTH
-from pp_security_contingency._measure import FIGURES, Found, Monitor, measure
+from pp_security_contingency._batch import simd
+from pp_security_contingency._batch.simd import WIDTH
+from pp_security_contingency._severity.measure import FIGURES, Found, Monitor, measure
 
 
 class States:
@@ -132,7 +132,7 @@ class States:
         return self._measured[name]
 
     def _measure(self, wanted: np.ndarray, found: Found) -> None:
-        out = _lanes.zeros(len(self._v), len(FIGURES))
+        out = simd.zeros(len(self._v), len(FIGURES))
         measure(self._monitor, self._v, self._off, wanted, out, found)
         self._measured = dict(zip(FIGURES, out[self._kept // WIDTH, :, self._kept % WIDTH].T, strict=True))
         if self._switches:

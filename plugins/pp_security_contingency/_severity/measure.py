@@ -10,9 +10,9 @@ import numpy as np
 from pp_security import Solver
 from pp_security.limits import Limits
 from pp_security.solver import kernel
-from pp_security_contingency._catalog import Effects
-from pp_security_contingency._decoupled import Reactances
-from pp_security_contingency._lanes import WIDTH, above, larger, load_pair, spread, sqrt, store, where
+from pp_security_contingency._batch.decoupled import Reactances
+from pp_security_contingency._batch.outage_changes import Effects
+from pp_security_contingency._batch.simd import WIDTH, above, larger, load_pair, spread, sqrt, store, where
 
 FIGURES = (
     "flow_mw",

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pp_security.solver import kernel
-from pp_security_contingency._catalog import Effects
+from pp_security_contingency._batch.outage_changes import Effects
 
 # The columns of what a case loses. A graph search fills the first five: also the units that could supply
 # what is cut off, and the slacks and ends of DC links in it. A solver counts the parts that split off

@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_security_contingency._baseline import Baseline
-from pp_security_contingency._engine import Engine
-from pp_security_contingency._indices import SeverityIndex, rate
-from pp_security_contingency._ledger import DIVERGED, ISLANDED, SOLVED, VIOLATION, Ledger, blank_rows
-from pp_security_contingency._topology import (
+from pp_security_contingency._batch.engine import Engine
+from pp_security_contingency._batch.topology import (
     LIVE_ISLANDS,
     LOST_BUSES,
     LOST_GENERATION,
@@ -19,6 +16,9 @@ from pp_security_contingency._topology import (
     SHORTFALL,
     SURPLUS,
 )
+from pp_security_contingency._run.worst_cases import DIVERGED, ISLANDED, SOLVED, VIOLATION, Ledger, blank_rows
+from pp_security_contingency._severity.baseline import Baseline
+from pp_security_contingency._severity.indices import SeverityIndex, rate
 
 
 class Assessed(NamedTuple):

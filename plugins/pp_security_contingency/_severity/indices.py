@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_security import OptionError, PluginError
-from pp_security_contingency._measure import OVERLOADED, VM_MARGIN_PU
-from pp_security_contingency._states import States
+from pp_security_contingency._severity.measure import OVERLOADED, VM_MARGIN_PU
+from pp_security_contingency._severity.states import States
 
 _VOLTAGE_SCALE = 1e4
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security.limits import Limits
-from pp_security_contingency._engine import Engine
+from pp_security_contingency._batch.engine import Engine
 
 # Nearly every outage moves an old violation a little. It counts as worse from this share of its limit on.
 _WORSE_LOADING_PERCENT, _WORSE_VOLTAGE_PERCENT = 1.0, 0.2

@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_security.solver.kernels import PV
-from pp_security_contingency._assessor import Assessor
-from pp_security_contingency._engine import Engine
+from pp_security_contingency._batch.engine import Engine
+from pp_security_contingency._run.evaluation import Assessor
 
 _PAIRS_PER_BLOCK = 500_000
 _RADIAL = 1e-7

@@ -1,0 +1,1 @@
+"""One run: evaluating cases, keeping the worst, and saving progress."""
