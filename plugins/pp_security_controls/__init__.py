@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_security import hookimpl
-from pp_security_controls._control import Control, ControlKind
-from pp_security_controls._control import Hooks as _Hooks
-from pp_security_controls._kinds import LoadShedding, Redispatch, SetPoints, ShuntSteps, Taps
+from pp_security_controls._actions.control import Control, ControlKind
+from pp_security_controls._actions.control import Hooks as _Hooks
+from pp_security_controls._actions.kinds import LoadShedding, Redispatch, SetPoints, ShuntSteps, Taps
+from pp_security_controls._actions.space import NoControlError
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._setup import ControlProblem
-from pp_security_controls._space import NoControlError
 from pp_security_controls._study import select_controls
 
 __all__ = [

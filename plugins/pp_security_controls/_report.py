@@ -10,12 +10,12 @@ import pandas as pd
 
 from pp_security.outages import outage_label
 from pp_security.search import Vectors
-from pp_security_controls._assessor import Assessor
-from pp_security_controls._cases import Trial
-from pp_security_controls._check import Checker
-from pp_security_controls._guide import Guide, worst_first
+from pp_security_controls._criteria.cases import Trial
+from pp_security_controls._criteria.check import Checker
+from pp_security_controls._criteria.scores import Assessor
 from pp_security_controls._result import ControlsResult
-from pp_security_controls._searches import Found
+from pp_security_controls._search.linear_model import Guide, worst_first
+from pp_security_controls._search.searches import Found
 from pp_security_controls._tables import bus_table, margins_table, outage_column, violations_table
 
 _SEARCH_COLUMNS = ["n_changes", "cost", "feasible", "proven", "verified", "changes"]

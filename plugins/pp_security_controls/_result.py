@@ -15,8 +15,8 @@ from pp_security.net_tables import require_net
 from pp_security.outages import Outage, as_outage, check_outages, outage_label
 from pp_security.result import new_axes
 from pp_security_controls import _plots
-from pp_security_controls._check import net_with
-from pp_security_controls._control import Cells, edited_tables
+from pp_security_controls._actions.control import Cells, edited_tables
+from pp_security_controls._criteria.check import net_with
 from pp_security_cpf import CPFResult, GrowthOption, cpf
 
 if TYPE_CHECKING:

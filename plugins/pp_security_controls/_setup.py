@@ -15,13 +15,13 @@ from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit, voltage_limits
 from pp_security.outages import Outages, resolve_outages
 from pp_security.search import require_whole
-from pp_security_controls._assessor import Assessor
-from pp_security_controls._cases import Case
-from pp_security_controls._control import ControlsOption, resolve_kinds
-from pp_security_controls._goal import Goal
-from pp_security_controls._problem import PlanProblem
-from pp_security_controls._screening import worst_outages
-from pp_security_controls._space import Space
+from pp_security_controls._actions.control import ControlsOption, resolve_kinds
+from pp_security_controls._actions.space import Space
+from pp_security_controls._criteria.cases import Case
+from pp_security_controls._criteria.goal import Goal
+from pp_security_controls._criteria.scores import Assessor
+from pp_security_controls._criteria.screening import worst_outages
+from pp_security_controls._search.problem import PlanProblem
 from pp_security_cpf import GrowthOption, margin
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from pp_security.limits import Limit
 from pp_security.outages import Outages, outage_label
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, require_whole, resolve_seed
-from pp_security_controls._control import ControlsOption
+from pp_security_controls._actions.control import ControlsOption
 from pp_security_controls._report import build_result
 from pp_security_controls._result import ControlsResult
-from pp_security_controls._searches import Searches, default_optimizer
+from pp_security_controls._search.searches import Searches, default_optimizer
 from pp_security_controls._setup import USUAL_FLOW, Required, prepare
 from pp_security_cpf import GrowthOption
 

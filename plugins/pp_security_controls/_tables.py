@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pp_security.outages import Outage
-from pp_security_controls._cases import Trial
+from pp_security_controls._criteria.cases import Trial
 
 if TYPE_CHECKING:
-    from pp_security_controls._assessor import Assessor
+    from pp_security_controls._criteria.scores import Assessor
 
 
 def outage_column(outages: Sequence[Outage]) -> pd.Series:

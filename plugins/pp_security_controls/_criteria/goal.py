@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_security.search import Vectors
-from pp_security_controls._space import Space
+from pp_security_controls._actions.space import Space
 
 # Three tiers of violation, each outweighing all of the next: cases that have no operating point, voltages
 # outside their limits, and margin short of the required. The last two count in whole quanta, so that a plan

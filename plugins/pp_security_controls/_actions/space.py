@@ -12,9 +12,9 @@ import pandas as pd
 from pp_security import Grid, OptionError, PluginError
 from pp_security.errors import listing, warn
 from pp_security.search import Vectors
-from pp_security_controls._control import Cells, Control, ControlKind
-from pp_security_controls._effects import Effects, Probe
-from pp_security_controls._kinds import ShuntStep
+from pp_security_controls._actions.control import Cells, Control, ControlKind
+from pp_security_controls._actions.effects import Effects, Probe
+from pp_security_controls._actions.kinds import ShuntStep
 
 _NO_TAP_EFFECT = (
     "moving it has no effect in pandapower; "

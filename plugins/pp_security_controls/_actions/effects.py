@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_security import Grid, Solver
-from pp_security_controls._control import Control
+from pp_security_controls._actions.control import Control
 
 # For each quantity of `_quantities`: the rows that change, and by how much per unit of the control's value.
 Effect = dict[str, tuple[np.ndarray, np.ndarray]]

@@ -13,8 +13,8 @@ import pandas as pd
 from pp_security import ConvergenceError, Grid, UnsupportedError
 from pp_security.confirm import run_pandapower
 from pp_security.outages import Outage, net_after
-from pp_security_controls._cases import Trial
-from pp_security_controls._control import Cells, edited_tables
+from pp_security_controls._actions.control import Cells, edited_tables
+from pp_security_controls._criteria.cases import Trial
 from pp_security_controls._tables import outage_column
 
 if TYPE_CHECKING:

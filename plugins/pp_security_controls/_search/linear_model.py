@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_security.search import Vectors
-from pp_security_controls._assessor import Assessor
-from pp_security_controls._goal import Tally
+from pp_security_controls._criteria.goal import Tally
+from pp_security_controls._criteria.scores import Assessor
 
 _CRITICAL_CASES = 5
 _LONGEST_PATH = 128

@@ -14,7 +14,7 @@ import pandas as pd
 from pp_security import DataError, Grid, OptionError, Solver
 from pp_security.errors import listing, warn
 from pp_security.search import require_whole
-from pp_security_controls._control import Cells, Control
+from pp_security_controls._actions.control import Cells, Control
 
 # One price for all rows, or a price by index.
 Price = float | Mapping[int, float]

@@ -12,8 +12,8 @@ import numpy as np
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.outages import Outage, outage_label
 from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch, solve_with_limits
-from pp_security_controls._control import Control
-from pp_security_controls._effects import Effects
+from pp_security_controls._actions.control import Control
+from pp_security_controls._actions.effects import Effects
 from pp_security_cpf import GrowthOption, Margin, margin
 
 VM_TOLERANCE_PU = 1e-6

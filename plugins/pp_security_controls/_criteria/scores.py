@@ -12,9 +12,9 @@ import numpy as np
 
 from pp_security.parallel import map_chunks, worker_count
 from pp_security.search import Vectors
-from pp_security_controls._cases import Case, Trial
-from pp_security_controls._goal import Goal, Tally
-from pp_security_controls._space import Space, Twins
+from pp_security_controls._actions.space import Space, Twins
+from pp_security_controls._criteria.cases import Case, Trial
+from pp_security_controls._criteria.goal import Goal, Tally
 
 Score = tuple[float, float]  # violation and objective
 

@@ -13,8 +13,8 @@ import pandas as pd
 
 from pp_security import OptionError
 from pp_security.search import Problem, Scores, Vectors
-from pp_security_controls._assessor import Assessor, Score
-from pp_security_controls._guide import Guide, worst_first
+from pp_security_controls._criteria.scores import Assessor, Score
+from pp_security_controls._search.linear_model import Guide, worst_first
 from pp_security_controls._tables import margins_table
 
 _MOVES_AT_ONCE = 8

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_security.search import Optimizer, Stop, Vectors, minimize
-from pp_security_controls._assessor import Assessor
-from pp_security_controls._problem import PlanProblem
+from pp_security_controls._criteria.scores import Assessor
+from pp_security_controls._search.problem import PlanProblem
 from pp_security_optimizers import Auto, IteratedLocalSearch
 
 _LEAST_SECONDS = 1e-3
