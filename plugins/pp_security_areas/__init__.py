@@ -4,21 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_security import hookimpl
-from pp_security_areas._areas import voltage_areas
-from pp_security_areas._compare import CompareAreasResult, compare_areas
-from pp_security_areas._decoupled import decoupled as _decoupled_method
-from pp_security_areas._distance import electrical_distance as _distance_method
-from pp_security_areas._given import given as _given_method
-from pp_security_areas._load_curve import AreaDecouplingResult, area_decoupling
-from pp_security_areas._methods import AreaMethod, Partition
-from pp_security_areas._methods import Hooks as _Hooks
-from pp_security_areas._mode_shape import mode_shape as _mode_shape_method
-from pp_security_areas._model import QVModel
-from pp_security_areas._modes import AllBusModesResult, QVModesResult, all_bus_modes, qv_modes
-from pp_security_areas._result import Agreement, VoltageAreasResult
-from pp_security_areas._row_angle import row_angle as _row_angle_method
-from pp_security_areas._sensitivities import SensitivitiesResult, sensitivities
-from pp_security_areas._sweep import AreaSweepResult, area_sweep
+from pp_security_areas._linear.model import QVModel
+from pp_security_areas._methods.decoupled import decoupled as _decoupled_method
+from pp_security_areas._methods.distance import electrical_distance as _distance_method
+from pp_security_areas._methods.given import given as _given_method
+from pp_security_areas._methods.interface import AreaMethod, Partition
+from pp_security_areas._methods.interface import Hooks as _Hooks
+from pp_security_areas._methods.mode_shape import mode_shape as _mode_shape_method
+from pp_security_areas._methods.row_angle import row_angle as _row_angle_method
+from pp_security_areas._studies.areas import voltage_areas
+from pp_security_areas._studies.compare import CompareAreasResult, compare_areas
+from pp_security_areas._studies.load_curve import AreaDecouplingResult, area_decoupling
+from pp_security_areas._studies.modes import AllBusModesResult, QVModesResult, all_bus_modes, qv_modes
+from pp_security_areas._studies.result import Agreement, VoltageAreasResult
+from pp_security_areas._studies.sensitivities import SensitivitiesResult, sensitivities
+from pp_security_areas._studies.sweep import AreaSweepResult, area_sweep
 
 __all__ = [
     "Agreement",

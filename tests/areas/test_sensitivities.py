@@ -9,7 +9,6 @@ import pytest
 import pp_security as pps
 from areas.grids import awkward, line, with_devices
 from pp_security.solver import Factors
-from pp_security_areas import _reduced, _sensitivities
 from random_nets import network
 
 STEP = 0.01

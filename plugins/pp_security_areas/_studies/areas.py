@@ -11,11 +11,10 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, Solver, study
 from pp_security.flow import Flow, takes_flow
-from pp_security_areas import _tables, _tidy
-from pp_security_areas._eigen import smallest_modes
-from pp_security_areas._map import Sketch
-from pp_security_areas._measures import leakage, mean_leakage, pilot_score
-from pp_security_areas._methods import (
+from pp_security_areas._linear.eigen import smallest_modes
+from pp_security_areas._linear.model import QVModel, solved
+from pp_security_areas._methods import tidy
+from pp_security_areas._methods.interface import (
     AreaMethod,
     Partition,
     find_method,
@@ -24,8 +23,10 @@ from pp_security_areas._methods import (
     require_count,
     run_method,
 )
-from pp_security_areas._model import QVModel, solved
-from pp_security_areas._result import VoltageAreasResult
+from pp_security_areas._methods.measures import leakage, mean_leakage, pilot_score
+from pp_security_areas._plots.map import Sketch
+from pp_security_areas._studies import tables
+from pp_security_areas._studies.result import VoltageAreasResult
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -65,9 +66,9 @@ class Recipe:
     def run(self, model: QVModel) -> tuple[Partition, np.ndarray]:
         """The tidied partition with its areas numbered from 0, and the positions that were attached."""
         found = run_method(self.method, model, self.options)
-        area = _tidy.split_into_pieces(model, found.area) if self.split else found.area
-        kept = _tidy.renumbered(_tidy.without_small(model, area, self.min_size))
-        area = _tidy.attached(model, kept) if self.attach else kept
+        area = tidy.split_into_pieces(model, found.area) if self.split else found.area
+        kept = tidy.renumbered(tidy.without_small(model, area, self.min_size))
+        area = tidy.attached(model, kept) if self.attach else kept
         numbers, first = np.unique(kept, return_index=True)
         origin = found.area[first[numbers >= 0]].tolist()
         columns = {name: dict(enumerate(map(values.get, origin))) for name, values in found.columns.items()}
@@ -148,9 +149,9 @@ def voltage_areas(
     found, was_attached = recipe.run(model)
     area = found.area
     score = pilot_score(model, area) if found.pilot_score is None else found.pilot_score
-    pilots, shares = _tables.pilot_table(model, area, score), leakage(model, area)
-    sources, ties = _tables.source_table(model, area), _tables.tie_table(model, area)
-    table = _tables.area_table(model, area, pilots, sources, ties)
+    pilots, shares = tables.pilot_table(model, area, score), leakage(model, area)
+    sources, ties = tables.source_table(model, area), tables.tie_table(model, area)
+    table = tables.area_table(model, area, pilots, sources, ties)
     table = table.assign(
         leakage=shares, **{name: list(values.values()) for name, values in found.columns.items()}
     )
@@ -177,12 +178,12 @@ def voltage_areas(
 
 def _bus_table(model: QVModel, area: np.ndarray, was_attached: np.ndarray, pilots: pd.Series) -> pd.DataFrame:
     buses = model.grid.buses
-    position, numbers = model.positions(buses), _tables.area_at(model, area, buses)
+    position, numbers = model.positions(buses), tables.area_at(model, area, buses)
     how = np.select(
         [position < 0, numbers < 0, was_attached[position]], ["dead", "none", "attached"], "method"
     )
     columns = {
-        "area": _tables.shown(numbers),
+        "area": tables.shown(numbers),
         "assigned_by": how.astype(object),
         "is_pilot": buses.isin(pilots),
     }

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_security_areas._model import QVModel
-from pp_security_areas._reduced import in_blocks
+from pp_security_areas._linear.model import QVModel
+from pp_security_areas._linear.reduced import in_blocks
 
 
 def leakage(model: QVModel, area: np.ndarray) -> np.ndarray:

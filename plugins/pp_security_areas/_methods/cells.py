@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 
-from pp_security_areas._model import QVModel, membership
-from pp_security_areas._order import canonical_rank, levels
-from pp_security_areas._reduced import in_blocks
+from pp_security_areas._linear.model import QVModel, membership
+from pp_security_areas._linear.reduced import in_blocks
+from pp_security_areas._methods.order import canonical_rank, levels
 
 MOST_CELLS = 1000
 

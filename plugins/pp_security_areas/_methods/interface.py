@@ -12,7 +12,7 @@ import numpy as np
 from pp_security import OptionError, PluginError, hookspec
 from pp_security.errors import suggestion
 from pp_security.registry import default_registry
-from pp_security_areas._model import QVModel
+from pp_security_areas._linear.model import QVModel
 
 
 @dataclass(frozen=True)

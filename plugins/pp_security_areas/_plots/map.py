@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 
-from pp_security_areas._model import QVModel
+from pp_security_areas._linear.model import QVModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

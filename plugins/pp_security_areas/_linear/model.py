@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pp_security import Grid, Solver
 from pp_security.flow import Flow
 from pp_security.solver.kernels import PQ, PV, REF, jacobian, mismatch
-from pp_security_areas._reduced import Reduced
+from pp_security_areas._linear.reduced import Reduced
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

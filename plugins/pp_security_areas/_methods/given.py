@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from pp_security import DataError, Grid, OptionError
 from pp_security.errors import suggestion
-from pp_security_areas._methods import Partition
-from pp_security_areas._model import QVModel
+from pp_security_areas._linear.model import QVModel
+from pp_security_areas._methods.interface import Partition
 
 
 def as_labels(areas: Any, grid: Grid | None = None) -> pd.Series:

@@ -11,8 +11,8 @@ import pandas as pd
 from pp_security import OptionError, Result
 from pp_security.errors import listing
 from pp_security.result import new_axes
-from pp_security_areas._given import agreement, as_labels
-from pp_security_areas._map import Sketch, draw_areas
+from pp_security_areas._methods.given import agreement, as_labels
+from pp_security_areas._plots.map import Sketch, draw_areas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pp_security_areas._model import QVModel, membership
+from pp_security_areas._linear.model import QVModel, membership
 
 
 def pieces(model: QVModel, area: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import squareform
 
 from pp_security import OptionError
-from pp_security_areas._cells import cells_of
-from pp_security_areas._methods import Partition
-from pp_security_areas._model import QVModel
-from pp_security_areas._tidy import attached
+from pp_security_areas._linear.model import QVModel
+from pp_security_areas._methods.cells import cells_of
+from pp_security_areas._methods.interface import Partition
+from pp_security_areas._methods.tidy import attached
 
 _WEAKEST_COUPLING = 1e-16
 _MOST_PASSES = 50

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pp_security import OptionError
-from pp_security_areas._methods import Partition, nearest_threshold, require_fraction
-from pp_security_areas._model import QVModel
-from pp_security_areas._reduced import in_blocks, unit_rows
+from pp_security_areas._linear.model import QVModel
+from pp_security_areas._linear.reduced import in_blocks, unit_rows
+from pp_security_areas._methods.interface import Partition, nearest_threshold, require_fraction
 
 MIN_COSINES = np.round(1 - np.geomspace(0.7, 1e-6, 120), 8)
 _LARGEST_KEPT = 1500

@@ -13,10 +13,10 @@ from pp_security import DataError, Grid, OptionError, Result, Solver, study
 from pp_security.errors import listing
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
-from pp_security_areas._eigen import Modes, over_largest, smallest_modes
-from pp_security_areas._methods import require_count
-from pp_security_areas._model import QVModel, solved
-from pp_security_areas._plots import label_ticks
+from pp_security_areas._linear.eigen import Modes, over_largest, smallest_modes
+from pp_security_areas._linear.model import QVModel, solved
+from pp_security_areas._methods.interface import require_count
+from pp_security_areas._plots.buses import label_ticks
 from pp_security_cpf import CPFResult, cpf
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from pp_security import Grid, OptionError, Result, Solver, study
 from pp_security.errors import counted, listing
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
-from pp_security_areas._model import QVModel, solved
-from pp_security_areas._plots import draw_alpha_map
-from pp_security_areas._reduced import in_blocks
+from pp_security_areas._linear.model import QVModel, solved
+from pp_security_areas._linear.reduced import in_blocks
+from pp_security_areas._plots.buses import draw_alpha_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from pp_security import ConvergenceError, OptionError
-from pp_security_areas._reduced import Reduced, in_blocks, unit_rows
+from pp_security_areas._linear.reduced import Reduced, in_blocks, unit_rows
 
 _SMALL = 150  # up to here a dense solution is the quicker
 _MOST_ENTRIES = 10_000_000

@@ -15,13 +15,13 @@ from pp_security.errors import counted, listing
 from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outages, outage_label, resolve_outages
 from pp_security.result import new_axes
-from pp_security_areas._areas import Recipe, coverage_of
-from pp_security_areas._given import agreement
-from pp_security_areas._measures import leakage, mean_leakage
-from pp_security_areas._methods import AreaMethod, method_name
-from pp_security_areas._model import LOAD_TABLES, QVModel, solved
-from pp_security_areas._plots import label_ticks
-from pp_security_areas._tables import area_at, shown
+from pp_security_areas._linear.model import LOAD_TABLES, QVModel, solved
+from pp_security_areas._methods.given import agreement
+from pp_security_areas._methods.interface import AreaMethod, method_name
+from pp_security_areas._methods.measures import leakage, mean_leakage
+from pp_security_areas._plots.buses import label_ticks
+from pp_security_areas._studies.areas import Recipe, coverage_of
+from pp_security_areas._studies.tables import area_at, shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pp_security import OptionError
-from pp_security_areas._eigen import over_largest, smallest_modes
-from pp_security_areas._methods import Partition, nearest_threshold, require_count, require_fraction
-from pp_security_areas._model import QVModel
+from pp_security_areas._linear.eigen import over_largest, smallest_modes
+from pp_security_areas._linear.model import QVModel
+from pp_security_areas._methods.interface import Partition, nearest_threshold, require_count, require_fraction
 
 SIGMAS = np.round(np.arange(0.05, 0.955, 0.01), 2)
 _ZERO = 1e-9

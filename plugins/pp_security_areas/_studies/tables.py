@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_security_areas._model import LOAD_TABLES, QVModel
-from pp_security_areas._order import canonical_rank, label_rank, levels
-from pp_security_areas._tidy import pieces
+from pp_security_areas._linear.model import LOAD_TABLES, QVModel
+from pp_security_areas._methods.order import canonical_rank, label_rank, levels
+from pp_security_areas._methods.tidy import pieces
 
 
 def area_at(model: QVModel, area: np.ndarray, buses: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pp_security import OptionError
-from pp_security_areas._cells import Cells, cells_of
-from pp_security_areas._methods import Partition
-from pp_security_areas._model import QVModel, membership
-from pp_security_areas._search import PILOTS, SIZE, SOURCES, Graph, join, refine
+from pp_security_areas._linear.model import QVModel, membership
+from pp_security_areas._methods.cells import Cells, cells_of
+from pp_security_areas._methods.interface import Partition
+from pp_security_areas._methods.search import PILOTS, SIZE, SOURCES, Graph, join, refine
 
 
 def decoupled(model: QVModel, *, n_areas: int | None = None) -> Partition:

@@ -12,12 +12,12 @@ import pandas as pd
 from pp_security import Grid, OptionError, Result, Solver, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
-from pp_security_areas._areas import Recipe, coverage_of
-from pp_security_areas._measures import leakage, mean_leakage
-from pp_security_areas._methods import AreaMethod, find_method, method_name
-from pp_security_areas._model import QVModel, solved
-from pp_security_areas._tables import area_at, shown
-from pp_security_areas._tidy import pieces
+from pp_security_areas._linear.model import QVModel, solved
+from pp_security_areas._methods.interface import AreaMethod, find_method, method_name
+from pp_security_areas._methods.measures import leakage, mean_leakage
+from pp_security_areas._methods.tidy import pieces
+from pp_security_areas._studies.areas import Recipe, coverage_of
+from pp_security_areas._studies.tables import area_at, shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,11 +15,11 @@ from pp_security.errors import listing
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
 from pp_security.solver.kernels import REF
-from pp_security_areas._decoupled import decoupled
-from pp_security_areas._given import given
-from pp_security_areas._model import LOAD_TABLES, QVModel, solved
-from pp_security_areas._result import VoltageAreasResult
-from pp_security_areas._tables import area_at
+from pp_security_areas._linear.model import LOAD_TABLES, QVModel, solved
+from pp_security_areas._methods.decoupled import decoupled
+from pp_security_areas._methods.given import given
+from pp_security_areas._studies.result import VoltageAreasResult
+from pp_security_areas._studies.tables import area_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""The grid linearised at a solution."""

@@ -1,0 +1,1 @@
+"""Ways to find areas, and to measure them."""
