@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_security import hookimpl
-from pp_security_capacitors._levels import levels_from_profile
-from pp_security_capacitors._objectives import BUILT_IN as _BUILT_IN
-from pp_security_capacitors._objectives import Hooks as _Hooks
-from pp_security_capacitors._objectives import Objective, Outcomes
-from pp_security_capacitors._problem import CapacitorProblem
+from pp_security_capacitors._evaluation.objectives import BUILT_IN as _BUILT_IN
+from pp_security_capacitors._evaluation.objectives import Hooks as _Hooks
+from pp_security_capacitors._evaluation.objectives import Objective, Outcomes
+from pp_security_capacitors._inputs.levels import levels_from_profile
 from pp_security_capacitors._result import CapacitorResult
+from pp_security_capacitors._search.problem import CapacitorProblem
 from pp_security_capacitors._study import place_capacitors
 
 __all__ = [

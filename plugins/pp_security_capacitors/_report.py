@@ -8,13 +8,13 @@ import pandas as pd
 from pp_security.errors import listing, warn
 from pp_security.limits import Limits
 from pp_security.search import SearchResult
-from pp_security_capacitors._banks import Banks
-from pp_security_capacitors._check import RunppCheck, Solved
-from pp_security_capacitors._limits import band_of
-from pp_security_capacitors._objectives import Outcomes
+from pp_security_capacitors._evaluation.check import RunppCheck, Solved
+from pp_security_capacitors._evaluation.objectives import Outcomes
+from pp_security_capacitors._inputs.banks import Banks
+from pp_security_capacitors._inputs.limits import band_of
+from pp_security_capacitors._inputs.sites import along_the_feeders
 from pp_security_capacitors._result import CapacitorResult
 from pp_security_capacitors._shunts import next_plan_number
-from pp_security_capacitors._sites import along_the_feeders
 
 # Wider than the tolerances of the two power flows, and far below any measurement.
 _MARGIN_PU, _AGREEMENT_PU, _AGREEMENT_SHARE = 1e-7, 1e-5, 1e-4

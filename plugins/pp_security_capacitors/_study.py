@@ -10,10 +10,10 @@ from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
-from pp_security_capacitors._levels import Levels
-from pp_security_capacitors._objectives import Objective
-from pp_security_capacitors._problem import BankModel, CapacitorProblem, PowerFlow
+from pp_security_capacitors._evaluation.objectives import Objective
+from pp_security_capacitors._inputs.levels import Levels
 from pp_security_capacitors._result import CapacitorResult
+from pp_security_capacitors._search.problem import BankModel, CapacitorProblem, PowerFlow
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pp_security_capacitors._banks import Banks
-from pp_security_capacitors._flows import Flows
-from pp_security_capacitors._meters import Meters
-from pp_security_capacitors._objectives import Slopes
-from pp_security_capacitors._proposals import Model, State, propose
+from pp_security_capacitors._evaluation.flows import Flows
+from pp_security_capacitors._evaluation.meters import Meters
+from pp_security_capacitors._evaluation.objectives import Slopes
+from pp_security_capacitors._inputs.banks import Banks
+from pp_security_capacitors._search.proposals import Model, State, propose
 
 _PROPOSALS = 16
 _MOST_FORCED_SITES, _PARTNERS = 12, 2

@@ -10,7 +10,7 @@ import numpy as np
 from pp_security import Solver
 from pp_security.limits import Limits, node_limits
 from pp_security.solver import kernel
-from pp_security_capacitors._limits import band_of, breakers
+from pp_security_capacitors._inputs.limits import band_of, breakers
 
 LOSSY_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 LOSS, MIN_VM, MAX_VM, DEVIATION, LOADING, VIOLATION = range(6)

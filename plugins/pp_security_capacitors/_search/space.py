@@ -11,8 +11,8 @@ import numpy as np
 from pp_security import OptionError
 from pp_security.parallel import chunked
 from pp_security.search import Problem, Vectors, require_whole
-from pp_security_capacitors._banks import Banks
-from pp_security_capacitors._levels import amount
+from pp_security_capacitors._inputs.banks import Banks
+from pp_security_capacitors._inputs.levels import amount
 
 _BLOCK_CELLS = 1 << 19
 _MOST_LISTED_PATTERNS = 2_000_000

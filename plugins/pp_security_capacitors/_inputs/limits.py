@@ -8,7 +8,7 @@ import pandas as pd
 from pp_security import Grid
 from pp_security.errors import listing, warn
 from pp_security.limits import Limit, Limits
-from pp_security_capacitors._levels import amount
+from pp_security_capacitors._inputs.levels import amount
 
 DEFAULT_BAND_PU = (0.93, 1.05)
 

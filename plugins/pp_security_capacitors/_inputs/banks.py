@@ -14,7 +14,7 @@ import numpy as np
 
 from pp_security import OptionError
 from pp_security.search import require_whole
-from pp_security_capacitors._levels import amount
+from pp_security_capacitors._inputs.levels import amount
 
 MOST_BANKS = 100
 _MOST_REMEMBERED = 2000

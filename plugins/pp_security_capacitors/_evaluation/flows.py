@@ -7,9 +7,9 @@ import pandas as pd
 
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.solver.kernels import System, Work
-from pp_security_capacitors._levels import SCALED_TABLES
-from pp_security_capacitors._newton import Base, linearise, newton_plans
-from pp_security_capacitors._sweep import build_tree, sweep_plans
+from pp_security_capacitors._evaluation.newton import Base, linearise, newton_plans
+from pp_security_capacitors._evaluation.sweep import build_tree, sweep_plans
+from pp_security_capacitors._inputs.levels import SCALED_TABLES
 
 
 class Flows:

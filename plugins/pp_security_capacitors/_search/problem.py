@@ -15,18 +15,25 @@ from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import chunked
 from pp_security.search import Scores, SearchResult, Vectors
-from pp_security_capacitors import _meters
-from pp_security_capacitors._banks import Banks
-from pp_security_capacitors._check import RunppCheck
-from pp_security_capacitors._flows import Flows
-from pp_security_capacitors._guide import Guide
-from pp_security_capacitors._levels import Levels, amount, read_levels, rising_order
-from pp_security_capacitors._limits import plan_limits
-from pp_security_capacitors._objectives import BUILT_IN, Objective, Outcomes, find_objective, judge, slopes_at
+from pp_security_capacitors._evaluation import meters
+from pp_security_capacitors._evaluation.check import RunppCheck
+from pp_security_capacitors._evaluation.flows import Flows
+from pp_security_capacitors._evaluation.objectives import (
+    BUILT_IN,
+    Objective,
+    Outcomes,
+    find_objective,
+    judge,
+    slopes_at,
+)
+from pp_security_capacitors._inputs.banks import Banks
+from pp_security_capacitors._inputs.levels import Levels, amount, read_levels, rising_order
+from pp_security_capacitors._inputs.limits import plan_limits
+from pp_security_capacitors._inputs.sites import adjacent_sites, candidate_buses
 from pp_security_capacitors._report import report
 from pp_security_capacitors._result import CapacitorResult
-from pp_security_capacitors._sites import adjacent_sites, candidate_buses
-from pp_security_capacitors._space import PlanSpace
+from pp_security_capacitors._search.linear_model import Guide
+from pp_security_capacitors._search.space import PlanSpace
 from pp_security_optimizers import biased_prior
 
 if TYPE_CHECKING:
@@ -116,7 +123,7 @@ class CapacitorProblem(PlanSpace):
         )
         self._flows = Flows(solver, self.levels, nodes, 2 if bank_model == "shunt" else 0, power_flow)
         self.power_flow = self._flows.method
-        self._meters = _meters.meters_of(solver, limits)
+        self._meters = meters.meters_of(solver, limits)
         self._check = RunppCheck(grid, self.levels, limits, bank_model, solver.flow)
         self.prior = self._biased_start().repeat(banks.width)
         self._guide: Guide | None = None
@@ -157,18 +164,18 @@ class CapacitorProblem(PlanSpace):
         patterns = self._plans(vectors)[rows, sites]
         mvar = np.zeros((len(vectors), self._n_sites, len(self.levels)))
         mvar[rows, sites] = self._banks.connected_mvar(patterns)
-        readings = _meters.measure(self._meters, self._flows.solve(mvar))
+        readings = meters.measure(self._meters, self._flows.solve(mvar))
         return Outcomes(
             levels=self.levels,
             capital_recovery_factor=self._recovery,
             investment=np.bincount(rows, self._banks.investment(patterns), len(vectors)).astype(float),
             mvar=mvar,
-            loss_mw=readings[_meters.LOSS] * self._flows.base_mva,
-            min_vm_pu=readings[_meters.MIN_VM],
-            max_vm_pu=readings[_meters.MAX_VM],
-            deviation_pu=readings[_meters.DEVIATION],
-            max_loading_percent=100 * readings[_meters.LOADING],
-            violation=readings[_meters.VIOLATION],
+            loss_mw=readings[meters.LOSS] * self._flows.base_mva,
+            min_vm_pu=readings[meters.MIN_VM],
+            max_vm_pu=readings[meters.MAX_VM],
+            deviation_pu=readings[meters.DEVIATION],
+            max_loading_percent=100 * readings[meters.LOADING],
+            violation=readings[meters.VIOLATION],
         )
 
     def evaluate(self, vectors: Vectors) -> Scores:

@@ -14,8 +14,8 @@ from pp_security.confirm import branch_results, run_pandapower
 from pp_security.errors import warn
 from pp_security.limits import Limits
 from pp_security.outages import net_after
-from pp_security_capacitors._levels import SCALED_TABLES
-from pp_security_capacitors._limits import breakers
+from pp_security_capacitors._inputs.levels import SCALED_TABLES
+from pp_security_capacitors._inputs.limits import breakers
 from pp_security_capacitors._shunts import next_plan_number, shunt_table
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What the user states: banks, levels, limits and sites."""
