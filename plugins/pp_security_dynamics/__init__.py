@@ -4,9 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_security import hookimpl
-from pp_security_dynamics._clearing import ClearingTimeResult, clearing_time
-from pp_security_dynamics._data import add_typical_data, load_dynamics
-from pp_security_dynamics._events import (
+from pp_security_dynamics._data.events import (
     ClearFault,
     Close,
     Event,
@@ -19,15 +17,17 @@ from pp_security_dynamics._events import (
     read_event_table,
     read_events,
 )
-from pp_security_dynamics._facts import Device, create_facts, device_changes, make_devices
-from pp_security_dynamics._modes import Linearisation, damping_ratio
-from pp_security_dynamics._result import DynamicResult
-from pp_security_dynamics._scenario import Scenario
-from pp_security_dynamics._simulate import SimulationResult, simulate
-from pp_security_dynamics._small_signal import SmallSignalResult, small_signal
-from pp_security_dynamics._system import DynamicSystem
-from pp_security_dynamics._tables import create_exciter, create_governor, create_machine, create_pss
-from pp_security_dynamics._trajectory import Trajectory
+from pp_security_dynamics._data.facts import Device, create_facts, device_changes, make_devices
+from pp_security_dynamics._data.filling import add_typical_data, load_dynamics
+from pp_security_dynamics._data.tables import create_exciter, create_governor, create_machine, create_pss
+from pp_security_dynamics._models.modes import Linearisation, damping_ratio
+from pp_security_dynamics._models.scenario import Scenario
+from pp_security_dynamics._models.system import DynamicSystem
+from pp_security_dynamics._models.trajectory import Trajectory
+from pp_security_dynamics._studies.clearing import ClearingTimeResult, clearing_time
+from pp_security_dynamics._studies.result import DynamicResult
+from pp_security_dynamics._studies.simulate import SimulationResult, simulate
+from pp_security_dynamics._studies.small_signal import SmallSignalResult, small_signal
 
 __all__ = [
     "ClearFault",

@@ -14,10 +14,10 @@ from pp_security import ConvergenceError, DataError, Grid, OptionError, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outage, as_outage, outage_label
 from pp_security.result import new_axes
-from pp_security_dynamics._events import Fault
-from pp_security_dynamics._result import DynamicResult
-from pp_security_dynamics._scenario import Scenario, require_positive
-from pp_security_dynamics._system import DynamicSystem
+from pp_security_dynamics._data.events import Fault
+from pp_security_dynamics._models.scenario import Scenario, require_positive
+from pp_security_dynamics._models.system import DynamicSystem
+from pp_security_dynamics._studies.result import DynamicResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

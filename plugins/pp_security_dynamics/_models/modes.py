@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import linalg
 
 from pp_security import ConvergenceError, UnsupportedError
-from pp_security_dynamics._facts import Device
+from pp_security_dynamics._data.facts import Device
 from pp_security_dynamics._kernels import layout
 from pp_security_dynamics._kernels.integrate import linearise
-from pp_security_dynamics._system import DynamicSystem
+from pp_security_dynamics._models.system import DynamicSystem
 
 MOST_STATES = 6000
 _LOOP_STATES = ("washout", "lead_1", "lead_2")

@@ -10,8 +10,8 @@ from pp_security import OptionError, UnsupportedError
 from pp_security.outages import net_table
 from pp_security_dynamics import _events as events
 from pp_security_dynamics._kernels.layout import BASE_MVA
-from pp_security_dynamics._machines import Machines
-from pp_security_dynamics._network import Network, Topology, factorise
+from pp_security_dynamics._models.machines import Machines
+from pp_security_dynamics._models.network import Network, Topology, factorise
 
 _TIE_ADMITTANCE = 1 / 1e-7j * np.array([1, -1, -1, 1])
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}

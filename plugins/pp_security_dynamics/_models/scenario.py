@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from pp_security import OptionError
-from pp_security_dynamics._events import ClearFault, Events, Fault, LoadStep, read_events, timeline
-from pp_security_dynamics._facts import Device
+from pp_security_dynamics._data.events import ClearFault, Events, Fault, LoadStep, read_events, timeline
+from pp_security_dynamics._data.facts import Device
 from pp_security_dynamics._kernels import layout
 from pp_security_dynamics._kernels.integrate import integrate
-from pp_security_dynamics._system import DynamicSystem
-from pp_security_dynamics._trajectory import Trajectory
+from pp_security_dynamics._models.system import DynamicSystem
+from pp_security_dynamics._models.trajectory import Trajectory
 
 _DEFAULT_STEP_S = 0.005
 _MOST_SUBSTEPS = 200

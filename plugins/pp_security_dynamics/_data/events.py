@@ -16,7 +16,7 @@ import pandas as pd
 from pp_security import FileError, OptionError, read_table
 from pp_security.errors import suggestion, warn
 from pp_security.outages import as_outage
-from pp_security_dynamics._facts import filled
+from pp_security_dynamics._data.facts import filled
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from pp_security import DataError
 from pp_security.net_tables import NetTable
-from pp_security_dynamics import _tables
+from pp_security_dynamics._data import tables
+from pp_security_dynamics._data.tables import lead_lag
 from pp_security_dynamics._kernels import layout
-from pp_security_dynamics._network import Network
-from pp_security_dynamics._tables import lead_lag
+from pp_security_dynamics._models.network import Network
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -25,7 +25,7 @@ class _Rows:
     """The rows of a table that belong to running machines. `at` is the position of each one's machine."""
 
     def __init__(self, table: NetTable, frame: pd.DataFrame, position: dict[tuple[str, int], int]) -> None:
-        at = np.array([position.get(key, -1) for key in _tables.keys(frame)], dtype=np.int64)
+        at = np.array([position.get(key, -1) for key in tables.keys(frame)], dtype=np.int64)
         self.used = (at >= 0) & (frame["in_service"].to_numpy() if "in_service" in frame else True)
         self.name, self.frame, self.at = table.name, frame, at[self.used]
 
@@ -65,8 +65,8 @@ class Machines:
         running = np.flatnonzero(network.on["sources"] & network.is_unit)
         owners = zip(sources.table[running].tolist(), sources.index[running].tolist(), strict=True)
         source = dict(zip(owners, running.tolist(), strict=True))
-        frame = _tables.MACHINE.read(net)
-        known = _tables.keys(frame)
+        frame = tables.MACHINE.read(net)
+        known = tables.keys(frame)
         self.keys = [key for key in known if key in source]
         self.position = {key: position for position, key in enumerate(self.keys)}
         bare = [key for key in source if key not in self.position]
@@ -83,17 +83,17 @@ class Machines:
         self.records, self.loops = np.zeros(count, layout.MACHINE), np.zeros(count, layout.LOOP)
         self.x = np.zeros((count, layout.N_STATES))
         self.in_use = np.zeros(self.x.shape, dtype=bool)
-        rows = _Rows(_tables.MACHINE, frame, self.position)
+        rows = _Rows(tables.MACHINE, frame, self.position)
         self.index, self.assumed = frame.index[rows.used], rows["assumed"]
         self.sn_mva, self.h_s = rows["sn_mva"], rows["h_s"]
         self.node_angle, self.node_offset = network.angles()
         self._start(rows, network)
         for table, attach in (
-            (_tables.EXCITER, self._exciters),
-            (_tables.GOVERNOR, self._governors),
-            (_tables.PSS, self._stabilisers),
+            (tables.EXCITER, self._exciters),
+            (tables.GOVERNOR, self._governors),
+            (tables.PSS, self._stabilisers),
         ):
-            if (controls := _tables.read(table, net)) is not None:
+            if (controls := tables.read(table, net)) is not None:
                 orphans = _Rows(table, controls, dict.fromkeys(bare, 0))
                 orphans.refuse(orphans.at == 0, None, "its ext_grid has no machine in net.machine")
                 rows = _Rows(table, controls, self.position)

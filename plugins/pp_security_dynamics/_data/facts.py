@@ -15,9 +15,9 @@ import pandas as pd
 from pp_security import OptionError
 from pp_security.errors import suggestion
 from pp_security.net_tables import Column, NetTable, require_net
-from pp_security_dynamics import _tables
+from pp_security_dynamics._data import tables
+from pp_security_dynamics._data.tables import numbers, refuse
 from pp_security_dynamics._kernels.layout import BASE_MVA
-from pp_security_dynamics._tables import numbers, refuse
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -40,7 +40,7 @@ _DAMPING = [
     Column("damping_element", str, None, choices=SERIES_TABLES),
     Column("damping_element_index", int, None, refers_to="damping_element"),
     Column("damping_tw_s", float, 10.0, positive=True),
-    *_tables.time_constants("damping_t1_s", "damping_t2_s", "damping_t3_s", "damping_t4_s"),
+    *tables.time_constants("damping_t1_s", "damping_t2_s", "damping_t3_s", "damping_t4_s"),
     Column("damping_max_pu", float, None, positive=True),
 ]
 
@@ -58,9 +58,9 @@ def _check_devices(rows: pd.DataFrame) -> None:
             refuse(
                 "facts", rows, needed & np.isnan(numbers(rows, column)), column, "this device needs a value"
             )
-        _tables.check_around_zero("facts", rows, *limits)
-    _tables.check_lead_lag("facts", rows, "damping_t1_s", "damping_t2_s")
-    _tables.check_lead_lag("facts", rows, "damping_t3_s", "damping_t4_s")
+        tables.check_around_zero("facts", rows, *limits)
+    tables.check_lead_lag("facts", rows, "damping_t1_s", "damping_t2_s")
+    tables.check_lead_lag("facts", rows, "damping_t3_s", "damping_t4_s")
     named, numbered = (rows[name].notna().to_numpy() for name in ("damping_element", "damping_element_index"))
     refuse("facts", rows, named != numbered, "damping_element", "goes together with damping_element_index")
     blind = shunt & (numbers(rows, "damping_k_pu") != 0) & ~named
@@ -80,7 +80,7 @@ FACTS = NetTable(
         Column("name", str, None),
         Column("in_service", bool, True),
     ],
-    unique=_tables.KEY,
+    unique=tables.KEY,
     check=_check_devices,
 )
 FACTS_TYPE = NetTable(
@@ -162,7 +162,7 @@ def _type_settings(net: pandapowerNet) -> dict[str, dict[str, Any]]:
         "tcsc": {**series, "k_pu": 0.2 / size**2, "xc_min_fraction": -0.2},
         "sssc": {**series, "k_pu": 0.2 / size, "xc_min_fraction": -0.5, "u_min_pu": -0.1, "u_max_pu": 0.1},
     }
-    if (stored := _tables.read(FACTS_TYPE, net)) is not None:
+    if (stored := tables.read(FACTS_TYPE, net)) is not None:
         for row in stored[[column.name for column in FACTS_TYPE.columns]].to_dict("records"):
             settings[row.pop("device")] |= filled(row)
     return settings
@@ -215,4 +215,4 @@ def device_changes(net: pandapowerNet, devices: Iterable[Device]) -> dict[str, A
 
     A row for the same site is replaced.
     """
-    return _tables.merged(FACTS, net, pd.DataFrame(map(dataclasses.asdict, devices), dtype=object))
+    return tables.merged(FACTS, net, pd.DataFrame(map(dataclasses.asdict, devices), dtype=object))

@@ -16,7 +16,8 @@ from pp_security import DataError, FileError, OptionError, Solver, read_table
 from pp_security.errors import listing, suggestion, warn
 from pp_security.flow import resolve_flow
 from pp_security.net_tables import NetTable, require_net
-from pp_security_dynamics import _facts, _tables
+from pp_security_dynamics._data import facts
+from pp_security_dynamics._data import tables as _tables
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -31,8 +32,8 @@ _TABLES = {
         _tables.EXCITER,
         _tables.GOVERNOR,
         _tables.PSS,
-        _facts.FACTS_TYPE,
-        _facts.FACTS,
+        facts.FACTS_TYPE,
+        facts.FACTS,
     )
 }
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -133,14 +134,14 @@ def _read(table: NetTable, net: pandapowerNet, source: Source, sheet: str | None
         warn(f"{source} has no rows")
     _warn_of_missing_units(table.name, rows, list(kinds))
     # A table of devices without sites describes their types.
-    if table is _facts.FACTS_TYPE or (table is _facts.FACTS and not {"bus", "element"} & set(rows)):
-        both = pd.concat([_facts.FACTS_TYPE.read(net), _facts.FACTS_TYPE.checked(rows)], ignore_index=True)
-        return _facts.FACTS_TYPE.changes(net, both.drop_duplicates("device", keep="last", ignore_index=True))
+    if table is facts.FACTS_TYPE or (table is facts.FACTS and not {"bus", "element"} & set(rows)):
+        both = pd.concat([facts.FACTS_TYPE.read(net), facts.FACTS_TYPE.checked(rows)], ignore_index=True)
+        return facts.FACTS_TYPE.changes(net, both.drop_duplicates("device", keep="last", ignore_index=True))
     records = [
-        _located(net, table.name, at, _facts.filled(row)) for at, row in enumerate(rows.to_dict("records"))
+        _located(net, table.name, at, facts.filled(row)) for at, row in enumerate(rows.to_dict("records"))
     ]
     records = list(map(_tables.with_model, records)) if table is _tables.MACHINE else records
-    records = _facts.completed(net, records) if table is _facts.FACTS else records
+    records = facts.completed(net, records) if table is facts.FACTS else records
     return _tables.merged(table, net, pd.DataFrame(records, dtype=object))
 
 

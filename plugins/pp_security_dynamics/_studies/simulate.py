@@ -14,11 +14,11 @@ from pp_security import Grid, OptionError, study
 from pp_security.errors import suggestion, warn
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
-from pp_security_dynamics._events import Events
-from pp_security_dynamics._result import DynamicResult
-from pp_security_dynamics._scenario import Scenario
-from pp_security_dynamics._system import DynamicSystem
-from pp_security_dynamics._trajectory import Trajectory
+from pp_security_dynamics._data.events import Events
+from pp_security_dynamics._models.scenario import Scenario
+from pp_security_dynamics._models.system import DynamicSystem
+from pp_security_dynamics._models.trajectory import Trajectory
+from pp_security_dynamics._studies.result import DynamicResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

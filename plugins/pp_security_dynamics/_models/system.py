@@ -14,13 +14,13 @@ from pp_security import Grid, Solver
 from pp_security.errors import listing, warn
 from pp_security.flow import Flow, resolve_flow
 from pp_security.outages import Outage, as_outage, net_after
-from pp_security_dynamics import _data, _facts, _tables
-from pp_security_dynamics._facts import Device
+from pp_security_dynamics._data import facts, filling, tables
+from pp_security_dynamics._data.facts import Device
 from pp_security_dynamics._kernels import layout
-from pp_security_dynamics._machines import Machines
-from pp_security_dynamics._network import Network, Topology
-from pp_security_dynamics._ports import Assembly, Port, series_obstacle
-from pp_security_dynamics._switching import Switching
+from pp_security_dynamics._models.device_ports import Assembly, Port, series_obstacle
+from pp_security_dynamics._models.machines import Machines
+from pp_security_dynamics._models.network import Network, Topology
+from pp_security_dynamics._models.switching import Switching
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -64,9 +64,9 @@ class DynamicSystem:
         if data is not None or typical_data:
             before, source = source, copy.copy(source)
             if data is not None:
-                _data.load_dynamics(source, data)
+                filling.load_dynamics(source, data)
             if typical_data:
-                _data.fill_typical(source, self.power_flow(), "round_rotor", ext_grids=False)
+                filling.fill_typical(source, self.power_flow(), "round_rotor", ext_grids=False)
             self._data = {name: table for name, table in source.items() if table is not before.get(name)}
         self._prepare(source)
         if held := self._held():
@@ -76,7 +76,7 @@ class DynamicSystem:
         self._network = Network(self.power_flow())
         self.grid = self._network.grid
         self._machines = Machines(net, self._network)
-        self.devices = _facts.as_devices(_tables.read(_facts.FACTS, net))
+        self.devices = facts.as_devices(tables.read(facts.FACTS, net))
         self._topologies: dict[bytes, Topology] = {}
         self._ports: dict[Device, Port] = {}
         self.assumed = bool(self._machines.assumed.any())
@@ -154,7 +154,7 @@ class DynamicSystem:
 
     def takes_series_device(self, table: str, index: int) -> bool:
         """Whether a branch is one whose reactance a tcsc or sssc can change."""
-        if table not in _facts.SERIES_TABLES:
+        if table not in facts.SERIES_TABLES:
             return False
         return series_obstacle(self._network, int(self.grid.branches.find(table, index)[0])) is None
 

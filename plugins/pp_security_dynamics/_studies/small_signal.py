@@ -13,9 +13,9 @@ from pp_security import DataError, Grid, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outage, as_outage
 from pp_security.result import new_axes
-from pp_security_dynamics._modes import Linearisation, damping_ratio
-from pp_security_dynamics._result import DynamicResult
-from pp_security_dynamics._system import DynamicSystem
+from pp_security_dynamics._models.modes import Linearisation, damping_ratio
+from pp_security_dynamics._models.system import DynamicSystem
+from pp_security_dynamics._studies.result import DynamicResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from pp_security_dynamics._facts import Device
+from pp_security_dynamics._data.facts import Device
 from pp_security_dynamics._kernels import layout
 from pp_security_dynamics._kernels.network import branch_power
-from pp_security_dynamics._ports import Assembly
+from pp_security_dynamics._models.device_ports import Assembly
 
 if TYPE_CHECKING:
-    from pp_security_dynamics._scenario import Scenario
+    from pp_security_dynamics._models.scenario import Scenario
 
 
 class Trajectory:

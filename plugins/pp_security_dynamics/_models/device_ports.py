@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_security import OptionError, UnsupportedError
-from pp_security_dynamics._facts import Device
+from pp_security_dynamics._data.facts import Device
+from pp_security_dynamics._data.tables import lead_lag
 from pp_security_dynamics._kernels import layout
-from pp_security_dynamics._machines import Machines, loop_states
-from pp_security_dynamics._network import Network
-from pp_security_dynamics._switching import Stage
-from pp_security_dynamics._tables import lead_lag
+from pp_security_dynamics._models.machines import Machines, loop_states
+from pp_security_dynamics._models.network import Network
+from pp_security_dynamics._models.switching import Stage
 
 _KINDS = {"svc": layout.SVC, "tcsc": layout.TCSC, "sssc": layout.SSSC, "statcom": layout.STATCOM}
 

@@ -1,0 +1,1 @@
+"""The tables and events that users give."""

@@ -1,0 +1,1 @@
+"""The machines, the network and the devices, prepared for runs."""
