@@ -9,6 +9,8 @@ import pytest
 import pp_security as pps
 from areas.grids import awkward, line, with_devices
 from pp_security.solver import Factors
+from pp_security_areas._linear import reduced
+from pp_security_areas._studies import sensitivities
 from random_nets import network
 
 STEP = 0.01
@@ -78,9 +80,9 @@ def test_own_sensitivities_survive_the_pivoting_fallback(monkeypatch):
 def test_a_large_grid_keeps_the_weakest_columns(monkeypatch):
     grid = pps.Grid(network("case300"))
     whole = pps.sensitivities(grid)
-    monkeypatch.setattr(_sensitivities, "_MOST_BUSES_WHOLE", 200)
-    monkeypatch.setattr(_sensitivities, "_MOST_ENTRIES", 40_000)
-    monkeypatch.setattr(_reduced, "_BLOCK_ENTRIES", 2000)
+    monkeypatch.setattr(sensitivities, "_MOST_BUSES_WHOLE", 200)
+    monkeypatch.setattr(sensitivities, "_MOST_ENTRIES", 40_000)
+    monkeypatch.setattr(reduced, "_BLOCK_ENTRIES", 2000)
     part = pps.sensitivities(grid)
     assert part.dv_dq.shape == (300, 100)
     assert part.dv_dq.columns[0] == whole.bus.dv_dq_pu_per_mvar.abs().idxmax()

@@ -10,6 +10,7 @@ import pp_security as pps
 from pp_security.cli import main
 from pp_security.testing import check_study
 from pp_security_contingency import register_outage_selectors, register_severity_indices
+from pp_security_contingency._run import worst_cases
 from pp_security_contingency.testing import check_index
 from random_nets import network, two_buses
 
@@ -107,7 +108,7 @@ def test_stored_common_tower_sets_and_their_pairs():
 
 def test_too_many_violations_are_cut_from_the_mildest(grid, monkeypatch):
     whole = pps.contingencies(grid, order=2)
-    monkeypatch.setattr(_ledger, "MOST_VIOLATIONS", 100)
+    monkeypatch.setattr(worst_cases, "MOST_VIOLATIONS", 100)
     cut = pps.contingencies(grid, order=2)
     pd.testing.assert_frame_equal(cut.cases, whole.cases)
     assert 80 < len(cut.violations) <= 100

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_security import OptionError, UnsupportedError
 from pp_security.outages import net_table
-from pp_security_dynamics import _events as events
+from pp_security_dynamics._data import events
 from pp_security_dynamics._kernels.layout import BASE_MVA
 from pp_security_dynamics._models.machines import Machines
 from pp_security_dynamics._models.network import Network, Topology, factorise
