@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pp_security.readers import Reader as Reader
     from pp_security.readers import read_net as read_net
     from pp_security.readers import write_net as write_net
+    from pp_security.regulators import create_regulator as create_regulator
     from pp_security.result import Result as Result
     from pp_security.result import read_result as read_result
     from pp_security.solver import Solver as Solver
@@ -61,6 +62,7 @@ _LAZY = {
     "Result": "result",
     "Solver": "solver",
     "create_outage": "outages",
+    "create_regulator": "regulators",
     "read_net": "readers",
     "read_result": "result",
     "read_table": "tables",
@@ -85,6 +87,7 @@ __all__ = [
     "__version__",
     "cases",
     "create_outage",
+    "create_regulator",
     "hookimpl",
     "hookspec",
     "read_net",

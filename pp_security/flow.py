@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar, get_args
 
@@ -20,6 +20,7 @@ R = TypeVar("R")
 
 Balance = Literal["slack", "max_p_mw", "headroom", "slack_weight"]
 Islands = Literal["dead", "live"]
+RegulatorKind = Literal["remote", "taps", "shunts", "phase"]
 
 # The fields that studies also take as keywords of their own.
 _KEYWORDS = ("enforce_q_lims", "release_q_lims", "distributed_slack")
@@ -38,6 +39,8 @@ class FlowOptions:
         balance: Who makes up what an outage changes: the "slack", or all units within their P limits, in
             proportion to "max_p_mw", to their "headroom" or to "slack_weight".
         islands: Whether a part without a slack is "dead", or "live" if it has load and a unit to supply it.
+        regulate: Whether regulators act, or which: units that hold a "remote" bus, "taps", "shunts" and
+            "phase" shifters.
     """
 
     enforce_q_lims: bool = False
@@ -45,6 +48,7 @@ class FlowOptions:
     distributed_slack: bool = False
     balance: Balance = "slack"
     islands: Islands = "dead"
+    regulate: bool | Sequence[RegulatorKind] = False
 
     def __post_init__(self) -> None:
         for name in _KEYWORDS:
@@ -54,6 +58,14 @@ class FlowOptions:
         for name, choices in (("balance", get_args(Balance)), ("islands", get_args(Islands))):
             if not isinstance(value := getattr(self, name), str) or value not in choices:
                 raise OptionError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+        object.__setattr__(self, "regulate", _regulate(self.regulate))
+
+    @property
+    def regulator_kinds(self) -> frozenset[str]:
+        """The kinds of regulator that act."""
+        if isinstance(self.regulate, bool):
+            return frozenset(get_args(RegulatorKind) if self.regulate else ())
+        return frozenset(self.regulate)
 
     @property
     def redispatches(self) -> bool:
@@ -66,12 +78,29 @@ class FlowOptions:
         return self.redispatches or self.distributed_slack or self.islands == "live"
 
 
+def _regulate(given: Any) -> bool | tuple[str, ...]:
+    """True, False, or the kinds in a fixed order, so that equal choices compare equal."""
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    known = get_args(RegulatorKind)
+    kinds = list(given) if isinstance(given, list | tuple | set | frozenset) else [given]
+    for kind in kinds:
+        if not isinstance(kind, str) or kind not in known:
+            raise OptionError(
+                f"regulate is True, False or kinds of regulator, not {kind!r}. {suggestion(kind, known)}"
+            )
+    chosen = tuple(kind for kind in known if kind in kinds)
+    return bool(chosen) if len(chosen) in (0, len(known)) else chosen
+
+
 Flow: TypeAlias = FlowOptions | Mapping[str, Any] | Literal["runpp", "realistic"] | None
 """The annotation for a `flow` option."""
 
 _PRESETS = {
     "runpp": FlowOptions(),
-    "realistic": FlowOptions(enforce_q_lims=True, release_q_lims=True, balance="max_p_mw", islands="live"),
+    "realistic": FlowOptions(
+        enforce_q_lims=True, release_q_lims=True, balance="max_p_mw", islands="live", regulate=True
+    ),
 }
 _FIELDS = [field.name for field in dataclasses.fields(FlowOptions)]
 

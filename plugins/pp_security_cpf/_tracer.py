@@ -66,9 +66,12 @@ class Tracer:
 
         # The multiplier's own scale: the rise at which some node's added load equals its short-circuit power.
         stiffness = np.add.reduceat(np.abs(system.y), system.pattern.y_start[:-1].astype(np.intp))
-        steepest = (np.abs(growth).sum(axis=1) / np.maximum(stiffness, 1e-12))[system.kind > REF].max(
-            initial=0
+        # A bus that is an island by itself has no short-circuit power to compare with.
+        n_branches = np.bincount(
+            solver.grid.branches.nodes[solver.state.branch_on].ravel(), minlength=len(stiffness)
         )
+        counts = (system.kind > REF) & (n_branches > 0)
+        steepest = (np.abs(growth).sum(axis=1) / np.maximum(stiffness, 1e-12))[counts].max(initial=0)
         scale = 1 / steepest if steepest else 1.0
         self._farthest = multiplier + _SHORT_CIRCUIT_POWERS * scale
         # Angles move together across a large grid, and would drown the few voltages that collapse.

@@ -33,6 +33,14 @@ _BRANCH = {
     "min_shift_degree": nan,
     "max_shift_degree": nan,
     "controlled_bus": 0,
+    # Its control holds that bus's voltage, or the MW into the branch there, within a band. NaN is no control.
+    "band_low": nan,
+    "band_high": nan,
+    "holds_flow": False,
+    "holds_its_own_side": False,
+    "continuous": False,
+    # False if the file switches the control off.
+    "regulates": True,
     # Admittances at the two buses that trip with the branch.
     "y_from_pu": 0j,
     "y_to_pu": 0j,
@@ -66,6 +74,9 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         # NaN is the voltage that the file stores for the bus.
         "vm_pu": nan,
         "controlled_bus": 0,
+        "share": nan,
+        "slope_pu_per_mvar": 0.0,
+        "regulates": True,
         # A compensator holds the voltage of a PQ bus too, and is never the slack. A fixed unit holds none.
         "is_compensator": False,
         "is_fixed": False,
@@ -84,6 +95,8 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "controlled_bus": 0,
         "min_vm_pu": nan,
         "max_vm_pu": nan,
+        "continuous": False,
+        "regulates": True,
         # The number, from 1, of the branch that it trips with.
         "branch_row": 0,
     },
@@ -107,6 +120,8 @@ class Case:
     # Whether the ratings of transformers, and of the other branches, are currents in MVA at nominal voltage.
     trafos_rated_by_current: bool = False
     lines_rated_by_current: bool = False
+    # The solver settings of a RAW file.
+    settings: dict[str, int] = field(default_factory=dict)
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {name: [] for name in _COLUMNS})
     columns: dict[str, dict[str, Any]] = field(default_factory=dict)
     _assumptions: dict[str, list[Any]] = field(default_factory=dict)

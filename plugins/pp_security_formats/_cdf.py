@@ -172,10 +172,18 @@ def _branch(case: Case, record: Record) -> None:
     if kind < 2:
         return
     low, high = sorted((record.number("minimum tap", 0), record.number("maximum tap", 0)))
-    case.assume(_devices.PHASE_CONTROL if kind == 4 else _devices.TAP_CONTROL, f"{ends[0]}-{ends[1]}")
+    if kind == 3:
+        case.assume(_devices.TAP_CONTROL, f"{ends[0]}-{ends[1]}")
+    else:
+        band = sorted((record.number("minimum", 0), record.number("maximum", 0)))
+        row |= {"band_low": band[0], "band_high": band[1], "holds_flow": kind == 4}
+        row |= {
+            "holds_its_own_side": record.integer("side", 0) == 1,
+            "continuous": record.number("step", 0) <= 0,
+        }
+    if (step := record.number("step", 0)) > 0 and (high - low) / step < 1e4:
+        row["tap_positions"] = round((high - low) / step) + 1
     if kind == 4:
         row |= {"min_shift_degree": low, "max_shift_degree": high}
         return
     row |= {"min_ratio": low, "max_ratio": high, "controlled_bus": record.integer("controlled bus", 0)}
-    if (step := record.number("step", 0)) > 0 and (high - low) / step < 1e4:
-        row["tap_positions"] = round((high - low) / step) + 1

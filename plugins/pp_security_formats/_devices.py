@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 from pp_security_formats._case import Case
 
-TAP_CONTROL = "tap control is not modelled, and these transformers keep the tap in the file"
-PHASE_CONTROL = "phase shifter control is not modelled, and these transformers keep the angle in the file"
-SHUNT_CONTROL = "switched shunt control is not modelled, and the banks keep their present Mvar at buses"
+TAP_CONTROL = "the control of these transformers is not modelled, and they keep the setting in the file"
+SHUNT_CONTROL = "the control of these switched shunts is not modelled, and they keep their Mvar, at buses"
 AREA_CONTROL = "area interchange control is not modelled, and generation stays as in the file in areas"
 HVDC = "HVDC links are fixed injections (ward rows), worked out from their set points"
 

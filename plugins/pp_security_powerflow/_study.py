@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from pp_security import Grid, Result, Solver, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
-from pp_security_powerflow._res_tables import res_tables
+from pp_security_powerflow._res_tables import regulated_tables, res_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +29,7 @@ class PowerFlowResult(Result):
         injection: Loads, sgens and the like, positive into the grid.
         shunt: Consumption of shunts and wards.
         loss_mw: Losses of all branches.
+        regulators: Each that acts: its `setting` `before` and `after`, what it has `held`, and its `status`.
     """
 
     bus: pd.DataFrame
@@ -37,6 +38,7 @@ class PowerFlowResult(Result):
     injection: pd.DataFrame
     shunt: pd.DataFrame
     loss_mw: float
+    regulators: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def summary(self) -> str:
         vm_pu, loading = self.bus.vm_pu, self.branch.loading_percent.dropna()
@@ -49,6 +51,8 @@ class PowerFlowResult(Result):
             lines.append("  highest loading {:.1f} % ({} {})".format(loading.max(), *loading.idxmax()))
         if at_limit := int((self.generator.at_limit != "").sum()):
             lines.append(f"  sources at a reactive limit: {at_limit}")
+        if len(self.regulators):
+            lines.append(f"  regulators: {_regulation(self.regulators)}")
         if dead := int(vm_pu.isna().sum()):
             lines.append(f"  buses without supply: {dead}")
         return "\n".join(lines)
@@ -63,9 +67,25 @@ class PowerFlowResult(Result):
         return ax
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
-        """pandapower's own `res_*` tables, so that its plots and checks work on this solution."""
+        """pandapower's own `res_*` tables, so that its plots and checks work on this solution.
+
+        It also writes where the regulators have moved, so that runpp finds the same solution.
+        """
         self.require_rows(net, "bus", self.bus.index)
-        return {**res_tables(self, net), "converged": True}
+        return {**res_tables(self, net), **regulated_tables(self, net), "converged": True}
+
+
+def _regulation(table: pd.DataFrame) -> str:
+    counts = {"moved": int(((table.after - table.before).abs() > 1e-6).sum())}
+    for status, words in (
+        ("at_limit", "at a limit"),
+        ("hunting", "hunting"),
+        ("no_effect", "without effect"),
+    ):
+        counts[words] = int((table.status == status).sum())
+    return ", ".join(
+        [f"{len(table):,} act", *(f"{count:,} {words}" for words, count in counts.items() if count)]
+    )
 
 
 @study
@@ -91,4 +111,5 @@ def power_flow(
         flow: How the grid responds: runpp, realistic, or fields of FlowOptions. The three above override it.
     """
     solver = Solver(net, flow=flow).solve()
-    return PowerFlowResult(**solver.tables(), loss_mw=solver.loss_mw)
+    regulators = solver.regulation().drop(columns="device") if solver.flow.regulate else pd.DataFrame()
+    return PowerFlowResult(**solver.tables(), loss_mw=solver.loss_mw, regulators=regulators)

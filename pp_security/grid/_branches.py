@@ -154,13 +154,16 @@ def _models(tables: Tables, table: Table, kv: np.ndarray, usable: np.ndarray) ->
 def model_at_tap(tables: Tables, name: str, index: int, tap_pos: float) -> np.ndarray:
     """The admittances of one transformer, a row per winding, with its tap changer at another position."""
     frame: pd.DataFrame = tables.net[name].loc[[index]].assign(tap_pos=float(tap_pos))
+    return models_of(tables, name, frame, [index])[:, 0]
+
+
+def models_of(tables: Tables, name: str, frame: pd.DataFrame, labels: Any) -> np.ndarray:
+    """(windings, rows, 4): the admittances of edited rows of the transformers that `labels` names."""
     end_kv = {end: tables.net["bus"].vn_kv.loc[frame[end]].to_numpy(dtype=float) for end in ENDS[name]}
-    admittance = branch_models(tables, name, frame, end_kv)[0]
+    admittance = branch_models(tables, name, frame, end_kv, labels)[0]
     if not np.isfinite(admittance).all():
-        raise DataError(
-            f"the position {tap_pos} gives no usable ratio", table=name, column="tap_pos", rows=[index]
-        )
-    return admittance
+        raise DataError("a tap position gives no usable ratio", table=name, column="tap_pos", rows=labels)
+    return admittance.reshape(-1, len(frame), 4)
 
 
 def _usable(table: Table, finite: list[str], positive: list[str]) -> np.ndarray:

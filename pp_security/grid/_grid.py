@@ -14,7 +14,9 @@ from pp_security.errors import DataError, OptionError, listing
 from pp_security.grid import _branches, _devices
 from pp_security.grid._elements import Branches, Injections, Shunts, Sources
 from pp_security.grid._reading import Tables, check_scope, restore, snapshot, warn_of_controllers
+from pp_security.grid._regulators import read_regulators
 from pp_security.grid._topology import Topology, elimination_rank
+from pp_security.regulators._controllers import translate
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -36,6 +38,7 @@ class Grid:
         node_kv: The nominal voltage of each node.
         node_in_service: False for the node of a bus that is out of service.
         shunt_branch: For each of `shunts`, the row of the branch that it trips with, or -1.
+        other_controllers: The rows of `net.controller` that are in service and are no regulators.
         options: The power-flow options stored in the net, over runpp's defaults.
     """
 
@@ -47,7 +50,7 @@ class Grid:
             raise DataError(
                 "the net has no slack: it needs an ext_grid, or a gen with slack=True, in service"
             )
-        warn_of_controllers(self._tables)
+        warn_of_controllers(self.other_controllers, could_act=False)
 
     @classmethod
     def of(cls, net: pandapowerNet | Grid) -> Grid:
@@ -87,6 +90,7 @@ class Grid:
         self.node_bus[self.bus_node[descending]] = topology.bus.index[descending]
         for values in (self.bus_node, self.node_kv, self.node_in_service, self.node_bus):
             values.setflags(write=False)
+        self._of_controllers, self.other_controllers = translate(saved)
         self._derived: dict[Any, Any] = {}
 
     def __repr__(self) -> str:
@@ -96,6 +100,24 @@ class Grid:
     def net(self) -> pandapowerNet:
         """The net as it was converted, for reading. Take a `copy.deepcopy` to change it or run runpp."""
         return restore(self._tables.net)
+
+    @cached_property
+    def regulators(self) -> pd.DataFrame:
+        """The rows of `net.regulator` in service, and those that stand for a controller, with `kind`."""
+        return read_regulators(self._tables, self._of_controllers)
+
+    @property
+    def has_regulators(self) -> bool:
+        """Whether there may be any. It is far quicker than reading them."""
+        return bool(self._of_controllers) or isinstance(self._tables.net.get("regulator"), pd.DataFrame)
+
+    def _warn_of_idle_controllers(self, acting: frozenset[str]) -> None:
+        """Once, for the first solver: it is the study's own, and later ones may be its tools."""
+        if self._of_controllers and self._derived.setdefault("first_flow", token := object()) is token:
+            idle = self.regulators[
+                (self.regulators["controller"] >= 0) & ~self.regulators["kind"].isin(acting)
+            ]
+            warn_of_controllers(idle["controller"].unique().tolist(), could_act=True)
 
     def nodes(self, buses: int | Iterable[int]) -> np.ndarray:
         """The nodes of one or more buses."""
@@ -146,6 +168,11 @@ class Grid:
             steps[row] = step
             self._derived[key] = complex(_devices.shunt_admittance(self._tables, steps)[row])
         return self._derived[key]
+
+    def _admittance_per_step(self) -> np.ndarray:
+        """For each row of `net.shunt`; NaN if its steps come from a table."""
+        is_tabulated = self._tables["shunt"].flags("step_dependency_table")
+        return np.where(is_tabulated, np.nan, _devices.shunt_admittance(self._tables, 1.0 * ~is_tabulated))
 
     def _series_controls(self) -> tuple[np.ndarray, np.ndarray]:
         """For each controllable tcsc: its branch row; and its P set point, least and greatest susceptance."""

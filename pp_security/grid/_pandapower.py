@@ -26,11 +26,12 @@ class _PartialNet(dict[str, Any]):
 
 
 def branch_models(
-    tables: Tables, name: str, frame: pd.DataFrame, end_kv: Mapping[str, np.ndarray]
+    tables: Tables, name: str, frame: pd.DataFrame, end_kv: Mapping[str, np.ndarray], labels: Any = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Admittance, series impedance and ratio for rows of one table; a trafo3w gives all hv, mv, then lv.
 
-    `end_kv` holds the nominal voltage behind each bus column.
+    `end_kv` holds the nominal voltage behind each bus column. `labels` name the rows in an error, if they
+    are repeated in the frame.
     """
     from pandapower.pypower.idx_bus import BASE_KV
 
@@ -42,6 +43,8 @@ def branch_models(
     net = _PartialNet(
         {k: v for k, v in tables.net.items() if "characteristic" in k and hasattr(v, "columns")}
     )
+    if "tap_dependency_table" in frame and "trafo_characteristic_table" in net:
+        frame, net["trafo_characteristic_table"] = _own_characteristics(tables, name, frame, labels)
     net.update(dict.fromkeys((*_BRANCH_TABLES, "xward"), NO_ROWS), sn_mva=tables.base_mva, f_hz=tables.f_hz)
     net["_options"] = {**tables.options, "mode": "pf", "tdpf": False}
     # A star point has the nominal voltage of the hv bus.
@@ -68,6 +71,39 @@ def branch_models(
             ]
         )
     return admittance, impedance, ratio
+
+
+def _own_characteristics(
+    tables: Tables, name: str, frame: pd.DataFrame, labels: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give each transformer a characteristic of its own, with the one row for its position.
+
+    pandapower looks a value up by the characteristic alone, so that transformers which share one all get the
+    last one's tap, and it takes a missing position for the nominal ratio.
+    """
+    curves, key = tables.net["trafo_characteristic_table"], ["id_characteristic", "step"]
+    uses = frame["tap_dependency_table"].to_numpy(dtype=float, na_value=0) != 0
+    if (
+        not uses.any()
+        or not {"id_characteristic_table", "tap_pos"} <= set(frame)
+        or not set(key) <= set(curves)
+    ):
+        return frame, curves
+    wanted = frame[["id_characteristic_table", "tap_pos"]].to_numpy(dtype=float, na_value=np.nan)
+    uses &= np.isfinite(wanted[:, 0])
+    curves = curves.drop_duplicates(key, keep="last")
+    known = pd.MultiIndex.from_arrays(curves[key].to_numpy(dtype=float, na_value=np.nan).T)
+    found = known.get_indexer(pd.MultiIndex.from_arrays(wanted.T))
+    is_needed = frame["in_service"].to_numpy(dtype=bool) | (labels is not None)
+    if (missing := uses & (found < 0) & is_needed & np.isfinite(wanted[:, 1])).any():
+        problem = f"net.trafo_characteristic_table has no step {wanted[missing][0, 1]:g} for it"
+        raise DataError(
+            problem, table=name, column="tap_pos", rows=frame.index[missing] if labels is None else labels
+        )
+    rows = np.flatnonzero(uses & (found >= 0))
+    ids = pd.array(np.arange(len(frame)), dtype="Int64")
+    ids[~uses] = pd.NA
+    return frame.assign(id_characteristic_table=ids), curves.iloc[found[rows]].assign(id_characteristic=rows)
 
 
 def _any_branches(net: _PartialNet, case: dict[str, Any]) -> tuple[np.ndarray, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -183,12 +183,10 @@ def check_scope(tables: Tables) -> None:
         raise UnsupportedError("net.user_pf_options asks for tdpf, and line heating is not modelled")
 
 
-def warn_of_controllers(tables: Tables) -> None:
-    if (
-        isinstance(tables.net.get("controller"), pd.DataFrame)
-        and (table := tables["controller"]).in_service.any()
-    ):
+def warn_of_controllers(rows: Sequence[int], *, could_act: bool) -> None:
+    if rows:
+        advice = "pass flow={'regulate': True}, or call" if could_act else "call"
         warn(
-            f"net.controller, rows {listing(table.index[table.in_service])}: controllers are not run, so "
-            "taps and set points stay as they are. To settle them, call pandapower.control.run_control(net)"
+            f"net.controller, rows {listing(rows)}: controllers are not run, so taps and set points stay as "
+            f"they are. To settle them, {advice} pandapower.control.run_control(net)"
         )

@@ -18,6 +18,14 @@ def q_limit(system: System, i: int, side: int, vm: float) -> float:
     return system.q_limits[i, side] + system.b_limits[i, side] * vm * vm
 
 
+@kernel(allocates=False, inline=True)
+def regulation_error(system: System, i: int, vm: float, q: float) -> float:
+    """How far `vm`, the voltage that a node regulates, is above its sources' aim when they give `q`."""
+    if len(system.droop) == 0:
+        return vm - system.vm_set[i]
+    return system.droop[i, 0] * (vm - system.vm_set[i]) + system.droop[i, 1] * q
+
+
 @kernel(allocates=False)
 def mismatch(system: System, x: np.ndarray, work: Work) -> float:
     """Fill `work.v`, `drawn`, `excess` and `residual`. Return the worst residual over its tolerance."""
@@ -43,7 +51,7 @@ def mismatch(system: System, x: np.ndarray, work: Work) -> float:
         elif kind > PQ:
             second = excess[i].imag - q_limit(system, i, kind - AT_MIN, x[i, 1])
         elif kind != DEAD:
-            second = x[system.regulated[i], 1] - system.vm_set[i]
+            second = regulation_error(system, i, x[system.regulated[i], 1], excess[i].imag)
         work.residual[i, 0], work.residual[i, 1] = first, second
         worst = max(worst, max(abs(first), abs(second)) * system.weight[i])
         total += first + second
@@ -79,8 +87,13 @@ def jacobian(system: System, x: np.ndarray, work: Work) -> None:
         if kind > PQ:
             lu[d, 3] -= 2 * x[i, 1] * system.b_limits[i, kind - AT_MIN]
         elif kind < PQ:
+            per_vm, per_q = 1.0, 0.0
+            if len(system.droop) > 0 and kind != DEAD:
+                per_vm, per_q = system.droop[i, 0], system.droop[i, 1]
+            held = system.regulated[i] if kind != DEAD else np.uint32(i)
             for p in range(pattern.lu_start[i], pattern.lu_start[i + 1]):
-                lu[p, 2], lu[p, 3] = 0.0, 1.0 if pattern.lu_column[p] == system.regulated[i] else 0.0
+                lu[p, 2] *= per_q
+                lu[p, 3] = per_q * lu[p, 3] + (per_vm if pattern.lu_column[p] == held else 0.0)
                 if kind < PV:
                     lu[p, 0], lu[p, 1] = 1.0 if p == d else 0.0, 0.0
 

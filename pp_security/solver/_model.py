@@ -29,9 +29,12 @@ class Layout:
     share_units: np.ndarray  # the place of each of `controls.share_nodes` among the sources and injections
 
 
-def layout_of(grid: Grid, n_shared: int) -> Layout:
-    """With control nodes for that many parts whose units share their imbalance. Any unit may join any."""
-    key = ("layout", n_shared)
+def layout_of(grid: Grid, n_shared: int, regulated: np.ndarray) -> Layout:
+    """With control nodes for that many parts whose units share their imbalance. Any unit may join any.
+
+    `regulated` are the pairs of nodes that regulators couple.
+    """
+    key = ("layout", n_shared, regulated.tobytes())
     if key not in grid._derived:
         sources, injections = grid.sources, grid.injections
         rows, settings = grid._series_controls()
@@ -43,7 +46,7 @@ def layout_of(grid: Grid, n_shared: int) -> Layout:
         units = np.flatnonzero(may_share & bool(n_shared))
         nodes = np.concatenate([sources.node, injections.node])[units]
         shares = np.column_stack([controls.repeat(len(nodes)), np.tile(nodes, n_shared)])
-        couplings = np.concatenate([series[:, :2], series[:, ::2], shares])
+        couplings = np.concatenate([series[:, :2], series[:, ::2], shares, regulated])
         pattern, entries = build_pattern(grid.n_nodes + len(rows) + n_shared, grid.branches.nodes, couplings)
         blank = Controls(
             series_nodes=series,
@@ -61,7 +64,7 @@ def layout_of(grid: Grid, n_shared: int) -> Layout:
     return grid._derived[key]
 
 
-def blank_system(layout: Layout) -> System:
+def blank_system(layout: Layout, *, has_droop: bool) -> System:
     n = len(layout.pattern.lu_diagonal)
     return System(
         pattern=layout.pattern,
@@ -75,6 +78,7 @@ def blank_system(layout: Layout) -> System:
         b_limits=np.zeros((n, 2)),
         releasable=np.zeros(n, dtype=bool),
         weight=np.full(n, 1 / _TOLERANCE_PU),
+        droop=np.tile([1.0, 0.0], (n if has_droop else 0, 1)),
     )
 
 

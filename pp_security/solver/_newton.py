@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pp_security.solver._compile import kernel
-from pp_security.solver._equations import jacobian, mismatch, q_limit
+from pp_security.solver._equations import jacobian, mismatch, q_limit, regulation_error
 from pp_security.solver._lu import factorize, substitute
 from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, System, Work
 
@@ -17,6 +17,7 @@ LOWEST_VM_PU = 0.02
 MOST_RELEASES = 4
 VM_TOLERANCE_PU = 1e-8
 _Q_TOLERANCES = 10.0
+_QUICK_ITERATIONS, _WATCHFUL_ITERATIONS, _WATCHFUL_STEP_PU = 15, 60, 0.05
 
 
 @kernel(allocates=False)
@@ -66,6 +67,25 @@ def _overshoot(system: System, x: np.ndarray, work: Work, i: int) -> float:
 
 
 @kernel(allocates=False)
+def wants_control(system: System, x: np.ndarray, i: int) -> bool:
+    """Whether the voltage that a node at a Q limit regulates has crossed its set point."""
+    side = system.kind[i] - AT_MIN
+    past = regulation_error(system, i, x[system.regulated[i], 1], q_limit(system, i, side, x[i, 1]))
+    return (past if side else -past) > VM_TOLERANCE_PU
+
+
+@kernel(allocates=False, inline=True)
+def _regains_control(system: System, x: np.ndarray, i: int) -> bool:
+    return system.kind[i] > PQ and system.releasable[i] and wants_control(system, x, i)
+
+
+@kernel(allocates=False)
+def mark_unsettled(system: System, x: np.ndarray, found: np.ndarray) -> None:
+    for i in range(len(found)):
+        found[i] = _regains_control(system, x, i)
+
+
+@kernel(allocates=False)
 def switch_limits(system: System, x: np.ndarray, work: Work, share: float) -> int:
     """After a solution, change the kinds that it contradicts, and return how many.
 
@@ -83,12 +103,10 @@ def switch_limits(system: System, x: np.ndarray, work: Work, share: float) -> in
             if abs(overshoot) > share * worst:
                 kind[i] = AT_MAX if overshoot > 0 else AT_MIN
                 changed += 1
-        elif kind[i] > PQ and system.releasable[i] and work.releases[i] < MOST_RELEASES:
-            past = x[i, 1] - system.vm_set[i]
-            if (past if kind[i] == AT_MAX else -past) > VM_TOLERANCE_PU:
-                kind[i] = PV
-                work.releases[i] += 1
-                changed += 1
+        elif work.releases[i] < MOST_RELEASES and _regains_control(system, x, i):
+            kind[i] = PV
+            work.releases[i] += 1
+            changed += 1
     for k in range(len(controls.series_nodes)):
         c = controls.series_nodes[k, 0]
         allowed = min(max(x[c, 0], controls.series_settings[k, 1]), controls.series_settings[k, 2])
@@ -113,3 +131,41 @@ def solve_with_limits(
         total += iterations
         if switch_limits(system, x, work, share) == 0:
             return total
+
+
+@kernel(allocates=False)
+def solve_watchfully(system: System, x: np.ndarray, work: Work, share: float) -> int:
+    """As `solve_with_limits`, but in short steps, with the limits applied on the way.
+
+    Without its limits, a unit that cannot reach the bus that it holds has no solution to converge to.
+    """
+    for i in range(len(x)):
+        work.releases[i] = 0
+    for iteration in range(_WATCHFUL_ITERATIONS):
+        error = mismatch(system, x, work)
+        if iteration and switch_limits(system, x, work, share):
+            error = mismatch(system, x, work)
+        elif error <= 1:
+            break
+        if not error < 1e22 or not is_physical(x):
+            return -1
+        jacobian(system, x, work)
+        factorize(system.pattern, work.lu, work.place)
+        substitute(system.pattern, work.lu, work.residual)
+        take_step(x, work.residual, _WATCHFUL_STEP_PU)
+    return solve_with_limits(system, x, work, _QUICK_ITERATIONS, np.inf, share)
+
+
+@kernel(allocates=False)
+def solve_persistently(system: System, x: np.ndarray, work: Work) -> int:
+    """`solve_with_limits`; and where a remote control defeats it, `solve_watchfully` from the same start."""
+    if len(system.droop) == 0:
+        return solve_with_limits(system, x, work, _QUICK_ITERATIONS, np.inf, 0.0)
+    for i in range(len(x)):
+        work.start[i, 0], work.start[i, 1], work.start[i, 2] = x[i, 0], x[i, 1], system.kind[i]
+    iterations = solve_with_limits(system, x, work, _QUICK_ITERATIONS // 2, np.inf, 0.0)
+    if iterations >= 0:
+        return iterations
+    for i in range(len(x)):
+        x[i, 0], x[i, 1], system.kind[i] = work.start[i, 0], work.start[i, 1], work.start[i, 2]
+    return solve_watchfully(system, x, work, 0.0)

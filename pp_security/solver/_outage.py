@@ -13,7 +13,7 @@ from pp_security.errors import DataError, OptionError
 from pp_security.grid import Grid
 from pp_security.outages._forms import CIRCUITS, as_outage, is_outage
 from pp_security.outages._switching import with_busbars
-from pp_security.solver import _readout, _starts
+from pp_security.solver import _readout, _regulation, _starts
 from pp_security.solver._refresh import EVERYTHING
 from pp_security.solver._state import State, total
 
@@ -26,6 +26,9 @@ _CHANGE_THE_NODES = ("bus", "switch")
 def after(intact: Solver, written: Any) -> Solver:
     outage = written if is_outage(written) else as_outage(written, intact.grid.net)
     solver = intact.copy()
+    if solver.regulators is not None and not solver._solved:
+        # Regulators start from where the intact grid has them.
+        solver.try_solve()
     _fix_dispatch(solver)
     if any(kind in _CHANGE_THE_NODES for kind, _ in outage):
         outage = with_busbars(solver.grid.net, outage)
@@ -155,5 +158,6 @@ def _moved(solver: Solver, grid: Grid) -> Solver:
     del other._supply
     other.grid, other.state, other._stale = grid, moved, set(EVERYTHING)
     other._warm = other._solved = False
+    other._binding, other._remote = _regulation.of_grid(grid, solver.flow)
     other._refresh()
     return other

@@ -45,6 +45,10 @@ def injection_power(solver: Solver) -> np.ndarray:
     factor = (injections.zip_shares * solver.x[injections.node, 1:] ** np.arange(3)).sum(axis=1)
     power = nominal.real * factor.real + 1j * nominal.imag * factor.imag
     power += taken(solver)[1]
+    if (remote := solver._remote) is not None and (sgens := solver._remote_acts & remote.is_sgen).any():
+        nodes = remote.node[sgens]
+        fraction = _fraction(remote.share[sgens], nodes, solver.grid.n_nodes)
+        power[remote.rows[sgens]] += 1j * fraction * solver.work.excess.imag[nodes]
     return np.where(solver.state.injection_on & solver.energised[injections.node], power, 0)
 
 

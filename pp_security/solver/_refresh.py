@@ -9,7 +9,7 @@ import numpy as np
 from pp_security.solver import _model
 from pp_security.solver._state import islands_of
 from pp_security.solver._supply import plan_supply
-from pp_security.solver._system import DEAD, PQ, PV, Work
+from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, System, Work
 
 if TYPE_CHECKING:
     from pp_security.solver._solver import Solver
@@ -30,7 +30,12 @@ def refresh(solver: Solver) -> None:
         _model.fill_admittance(grid, layout, state, system)
     if "power" in stale:
         _model.fill_power(grid, state, system)
-    if "sources" in stale:
+    if solver._binding is not None and ("admittance" in stale or "islands" in stale):
+        solver._regulators = solver._binding.regulators(layout, state, solver._islands)
+    # A group's equations are scaled by the tolerances, and an sgen's range starts from its scheduled Q.
+    if "sources" in stale or (
+        solver._remote is not None and ("admittance" in stale or solver._remote.is_sgen.any())
+    ):
         _fill_sources(solver)
     elif replans:
         _model.fill_shares(layout, system, solver._supply, solver._angle)
@@ -49,13 +54,23 @@ def _plan(solver: Solver) -> None:
 
 def _lay_out(solver: Solver, *, keep: bool) -> None:
     """Make room for the control nodes that the supply needs. With `keep`, the last solution stays."""
-    solver._layout = layout = _model.layout_of(solver.grid, len(solver._supply.references))
-    system = _model.blank_system(layout)
+    pairs = [own.couplings for own in (solver._remote, solver._binding) if own is not None]
+    regulated = np.concatenate([np.empty((0, 2), dtype=np.int64), *pairs])
+    solver._layout = layout = _model.layout_of(solver.grid, len(solver._supply.references), regulated)
+    system = _model.blank_system(layout, has_droop=solver._remote is not None)
     x = np.tile([0.0, 1.0], (len(system.kind), 1))
     if keep:
         x[: len(solver.x)], system.kind[: len(solver.x)] = solver.x, solver._system.kind
     solver._system, solver.x, solver.work = system, x, Work.like(layout.pattern)
     solver._stale.update(EVERYTHING)
+
+
+def has_no_range(system: System) -> np.ndarray:
+    """The nodes whose sources are bound to one output."""
+    is_bound = (system.q_limits[:, 0] == system.q_limits[:, 1]) & (
+        system.b_limits[:, 0] == system.b_limits[:, 1]
+    )
+    return is_bound & ((system.kind == PV) | (system.kind > PQ))
 
 
 def _fill_sources(solver: Solver) -> None:
@@ -65,6 +80,13 @@ def _fill_sources(solver: Solver) -> None:
     angle = _model.fill_sources(
         grid, solver.state, system, supply, limited=limited, release=flow.release_q_lims
     )
+    if (remote := solver._remote) is not None:
+        solver._local_vm_set = system.vm_set.copy()
+        solver._remote_acts = remote.acting(grid, solver.state, system, solver._islands)
+        remote.fill(grid, flow, solver.state, system, solver._remote_acts)
+    if flow.release_q_lims:
+        # Solved as if they held their voltages, neighbours without a range would circulate vast Mvar.
+        system.kind[has_no_range(system)] = AT_MAX
     if supply.references:
         # A unit that inherits the reference keeps the angle that it has.
         heirs = np.setdiff1d(supply.references, grid.sources.node[grid.sources.is_slack])

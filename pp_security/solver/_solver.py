@@ -13,10 +13,13 @@ from pp_security.errors import ConvergenceError, OptionError, listing, warn
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.grid import Grid
 from pp_security.grid._devices import INJECTION_SIGN
-from pp_security.solver import _model, _outage, _readout, _refresh, _starts
+from pp_security.solver import _model, _outage, _readout, _refresh, _regulation, _starts
 from pp_security.solver._balance import unbalanced
+from pp_security.solver._diagnosis import diagnose
 from pp_security.solver._equations import jacobian, mismatch
 from pp_security.solver._linear import Factors, Jacobian
+from pp_security.solver._outer.binding import place
+from pp_security.solver._outer.devices import Regulators
 from pp_security.solver._state import State
 from pp_security.solver._supply import Supply, Units, check_slack_weights, demand_of
 from pp_security.solver._system import DEAD, System, Work
@@ -54,6 +57,9 @@ class Solver:
     _angle: np.ndarray  # per node: its angle if it is a reference
     _free_kind: np.ndarray  # the kinds with no node at a limit
     _keeps_q_limits: np.ndarray
+    _local_vm_set: np.ndarray  # the set points as they are without remote control
+    _remote_acts: np.ndarray
+    _regulators: Regulators | None = None
 
     @takes_flow({"release_q_lims": True})
     def __init__(
@@ -70,12 +76,15 @@ class Solver:
         if distributed_slack:
             check_slack_weights(self.grid)
         self._units, self._warm = Units.of(self.grid), False
+        self.grid._warn_of_idle_controllers(self.flow.regulator_kinds)
+        self._binding, self._remote = _regulation.of_grid(self.grid, self.flow)
         self.reset()
         self._refresh()
 
     def reset(self) -> None:
         """Undo every change. The last solution is still the next start."""
         self.state = State.of(self.grid, self.enforce_q_lims)
+        _regulation.start(self)
         self._stale, self._solved = set(_refresh.EVERYTHING), False
 
     def copy(self) -> Solver:
@@ -84,6 +93,7 @@ class Solver:
         other = copy.copy(self)
         other.state, other._system, other._stale = self.state.copy(), self._system.copy(), set()
         other.x, other.work = self.x.copy(), Work(*(values.copy() for values in self.work))
+        other._regulators = self._regulators and self._regulators.copy()
         return other
 
     def after(self, outage: Any) -> Solver:
@@ -136,9 +146,9 @@ class Solver:
 
     def set_shunt_step(self, index: int, step: float) -> None:
         """Set the step of a row of `net.shunt`."""
-        self.state.shunt_admittance[self.grid.shunts.find("shunt", index)] = self.grid.step_admittance(
-            index, step
-        )
+        rows = self.grid.shunts.find("shunt", index)
+        self.state.shunt_admittance[rows] = self.grid.step_admittance(index, step)
+        _regulation.follow(self, "shunt", rows, step)
         self._changed("admittance")
 
     def set_tap(self, table: str, index: int, tap_pos: float) -> None:
@@ -146,13 +156,15 @@ class Solver:
         admittance = self.grid.tap_admittance(table, index, tap_pos)
         rows = self.grid.branches.find(table, index)
         self.state.branch_admittance[rows] = admittance * self.state.branch_share[rows, None]
+        _regulation.follow(self, table, rows, tap_pos)
         self._changed("admittance")
 
     def set_voltage(self, table: str, index: int, vm_pu: float) -> None:
-        """Set the voltage set point of a source, and of the others at its bus."""
+        """Set the voltage set point of a source and the others at its bus, or of its regulator's group."""
         sources = self.grid.sources
         together = np.isin(sources.node, sources.node[sources.find(table, index)])
-        self.state.source_vm_pu[together] = _numbers(vm_pu, "vm_pu", 1, above=0)
+        if not _regulation.set_remote(self, together, value := _numbers(vm_pu, "vm_pu", 1, above=0)[0]):
+            self.state.source_vm_pu[together] = value
         self._changed("sources")
 
     def hold_voltage(self, bus: int, vm_pu: float | None) -> None:
@@ -192,6 +204,12 @@ class Solver:
         return self._system
 
     @property
+    def regulators(self) -> Regulators | None:
+        """The tap changers, banks and phase shifters that act, for kernels. None if there are none."""
+        self._refresh()
+        return self._regulators
+
+    @property
     def islands(self) -> np.ndarray:
         """A label for each node, equal where branches in service join nodes."""
         self._refresh()
@@ -218,11 +236,7 @@ class Solver:
         if not self.try_solve():
             if not self.energised.any():
                 raise ConvergenceError("no slack is left in service")
-            limits = " within the Q limits" if self.enforce_q_lims else ""
-            raise ConvergenceError(
-                f"the power flow has no solution{limits} that could be found. If the load is more than the "
-                "grid can carry, pps.cpf(net) tells by how much"
-            )
+            raise ConvergenceError(diagnose(self))
         if len(buses := self.grid.node_bus[np.flatnonzero(_starts.unsettled(self._system, self.x))]):
             warn(f"the sources at buses {listing(buses)} kept leaving and reaching a Q limit, and stay at it")
         return self
@@ -232,9 +246,11 @@ class Solver:
         """False if some source had to be left at a limit to stop it from cycling."""
         return not _starts.unsettled(self._solution()._system, self.x).any()
 
-    def adopt(self, x: np.ndarray, kind: np.ndarray) -> Solver:
+    def adopt(self, x: np.ndarray, kind: np.ndarray, positions: np.ndarray | None = None) -> Solver:
         """Take a solution found elsewhere, by a continuation say, after checking it against the equations."""
         system = self.system
+        if positions is not None:
+            place(self, positions)
         last_kind, system.kind[:] = system.kind.copy(), kind
         if not mismatch(system, np.ascontiguousarray(x, dtype=float).reshape(self.x.shape), self.work) <= 100:
             system.kind[:] = last_kind
@@ -294,6 +310,10 @@ class Solver:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables "bus", "branch", "generator", "injection" and "shunt", under the net's indices."""
         return _readout.tables(self._solution())
+
+    def regulation(self) -> pd.DataFrame:
+        """Each regulator that acts, under its element: what it has moved, what it holds, and its status."""
+        return _regulation.table(self._solution())
 
     def admittance(self) -> Any:
         """The sparse admittance matrix over nodes, with shunts and without loads."""

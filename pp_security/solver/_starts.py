@@ -13,81 +13,148 @@ from pp_security.solver._equations import jacobian, mismatch
 from pp_security.solver._linear import Factors
 from pp_security.solver._lu import factorize, substitute
 from pp_security.solver._newton import (
-    VM_TOLERANCE_PU,
     is_physical,
+    mark_unsettled,
     newton,
+    solve_persistently,
     solve_with_limits,
     switch_limits,
     take_step,
 )
+from pp_security.solver._outer.loop import solve_regulated
+from pp_security.solver._refresh import has_no_range
 from pp_security.solver._state import total
-from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, REF, System, Work
+from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, System, Work
 
 if TYPE_CHECKING:
     from pp_security.solver._solver import Solver
 
 _ITERATIONS, _DAMPED_ITERATIONS, _DAMPED_STEP_PU = 15, 40, 0.1
+# Of the sources past a limit, only those that are this share as far as the worst go to it in one round.
+_WORST_FIRST = 0.7
 
 
 def from_here(system: System, x: np.ndarray, work: Work) -> bool:
-    return solve_with_limits(system, x, work, _ITERATIONS, np.inf, 0.0) >= 0
+    return solve_persistently(system, x, work) >= 0
 
 
 def solve(solver: Solver, *, thorough: bool) -> bool:
-    """From the last solution if there is one, and else afresh. A failure leaves that solution in place."""
-    system, x, free_kind = solver.system, solver.x, solver._free_kind
+    """Solve, and let the regulators act. A failure leaves the last solution and positions in place."""
+    system, x, regulators = solver.system, solver.x, solver.regulators
     if not solver.energised.any():
         return False
     last, last_kind = x.copy(), system.kind.copy()
-    if solver._warm:
-        # Limits that cannot be released would make the answer depend on earlier solutions.
-        system.kind[:] = np.where((last_kind > PQ) & system.releasable, last_kind, free_kind)
-        x[system.kind == DEAD] = (0.0, 1.0)
-        x[system.kind == REF, 0] = solver._angle[system.kind == REF]
-        # Only a fresh start tries both ends of a tcsc's range.
-        if (
-            from_here(system, x, solver.work)
-            and not unsettled(system, x).any()
-            and (system.kind == free_kind)[solver.grid.n_nodes :].all()
-        ):
-            return True
-    system.kind[:] = free_kind
-    if from_scratch(solver, thorough=thorough):
-        return True
-    x[:], system.kind[:] = last, last_kind
-    return False
+    solved = (solver._warm and _from_last_solution(solver)) or from_scratch(solver, thorough=thorough)
+    if solved and regulators is not None and solver._binding is not None:
+        solved = solve_regulated(system, regulators, x, solver.work) >= 0
+        if solved:
+            solver._binding.keep(regulators, solver.state)
+        else:
+            solver._stale.add("admittance")
+    if not solved:
+        x[:], system.kind[:] = last, last_kind
+    elif (bound := has_no_range(system) & (system.kind > PQ)).any():
+        system.kind[bound] = np.where(x[system.regulated[bound], 1] > system.vm_set[bound], AT_MIN, AT_MAX)
+    return solved
+
+
+def _from_last_solution(solver: Solver) -> bool:
+    system, x, free_kind = solver.system, solver.x, solver._free_kind
+    # Limits that cannot be released would make the answer depend on earlier solutions.
+    system.kind[:] = np.where((system.kind > PQ) & system.releasable, system.kind, free_kind)
+    x[system.kind == DEAD] = (0.0, 1.0)
+    x[system.kind == REF, 0] = solver._angle[system.kind == REF]
+    if not from_here(system, x, solver.work) or unsettled(system, x).any():
+        return False
+    # Only a fresh start tries both ends of a tcsc's range.
+    return bool((system.kind == free_kind)[solver.grid.n_nodes :].all())
 
 
 def unsettled(system: System, x: np.ndarray) -> np.ndarray:
     """Nodes at a limit whose voltage says that they should regulate."""
-    past = (x[:, 1] - system.vm_set) * np.where(system.kind == AT_MAX, 1, -1)
-    return (system.kind > PQ) & system.releasable & (past > VM_TOLERANCE_PU)
+    found = np.empty(len(x), dtype=bool)
+    mark_unsettled(system, x, found)
+    return found
 
 
 def from_scratch(solver: Solver, *, thorough: bool) -> bool:
+    """Solve first with each unit holding its own bus, and bring in remote control afterwards."""
+    system, x, work = solver.system, solver.x, solver.work
+    if solver._remote is None:
+        return _locally(solver, thorough)
+    remote = system.regulated.copy(), system.vm_set.copy(), system.droop.copy()
+    nodes = solver._remote.node[solver._remote_acts]
+    system.regulated[nodes], system.vm_set[:], system.droop[:] = nodes, solver._local_vm_set, (1.0, 0.0)
+    try:
+        found = _locally(solver, thorough)
+    finally:
+        system.regulated[:], system.vm_set[:], system.droop[:] = remote
+    if found:
+        system.kind[:] = np.where(
+            system.releasable | (solver._free_kind == DEAD), system.kind, solver._free_kind
+        )
+    else:
+        x[:], system.kind[:] = next(starts(solver)), solver._free_kind
+    return _into_limits(system, x, work, thorough)
+
+
+def _locally(solver: Solver, thorough: bool) -> bool:
     """Solve first with no limits and each tcsc fixed, and bring those in afterwards."""
     system, x, work = solver.system, solver.x, solver.work
+    system.kind[:] = solver._free_kind
     series = [k for k, nodes in enumerate(system.controls.series_nodes) if system.kind[nodes[0]] == PV]
     system.kind[system.controls.series_nodes[:, 0]] = DEAD
-    if not _first_solution(solver, thorough):
-        return False
-    for k in series:
-        _engage_series(system, x, work, k)
+    if _first_solution(solver, thorough):
+        for k in series:
+            _engage_series(system, x, work, k)
+        if _into_limits(system, x, work, thorough):
+            return True
+    return thorough and bool(np.isfinite(system.q_limits).any()) and _with_limits_from_the_start(solver)
+
+
+def _into_limits(system: System, x: np.ndarray, work: Work, thorough: bool) -> bool:
     start, kinds = x.copy(), system.kind.copy()
     if from_here(system, x, work):
         return True
     # Switching every overloaded source at once can pass through a state with no solution.
     x[:], system.kind[:] = start, kinds
-    if thorough and solve_with_limits(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU, 0.7) >= 0:
+    if (
+        thorough
+        and solve_with_limits(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU, _WORST_FIRST) >= 0
+    ):
         return True
     x[:], system.kind[:] = start, kinds
     return thorough and _with_pivoting(system, x, work, limits=True)
 
 
+def _with_limits_from_the_start(solver: Solver) -> bool:
+    """For a grid whose solution without limits is far from that with them, or does not exist.
+
+    Units without a range are fixed at once. From the state that the net carries, so are those that it has at
+    a limit.
+    """
+    system, x, work = solver.system, solver.x, solver.work
+    system.kind[:] = solver._free_kind
+    kinds = np.where(has_no_range(system), AT_MAX, system.kind)
+    direct = next(starts(solver))
+    stored = list(_stored(solver, direct))[-1:]
+    if not stored and np.array_equal(kinds, system.kind):
+        return False
+    for start in (*stored, direct):
+        x[:], system.kind[:] = start, kinds
+        if start is not direct:
+            mismatch(system, x, work)
+            work.releases[:] = 0
+            switch_limits(system, x, work, 0.0)
+        if solve_with_limits(system, x, work, _DAMPED_ITERATIONS, _DAMPED_STEP_PU, _WORST_FIRST) >= 0:
+            return True
+    return False
+
+
 def _first_solution(solver: Solver, thorough: bool) -> bool:
     system, x, work = solver.system, solver.x, solver.work
     tried, strained = [], None
-    for start in _starts(solver):
+    for start in starts(solver):
         tried.append(start)
         x[:] = start
         if newton(system, x, work, _ITERATIONS, np.inf) >= 0:
@@ -115,13 +182,13 @@ def _past_right_angle(solver: Solver) -> bool:
     return bool(((ends[:, 0] * (ends[:, 1] * branches.ratio[on]).conj()).real[live] < 0).any())
 
 
-def _starts(solver: Solver) -> Iterator[np.ndarray]:
+def starts(solver: Solver) -> Iterator[np.ndarray]:
     """runpp's start, so as to find the same solution as runpp; then others."""
     system, grid, n = solver.system, solver.grid, solver.grid.n_nodes
     kind = system.kind[:n]
     holds = (kind == PV) | (kind == REF)
     flat = np.column_stack([solver._angle, system.vm_set])
-    flat[:n, 1][kind == PQ] = system.vm_set[:n][holds].mean()
+    flat[:n, 1][kind >= PQ] = system.vm_set[:n][holds].mean()
     flat[system.controls.series_nodes[:, 0], 0] = _series_start(solver)
     injected = scheduled_p(solver)
     injected += shared_imbalance(solver, injected, flat)

@@ -33,6 +33,9 @@ class State:
     # Whether `source_p` is the solved dispatch of the intact grid, from which all units make up a change.
     is_dispatched: bool = False
     keeps_p_limits: bool = True
+    # Of each regulator that moves through positions, and the set point of each unit that has a regulator.
+    position: np.ndarray = field(default_factory=lambda: np.empty(0))
+    remote_vm_pu: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, grid: Grid, enforce_q_lims: bool) -> State:

@@ -57,11 +57,15 @@ class System(NamedTuple):
     power: np.ndarray  # (n, 3): the scheduled injection is power[0] + power[1] V + power[2] V²
     kind: np.ndarray
     vm_set: np.ndarray
-    regulated: np.ndarray  # the node whose voltage a PV node holds: itself, but for an ssc
+    regulated: (
+        np.ndarray
+    )  # the node whose voltage a PV node holds: itself, but for an ssc or a remote control
     q_limits: np.ndarray  # (n, 2): the least and greatest Q of a PV node is q_limits + b_limits V²
     b_limits: np.ndarray
     releasable: np.ndarray  # whether a node at a limit may regain control
     weight: np.ndarray  # one over the tolerance of each node's equations
+    # (n, 2), or empty if all are (1, 0): a PV node keeps droop[0] (V - vm_set) + droop[1] Q at zero
+    droop: np.ndarray = np.empty((0, 2))
 
     def copy(self) -> System:
         """Equations of one's own to change or solve, on the same pattern."""
@@ -79,6 +83,7 @@ class Work(NamedTuple):
     lu: np.ndarray  # (entries, 4): the Jacobian's blocks by rows, and then its factors
     place: np.ndarray
     releases: np.ndarray  # how often each node has left a limit
+    start: np.ndarray = np.empty((0, 3))  # (n, 3): the point and the kinds to try again from
 
     @staticmethod
     def like(pattern: Pattern) -> Work:
@@ -91,4 +96,5 @@ class Work(NamedTuple):
             lu=np.zeros((len(pattern.lu_column), 4)),
             place=np.zeros(n, dtype=np.uint32),
             releases=np.zeros(n, dtype=np.int8),
+            start=np.zeros((n, 3)),
         )

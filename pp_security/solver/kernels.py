@@ -1,9 +1,17 @@
 """The engine's compiled parts and their data. Call them from Python or from a plugin's own `@kernel`."""
 
 from pp_security.solver._balance import unbalanced
-from pp_security.solver._equations import jacobian, mismatch, q_limit
+from pp_security.solver._equations import jacobian, mismatch, q_limit, regulation_error
 from pp_security.solver._lu import factorize, substitute, substitute_transposed
-from pp_security.solver._newton import LOWEST_VM_PU, newton, solve_with_limits, switch_limits
+from pp_security.solver._newton import (
+    LOWEST_VM_PU,
+    newton,
+    solve_persistently,
+    solve_with_limits,
+    switch_limits,
+)
+from pp_security.solver._outer.devices import OUT, STATUSES, Regulators
+from pp_security.solver._outer.loop import review, solve_regulated
 from pp_security.solver._pattern import slot
 from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, Controls, Pattern, System, Work
 
@@ -12,11 +20,14 @@ __all__ = [
     "AT_MIN",
     "DEAD",
     "LOWEST_VM_PU",
+    "OUT",
     "PQ",
     "PV",
     "REF",
+    "STATUSES",
     "Controls",
     "Pattern",
+    "Regulators",
     "System",
     "Work",
     "factorize",
@@ -24,7 +35,11 @@ __all__ = [
     "mismatch",
     "newton",
     "q_limit",
+    "regulation_error",
+    "review",
     "slot",
+    "solve_persistently",
+    "solve_regulated",
     "solve_with_limits",
     "substitute",
     "substitute_transposed",

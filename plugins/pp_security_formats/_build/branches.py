@@ -17,8 +17,8 @@ _RATINGS = ["rating_mva", "emergency_rating_mva", "rating_b_mva", "rating_c_mva"
 _KEPT = "name in_service circuit file_row rating_b_mva rating_c_mva"
 
 
-def add_branches(net: pandapowerNet, case: Case, branch: pd.DataFrame) -> pd.Series:
-    """Returns a label for each bus, shared by the buses that closed switches join."""
+def add_branches(net: pandapowerNet, case: Case, branch: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
+    """Returns a label for each bus, shared by those that closed switches join; and the transformers."""
     branch = _prepared(net, branch)
     branch["by_current"] = np.where(branch["is_trafo"], case.trafos_rated_by_current, case.lines_rated_by_current)
     has_shunts = (branch["y_from_pu"] != 0) | (branch["y_to_pu"] != 0)
@@ -32,14 +32,14 @@ def add_branches(net: pandapowerNet, case: Case, branch: pd.DataFrame) -> pd.Ser
     _lengthen(case, branch, is_short & ~is_switch)
 
     _add_lines(net, branch[is_plain & ~is_switch])
-    _add_trafos(net, case, branch[is_trafo])
+    trafos = _add_trafos(net, case, branch[is_trafo])
     _add_impedances(net, case, branch[~is_plain & ~is_trafo])
     rows = branch[is_switch]
     closed = rows["in_service"] & rows["from_closed"] & rows["to_closed"]
     in_ka = rows["rating_mva"] / (math.sqrt(3) * rows["from_kv"])
     ends = {"bus": rows["from_bus"], "element": rows["to_bus"]}
     append(net, "switch", rows, "name circuit file_row", et="b", closed=closed, z_ohm=0.0, in_ka=in_ka, **ends)
-    return groups(net.bus.index, rows[closed])
+    return groups(net.bus.index, rows[closed]), trafos
 
 
 def _prepared(net: pandapowerNet, branch: pd.DataFrame) -> pd.DataFrame:
@@ -147,7 +147,7 @@ def _tap_changer(rows: pd.DataFrame, side: Any) -> dict[str, Any]:
     }
 
 
-def _add_trafos(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> None:
+def _add_trafos(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> pd.DataFrame:
     # pandapower refers the impedance to the tapped voltages, so it is the same whichever side has the tap.
     steps_down = rows["from_kv"] >= rows["to_kv"]
     from_kv = rows["from_kv"] * rows["ratio"].mask(_has_tap_changer(rows), 1.0)
@@ -182,10 +182,11 @@ def _add_trafos(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> None:
         **_ratings(rows),
     )
     _open_ends(net, rows, "t", index)
-    rows = rows.assign(branch_element="trafo", branch_index=index)
+    rows = rows.assign(element="trafo", element_index=index, has_tap_changer=_has_tap_changer(rows))
     half = 0.5j * np.maximum(rows["b_pu"], 0)
     _add_end_shunts(net, rows, "from", rows["y_from_pu"] + half / rows["ratio"] ** 2)
     _add_end_shunts(net, rows, "to", rows["y_to_pu"] + half)
+    return rows
 
 
 def _add_end_shunts(net: pandapowerNet, rows: pd.DataFrame, end: str, y_pu: pd.Series) -> None:
@@ -195,8 +196,8 @@ def _add_end_shunts(net: pandapowerNet, rows: pd.DataFrame, end: str, y_pu: pd.S
         "shunt",
         rows,
         name="transformer " + rows["label"],
-        branch_element=rows["branch_element"],
-        branch_index=rows["branch_index"].astype(float),
+        branch_element=rows["element"],
+        branch_index=rows["element_index"].astype(float),
         bus=rows[f"{end}_bus"],
         vn_kv=rows[f"{end}_kv"],
         p_mw=s_mva.real,
@@ -218,9 +219,10 @@ def tie_line_shunts(net: pandapowerNet, shunt: pd.DataFrame) -> None:
             net.shunt.loc[found.index, "branch_index"] = found.astype(float)
 
 
-def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFrame) -> None:
+def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFrame) -> pd.DataFrame:
+    """Returns the windings."""
     if winding.empty:
-        return
+        return winding
     unit = np.arange(len(winding)) // 3
     label = winding["from_bus"].astype(str).groupby(unit).transform("-".join)
     rows = winding.assign(
@@ -235,7 +237,7 @@ def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFra
     live = rows["in_service"].groupby(rows["unit"]).transform("any")
     rows["side"] = np.tile(["hv", "mv", "lv"], len(rows) // 3)
     # pandapower has one tap changer for the three windings. A controlled one comes first.
-    merit = _has_tap_changer(rows) * (1 + (rows["controlled_bus"] != 0))
+    merit = _has_tap_changer(rows) * (1 + (rows["controlled_bus"] != 0) + (rows["band_low"].notna() & rows["regulates"]))
     tapped = rows.loc[merit.groupby(rows["unit"]).idxmax()]
     rows["vn_kv"] = rows["from_kv"] * rows["ratio"].mask(rows.index.isin(tapped.index) & (merit > 0), 1.0)
     rows["sn_mva"] = rows["rating_mva"].fillna(net.sn_mva)
@@ -273,5 +275,6 @@ def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFra
         **_tap_changer(tapped, tapped["side"]),
     )
     _open_ends(net, rows.assign(from_closed=rows["in_service"] | ~live), "t3", np.repeat(index, 3))
-    rows = rows.assign(branch_element="trafo3w", branch_index=np.repeat(index, 3))
+    rows = rows.assign(element="trafo3w", element_index=np.repeat(index, 3))
     _add_end_shunts(net, rows, "from", rows["y_from_pu"])
+    return rows.assign(has_tap_changer=rows.index.isin(tapped.index) & (merit > 0))

@@ -51,10 +51,7 @@ def _set_points(
 ) -> pd.Series:
     """One voltage for all units at a node, which pandapower demands. As in MATPOWER, the last unit sets it."""
     remote = (gen["controlled_bus"] != 0) & (gen["controlled_bus"] != gen["bus"])
-    case.assume(
-        "remote voltage control is not modelled, and each unit holds its own bus at the voltage in the file",
-        *(f"bus {row.bus} for bus {row.controlled_bus}" for row in gen[remote & active].itertuples()),
-    )
+    # Where no regulator acts, such a unit holds its own bus at the voltage in the file.
     stated = gen["vm_pu"].where((gen["vm_pu"] > 0) & ~remote)
     node = gen["bus"].map(nodes)
     stored = gen["bus"].map(bus["vm_pu"])

@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 from pp_security.errors import FileError
 from pp_security_formats._build import branches, injections
 from pp_security_formats._build.frames import append, groups
+from pp_security_formats._build.regulators import add_regulators
 from pp_security_formats._build.start import set_starting_point
 from pp_security_formats._case import ISOLATED, Case
 from pp_security_formats._empty import empty_net
@@ -39,10 +40,12 @@ def build_net(case: Case) -> pandapowerNet:
     append(net, "bus", bus, keep, type="b", zone=bus["zone"].astype(object), **stored)
     net.bus.index = bus.index
     injections.add_shunts(net, shunt)
-    nodes = branches.add_branches(net, case, branch)
+    nodes, trafos = branches.add_branches(net, case, branch)
     branches.tie_line_shunts(net, shunt)
-    branches.add_three_winding_trafos(net, case, winding)
-    injections.add_generators(net, case, gen, bus, nodes)
+    windings = branches.add_three_winding_trafos(net, case, winding)
+    injections.add_generators(net, case, gen.copy(), bus, nodes)
+    placed = [rows for rows in (trafos, windings) if len(rows)]
+    add_regulators(net, case, gen, shunt, pd.concat(placed, ignore_index=True) if placed else trafos)
     injections.add_wards(net, ward)
     injections.add_loads(net, case, load, nodes)
     set_starting_point(net, branch[branch["in_service"]])

@@ -22,7 +22,7 @@ _LAYOUTS = {
     "DGBT": "group 1-2, kV 4-8",
     "DGLT": "group 1-2, minimum 4-8, maximum 10-14, emergency minimum 16-20, emergency maximum 22-26",
     "DARE": "area 1-3, export 8-13, name 19-54",
-    "DGER": "bus 1-5, operation 7, Pmin 9-14, Pmax 16-21, share 23-27, MVA 62-66",
+    "DGER": "bus 1-5, operation 7, Pmin 9-14, Pmax 16-21, share 23-27, remote share 29-33, MVA 62-66",
     "DCAI": "bus 1-5, operation 7, group 10-11, status 13, units 15-17, units on 19-21, P 23-27, Q 29-33, "
     "A 35-37, B 39-41, C 43-45, D 47-49, load voltage 57-60",
     "DCAR": "kind 1 1-4, number 1 6-10, link 1 12, kind 2 14-17, number 2 19-23, main link 25, kind 3 27-30, "
@@ -34,13 +34,13 @@ _LAYOUTS = {
     "DBSH": "from bus 1-5, operation 7, to bus 9-13, circuit 15-16, control 18, minimum 20-23, "
     "maximum 25-28, controlled bus 30-34, initial Mvar 36-41, clear 45, end 47-51",
     "DBSH bank": "group 1-2, operation 5, status 7, units 9-11, units on 13-15, Mvar 17-22",
-    "DCER": "bus 1-5, operation 7, group 9-10, controlled bus 15-19, slope 21-26, Qg 28-32, Qmin 33-37, "
-    "Qmax 38-42, status 46",
+    "DCER": "bus 1-5, operation 7, group 9-10, units 12-13, controlled bus 15-19, slope 21-26, Qg 28-32, "
+    "Qmin 33-37, Qmax 38-42, status 46",
     "DCSC": "from bus 1-5, operation 7, to bus 10-14, circuit 15-16, status 17, bypass 19, lowest X 26-31, "
     "highest X 32-37, X 38-43, control 44, set value 46-51, normal rating 61-64, emergency rating 65-68, "
     "equipment rating 69-72",
-    "DCTR": "from bus 1-5, operation 7, to bus 9-13, circuit 15-16, lowest phase 32-37, highest phase 39-44, "
-    "control 46",
+    "DCTR": "from bus 1-5, operation 7, to bus 9-13, circuit 15-16, minimum 18-21, maximum 23-26, "
+    "lowest phase 32-37, highest phase 39-44, control 46, set value 48-53, end 55-59",
     "DELO": "number 1-4, operation 6, kV 8-12, name 20-39, status 43",
     "DCBA": "number 1-4, operation 6, type 8, kV 24-28, link 72-75",
     "DCLI": "from bus 1-4, operation 6, to bus 9-12, circuit 13-14, R 18-23",

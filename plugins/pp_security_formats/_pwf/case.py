@@ -31,7 +31,7 @@ def parse(case: Case, text: str) -> pandapowerNet:
     for record in deck["DCSC"]:
         circuits.setdefault(circuit_key(record), _series_compensator(case, record))
     for record in deck["DCTR"]:
-        _transformer_control(case, record, circuits.get(circuit_key(record)))
+        _transformer_control(case, deck, record, circuits.get(circuit_key(record)))
     if deck.options.get("CINT") == "L":
         case.assume(_devices.AREA_CONTROL, *(record.text("area") for record in deck["DARE"]))
     loads.add_loads(case, deck)
@@ -80,6 +80,7 @@ def _generator(case: Case, deck: Deck, record: Record) -> None:
             "max_p_mw": data.number("Pmax", nan),
             "slack_weight": data.number("share", 0) / 100,
             "sn_mva": data.number("MVA", nan),
+            "share": data.number("remote share", nan),
         }
 
 
@@ -122,8 +123,18 @@ def _circuit(case: Case, deck: Deck, record: Record) -> dict[str, Any]:
         controlled = abs(record.integer("controlled bus", 0))
         positions = record.count("positions", 0) or 33
         row |= {"min_ratio": low, "max_ratio": high, "tap_positions": positions, "controlled_bus": controlled}
-        if row["in_service"] and deck.may_use("CTAP"):
-            case.assume(f"DLIN: {_devices.TAP_CONTROL} (CTAP)", _label(record))
+        if held := deck.records["DBAR"].get((controlled or row["from_bus"],)):
+            vm_pu, is_stepped = held.positive("voltage", 1.0, decimals=3), deck.options.get("TAPD") == "L"
+            # A step must not be able to jump the band.
+            leeway = 0.6 * (high - low) / max(positions - 1, 1) if is_stepped else 0.0
+            row |= {
+                "controlled_bus": held.integer("bus"),
+                "band_low": vm_pu - leeway,
+                "band_high": vm_pu + leeway,
+                "holds_its_own_side": record.integer("controlled bus", 0) > 0,
+                "continuous": not is_stepped,
+                "regulates": deck.may_use("CTAP"),
+            }
     return row
 
 
@@ -138,10 +149,20 @@ def _series_compensator(case: Case, record: Record) -> dict[str, Any]:
     return _branch(case, record, x_pu=0.0 if is_bypassed else x_percent / 100)
 
 
-def _transformer_control(case: Case, record: Record, row: dict[str, Any] | None) -> None:
-    case.assume(
-        "transformer controls (DCTR) are not modelled, and taps and angles stay fixed", _label(record)
-    )
-    if row and "lowest phase" in record and "highest phase" in record:
+def _transformer_control(case: Case, deck: Deck, record: Record, row: dict[str, Any] | None) -> None:
+    """A band of voltage for a tap changer, or the flow that a phase shifter holds."""
+    control = record.letter("control", "FPC")
+    if row is None or control == "C":
+        case.assume(f"DCTR: {_devices.TAP_CONTROL}", _label(record))
+    if row is None:
+        return
+    if "minimum" in record and "maximum" in record and "band_low" in row:
+        row["band_low"], row["band_high"] = (record.number(end, decimals=3) for end in ("minimum", "maximum"))
+        row["continuous"] = False
+    if "lowest phase" in record and "highest phase" in record:
         low, high = record.number("lowest phase"), record.number("highest phase")
         row |= {"min_shift_degree": -high, "max_shift_degree": -low}
+    if control == "P":
+        row["band_low"] = row["band_high"] = record.number("set value", 0)
+        row["controlled_bus"] = record.integer("end", record.integer("from bus"))
+        row |= {"holds_flow": True, "continuous": True, "regulates": deck.may_use("CPHS")}

@@ -69,8 +69,6 @@ def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: C
         end = "from" if bus == circuit["from_bus"] else "to"
         in_service = circuit["in_service"] and circuit.get(f"{end}_closed", True)
         branch_row = 1 + next(row for row, branch in enumerate(case.rows["branch"]) if branch is circuit)
-    if control != "F" and in_service:
-        case.assume(f"DBSH: {_devices.SHUNT_CONTROL}", bus)
     _devices.add_banks(
         case,
         record.line,
@@ -81,6 +79,7 @@ def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: C
         branch_row=branch_row,
         in_service=in_service,
         controllable=control != "F",
+        continuous=control == "C",
         controlled_bus=abs(record.integer("controlled bus", 0)),
         min_vm_pu=record.number("minimum", nan, decimals=3),
         max_vm_pu=record.number("maximum", nan, decimals=3),
@@ -98,12 +97,8 @@ def _static_compensator(case: Case, record: Record) -> None:
         in_service=is_on(record),
         is_compensator=True,
         controlled_bus=abs(record.integer("controlled bus", 0)),
+        q_mvar=record.number("Qg", 0),
         min_q_mvar=record.number("Qmin", 0),
         max_q_mvar=record.number("Qmax", 0),
+        slope_pu_per_mvar=record.number("slope", 0) / 100 / case.base_mva / max(record.count("units", 1), 1),
     )
-    if is_on(record):
-        case.assume(
-            "static var compensators (DCER) are generators without slope that hold the voltage in DBAR "
-            "within their Mvar limits, at buses",
-            record.integer("bus"),
-        )

@@ -136,6 +136,7 @@ def _generator(case: Case, record: Record, buses: Buses) -> None:
         min_q_mvar=record.number("QB", nan),
         vm_pu=record.positive("VS", 1.0),
         controlled_bus=abs(record.integer("IREG", 0)),
+        share=record.number("RMPCT", 100),
         sn_mva=record.number("MBASE", case.base_mva),
         max_p_mw=_p_limit(record, "PT"),
         min_p_mw=_p_limit(record, "PB"),
@@ -178,7 +179,7 @@ def _switched_shunt(case: Case, record: Record, buses: Buses) -> None:
             break
         banks.append(_devices.Bank(str(n), units, unit_mvar, in_service=record.integer(f"S{n}", 1) == 1))
     identity, mode = _identity(record, buses, "STAT"), record.integer("MODSW", 1)
-    if mode and identity["in_service"]:
+    if mode > 2 and identity["in_service"]:
         case.assume(_devices.SHUNT_CONTROL, identity["bus"])
     shared: dict[str, Any] = {
         "name": f"switched {identity.pop('unit')}",
@@ -188,6 +189,9 @@ def _switched_shunt(case: Case, record: Record, buses: Buses) -> None:
     if mode in (1, 2):
         shared["min_vm_pu"], shared["max_vm_pu"] = record.number("VSWLO", 1), record.number("VSWHI", 1)
         shared["controlled_bus"] = abs(record.integer("SWREM", 0))
+        # SWSHNT = 2 lets only the continuous ones act.
+        shared["continuous"], allowed = mode == 2, case.settings.get("SWSHNT", 1)
+        shared["regulates"] = allowed == 1 or (allowed == 2 and mode == 2)
     _devices.add_banks(case, record.line, banks, record.number("BINIT", 0), **shared)
 
 

@@ -85,6 +85,8 @@ class _Reader:
         line = self._next()
         if self._version >= 34:
             while line and _SOLVER_SETTING.match(line):
+                switches = re.findall(r"\b(ACTAPS|PHSHFT|SWSHNT)\s*=\s*(\d{1,3})\b", line.upper())
+                self._case.settings |= {name: int(value) for name, value in switches}
                 line = self._next()
             if line and _END_MARK.match(line):
                 line = self._next()

@@ -14,6 +14,8 @@ from pp_security_formats._raw.sections import Sections
 from pp_security_formats._records import Record
 
 _PHASE_CONTROLS = (3, 5)
+# Reactive flow, and active flow by an asymmetric shifter.
+_UNMODELLED_CONTROLS = (2, 5)
 # The winding that each status of a three-winding transformer takes out.
 _OPEN_WINDING = {2: 1, 3: 2, 4: 0}
 
@@ -28,8 +30,8 @@ def add_transformers(case: Case, sections: Sections, buses: Buses) -> None:
         status = head.integer("STAT", 1, among=range(5 if len(windings) == 3 else 2))
         label = f"{'-'.join(map(str, numbers))} #{head.text('CKT', '1')}"
         for winding in windings if status else ():
-            if 0 < winding.record.integer("COD", 0) != 4:
-                case.assume(_devices.PHASE_CONTROL if winding.shifts else _devices.TAP_CONTROL, label)
+            if winding.record.integer("COD", 0) in _UNMODELLED_CONTROLS:
+                case.assume(_devices.TAP_CONTROL, label)
         shared = {"circuit": head.text("CKT", "1"), "name": head.text("NAME"), "is_trafo": True}
         magnetising = _magnetising(case, head, impedance, windings[0])
         factors = [winding.correction(tables) for winding in windings]
@@ -87,7 +89,24 @@ class _Winding:
                 "tap_positions": record.count("NTP", 33),
             }
             row["controlled_bus"] = abs(record.integer("CONT", 0))
-        return row | ratings(record)
+        return row | ratings(record) | self._control()
+
+    def _control(self) -> dict[str, Any]:
+        """A negative COD is a control that is switched off, and a negative CONT a bus on this side."""
+        record, code, bus = self.record, self.record.integer("COD", 0), self.record.integer("CONT", 0)
+        if abs(code) not in (1, 3) or not (self.shifts or bus):
+            return {}
+        is_on = record.case.settings.get("PHSHFT" if self.shifts else "ACTAPS", 1) != 0
+        control = {
+            "band_low": record.number("VMI", 0.9),
+            "band_high": record.number("VMA", 1.1),
+            "holds_flow": self.shifts,
+            "holds_its_own_side": bus < 0,
+            "regulates": code > 0 and is_on,
+        }
+        if self.shifts:
+            control |= {"controlled_bus": self._bus, "tap_positions": record.count("NTP", 33)}
+        return control
 
     def correction(self, tables: dict[int, tuple[np.ndarray, np.ndarray]]) -> complex:
         """The factor on the impedance at the present angle or ratio."""
