@@ -37,6 +37,8 @@ class ContingencyResult(Result):
         violations: For each of those cases, each element past its limit, and whether that is `new`, or
             `worsened` from the intact grid.
         cut_off: For each of those cases, each `bus` that goes dark, with its gross `load_mw`.
+        moves: For each of those cases, each tap changer, bank or phase shifter that moved or no longer holds
+            its band: its `setting` in the intact grid (`before`) and `after`, and its `status`.
         base_violations: Those of the intact grid, by its normal limits.
         index, selector: Their names.
         base_severity: The index of the intact grid.
@@ -76,6 +78,7 @@ class ContingencyResult(Result):
     cut_off: pd.DataFrame = field(default_factory=pd.DataFrame)
     n_worsening: int = 0
     n_short: int = 0
+    moves: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def insecure(self) -> bool:
@@ -135,6 +138,12 @@ class ContingencyResult(Result):
             + (f", with worsened ones: {self.n_worsening:,}; " if self.n_worsening else "; ")
             + f"violations in the intact grid: {len(self.base_violations):,}"
         )
+        if len(self.moves):
+            cases = self.moves.groupby(self.moves["status"] == "in_band")["case"].nunique()
+            lines.append(
+                f"cases in which regulators move: {self.moves['case'].nunique():,}; "
+                f"in which one cannot hold its band: {cases.get(False, 0):,}"
+            )
         return "\n  ".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     @staticmethod

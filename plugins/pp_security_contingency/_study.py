@@ -34,7 +34,7 @@ from pp_security_contingency._run.checkpoint import Checkpoint
 from pp_security_contingency._run.evaluation import Assessor
 from pp_security_contingency._run.fingerprint import Fingerprint
 from pp_security_contingency._run.scan import Scan, ScanEnded
-from pp_security_contingency._run.tables import case_table, cut_off_table, violation_table
+from pp_security_contingency._run.tables import case_table, cut_off_table, move_table, violation_table
 from pp_security_contingency._selection.selectors import Selector, find_selector
 from pp_security_contingency._severity.baseline import Baseline
 from pp_security_contingency._severity.indices import SeverityIndex, VoltageIndex
@@ -181,7 +181,8 @@ def contingencies(
             reason = ending if ending == "interrupted" else reason
 
     ledger = scan._ledger
-    rows, violations = ledger.settle(top)
+    rows, found = ledger.settle(top)
+    violations, moves = found[found["check"] >= 0], found[found["check"] < 0]
     cases = case_table(assessor, rows)
     cut_off = cut_off_table(assessor, rows, cases)
     return ContingencyResult(
@@ -189,6 +190,7 @@ def contingencies(
         violations=violation_table(assessor, violations, cases),
         base_violations=baseline.table(),
         cut_off=cut_off,
+        moves=move_table(assessor, moves, cases),
         index=rating.name,
         selector=chooser.name,
         order=order,
@@ -242,6 +244,8 @@ def _flow_options(grid: Grid, index: Any, solver: str, flow: Flow, given: dict[s
         raise OptionError("a distributed slack needs solver='newton'; or pass distributed_slack=False")
     if rules.may_share and solver != "newton":
         raise OptionError(f"balance and live islands need solver='newton', not {solver!r}")
+    if rules.regulate and solver != "newton":
+        raise OptionError(f"regulate needs solver='newton', not {solver!r}")
     return replace(rules, enforce_q_lims=False) if solver == "dc" else rules
 
 
@@ -249,6 +253,8 @@ def _unchecked(intact: Solver, limits: Limits, solver: str) -> list[str]:
     notes = []
     if solver == "dc" and len(limits.switches):
         notes.append("solver='dc' does not check the in_ka of switches without an impedance")
+    if idle := intact.grid.idle_regulators(intact.flow.regulator_kinds):
+        notes.append(f"{counted(idle, 'regulator')} stood still. With flow='realistic' all act")
     # Placeholders have a note of their own.
     if not limits.doubts and len(unrated := limits.unchecked(intact)):
         notes.append(f"no rating, so no overload is seen, in {counted(len(unrated), 'branch')}")

@@ -12,11 +12,12 @@ from pp_security.errors import warn
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security_cpf._bounds import read_bounds
+from pp_security_cpf._events import event_table
 from pp_security_cpf._growth import GrowthOption, direction_of
 from pp_security_cpf._margin import Start, find_start, margin_at, trace_to_the_end
 from pp_security_cpf._result import CPFResult
 from pp_security_cpf._schedule import Schedule
-from pp_security_cpf._tracer import COLLAPSES, Event, Tracer
+from pp_security_cpf._tracer import COLLAPSES, Tracer
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -100,10 +101,10 @@ def cpf(
         critical_point=critical_point,
         curve=pd.DataFrame(curve, index=points),
         vm_pu=pd.DataFrame(vm_pu, index=points, columns=grid.buses, copy=False),
-        events=_event_table(solver, tracer, curve),
+        events=event_table(start.solver, tracer, curve),
         weak_buses=weak_buses,
         sensitivity=pd.DataFrame({k: v[grid.bus_node] for k, v in sensitivity.items()}, index=grid.buses),
-        _states=list(zip(tracer.points, tracer.kinds, strict=True)),
+        _states=list(zip(tracer.points, tracer.kinds, tracer.positions, strict=True)),
         _schedule=schedule,
     )
 
@@ -155,49 +156,3 @@ def _weak_buses(solver: Solver, tracer: Tracer) -> pd.DataFrame:
         "vm_drop_pu": tracer.points[0][nodes, 1] - vm_pu,
     }
     return pd.DataFrame({name: values[order] for name, values in columns.items()}, index=buses[order])
-
-
-def _event_table(solver: Solver, tracer: Tracer, curve: dict[str, np.ndarray]) -> pd.DataFrame:
-    sources_at: dict[int, list[int]] = {}
-    for row in np.flatnonzero(solver.state.source_on).tolist():
-        sources_at.setdefault(int(solver.grid.sources.node[row]), []).append(row)
-    rows = [
-        (e.point, e.name.removeprefix("switch_"), *subject)
-        for e in tracer.events
-        for subject in _subjects(solver, tracer, e, sources_at)
-    ]
-    point, name, table, index, bus = zip(*rows, strict=True) if rows else ((),) * 5
-    at = np.array(point, dtype=np.int64)
-    columns = {
-        "point": at,
-        "loading": curve["loading"][at],
-        "load_mw": curve["load_mw"][at],
-        "event": np.array(name, dtype=object),
-        "element": np.array(table, dtype=object),
-        "element_index": pd.array(index, dtype="Int64"),
-        "bus": pd.array(bus, dtype="Int64"),
-    }
-    return pd.DataFrame(columns)
-
-
-def _subjects(
-    solver: Solver, tracer: Tracer, event: Event, sources_at: dict[int, list[int]]
-) -> list[tuple[str, int | None, int | None]]:
-    """The table, index and bus of each element that an event is about."""
-    grid, sources, branches = solver.grid, solver.grid.sources, solver.grid.branches
-    if event.subject < 0:
-        return [("", None, None)]
-    if event.name.startswith("p_"):
-        return [tracer.schedule.unit(event.subject)]
-    if event.name == "loading":
-        return [(str(branches.table[event.subject]), branches.index[event.subject], None)]
-    if event.name == "switch_loading":
-        return [("switch", event.subject, None)]
-    if event.name == "tcsc_limit":
-        controllable = grid.net.tcsc.index[grid.net.tcsc.controllable.astype(bool)]
-        return [("tcsc", controllable[event.subject - grid.n_nodes], None)]
-    if event.name.endswith("_vm"):
-        return [("bus", grid.node_bus[event.subject], grid.node_bus[event.subject])]
-    return [
-        (str(sources.table[row]), sources.index[row], sources.bus[row]) for row in sources_at[event.subject]
-    ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pp_security import Solver
 from pp_security.solver import kernel
-from pp_security.solver.kernels import AT_MIN, PV, System, q_limit
+from pp_security.solver.kernels import AT_MIN, PV, Regulators, System, q_limit, regulation_error
 from pp_security_cpf._bounds import NO_BOUNDS, Bounds
 from pp_security_cpf._curve import Curve
 
@@ -26,6 +26,7 @@ class Limits(NamedTuple):
     bound: np.ndarray
     ends: np.ndarray  # (m, 2): the node at which a current is measured, and the far one
     admittance: np.ndarray  # (m, 2): the current per voltage at those two, in units of the rating
+    per_rating: np.ndarray  # (m,): what makes those units
     by_power: np.ndarray  # (m,): whether that rating is of the apparent power, and not of the current
     before: np.ndarray  # headroom at the start of the present step
 
@@ -54,6 +55,25 @@ def _supplied_q(system: System, curve: Curve, along: float, i: int) -> float:
 
 
 @kernel(allocates=False)
+def _past_set_point(system: System, curve: Curve, along: float, i: int, q: float) -> float:
+    """In tolerances. The tangent is added last, since a group's gain would magnify the rounding."""
+    held, gain = system.regulated[i], system.droop[i, 0] if len(system.droop) else 1.0
+    error = regulation_error(system, i, curve.point[held, 1], q) + gain * along * curve.tangent[held, 1]
+    return error * (_PER_TOLERANCE if gain == 1 else system.weight[i])
+
+
+@kernel(allocates=False)
+def worst_bound(system: System, curve: Curve, limits: Limits) -> int:
+    """The voltage or loading bound that the point is furthest beyond, or -1."""
+    worst, least = -1, -CROSSED
+    for k in range(len(limits.bound)):
+        if limits.watched[k, 0] == VOLTAGE or limits.watched[k, 0] == CURRENT:
+            room = headroom(system, curve, limits, k, 0.0)
+            worst, least = (k, room) if room < least else (worst, least)
+    return worst
+
+
+@kernel(allocates=False)
 def headroom(system: System, curve: Curve, limits: Limits, k: int, along: float) -> float:
     """The distance to limit k, positive inside it, at the point moved `along` its tangent."""
     what, side, i = limits.watched[k, 0], limits.watched[k, 1], limits.watched[k, 2]
@@ -68,7 +88,7 @@ def headroom(system: System, curve: Curve, limits: Limits, k: int, along: float)
             )
         if system.kind[i] != AT_MIN + side or not system.releasable[i]:
             return math.inf
-        value, bound = vm, system.vm_set[i]
+        return inward * _past_set_point(system, curve, along, i, q_limit(system, i, side, vm))
     elif what == VOLTAGE:
         value = _ahead(curve, along, i, 1)
     elif what == CURRENT:
@@ -96,7 +116,7 @@ def build_limits(solver: Solver, bounds: Bounds = NO_BOUNDS) -> Limits:
         node, side = np.nonzero(np.isfinite(vm_bounds) & solver.energised[:, None])
         parts.append((VOLTAGE, node, side, vm_bounds[node, side]))
     ends, admittance = np.empty((0, 2), dtype=np.int64), np.empty((0, 2), dtype=complex)
-    by_power = np.empty(0, dtype=bool)
+    by_power, per_rating = np.empty(0, dtype=bool), np.empty(0)
     if ratings is not None:
         # Row 2b is the from end of branch b, and row 2b + 1 its to end.
         ends, by_power = branches.nodes[:, [0, 1, 1, 0]].reshape(-1, 2), ~ratings.by_current.repeat(2)
@@ -118,6 +138,16 @@ def build_limits(solver: Solver, bounds: Bounds = NO_BOUNDS) -> Limits:
         bound,
         np.ascontiguousarray(ends),
         np.ascontiguousarray(admittance),
+        per_rating,
         by_power,
         np.zeros(len(bound)),
     )
+
+
+def follow_moves(limits: Limits, regulators: Regulators) -> None:
+    """Bring the currents of the regulated branches up to date."""
+    if len(limits.ends):
+        is_branch = regulators.ladders.part_shunt < 0
+        rows = (2 * regulators.ladders.part_branch[is_branch, None] + [0, 1]).ravel()
+        admittance = regulators.stamped[is_branch][:, [0, 1, 3, 2]].reshape(-1, 2)
+        limits.admittance[rows] = admittance * limits.per_rating[rows, None]

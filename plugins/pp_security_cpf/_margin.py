@@ -109,6 +109,8 @@ def margin_at(start: Start, reason: str) -> Margin:
     if reason == "limit_induced":
         kind[tracer.events[-1].subject] = PQ
     per_vm_set = sensitivity[:n, 1] * ((kind == PV) | (kind == REF))
+    if len(tracer.system.droop):
+        per_vm_set *= tracer.system.droop[:n, 0]
     if reason == "limit_induced":
         # There the event is that node's voltage meeting its set point.
         per_vm_set[tracer.events[-1].subject] = per_event

@@ -37,9 +37,10 @@ class QVCurvesResult(Result):
 
     Attributes:
         margins: By bus, least first. `margin_mvar` is the reactive load that the bus can take before
-            collapse, and `critical_vm_pu` its voltage then. `status` is "nose" or "limit_induced"; "held" for
-            a bus with an unlimited source, whose margin is infinite; "no_collapse" or "stalled", where the
-            margin is a lower bound; or "dead" or "no_solution", where there is none.
+            collapse, and `critical_vm_pu` its voltage then. `status` is "nose", "limit_induced" or
+            "regulator_induced"; "held" for a bus with an unlimited source, whose margin is infinite;
+            "no_collapse" or "stalled", where the margin is a lower bound; or "dead" or "no_solution", where
+            there is none.
         curves: `vm_pu` and `q_mvar` by (bus, point), from high voltage to low. `q_mvar` is injected.
     """
 
@@ -157,6 +158,9 @@ def _trace_node(solver: Solver, solved: bool, node: int) -> _BusCurve:
     if system.kind[node] == DEAD:
         return _BusCurve("dead")
     holder = np.flatnonzero((system.regulated == node) & (system.kind <= PV))
+    if len(system.droop):
+        # A unit cannot send unlimited Mvar to a distant bus, but it takes up whatever is drawn at its own.
+        holder = np.flatnonzero(system.kind[node : node + 1] <= PV) + node
     unlimited = np.isinf(system.q_limits[holder]).any(axis=0)
     if unlimited[1]:
         return _BusCurve("held", np.inf) if solved else _BusCurve("no_solution")
@@ -188,9 +192,8 @@ def _trace_node(solver: Solver, solved: bool, node: int) -> _BusCurve:
         if len(lifted):
             del falling.points[critical + lifted[0] + 1 :]
     points = np.concatenate([above, np.array(falling.points) * [1, -1]]) + np.array([0, support])
-    return _BusCurve(
-        status if status in (*COLLAPSES, "stalled") else "no_collapse", margin, critical_vm_pu, points
-    )
+    is_named = status in (*COLLAPSES, "regulator_induced", "stalled")
+    return _BusCurve(status if is_named else "no_collapse", margin, critical_vm_pu, points)
 
 
 def _restore(solver: Solver, node: int) -> float:

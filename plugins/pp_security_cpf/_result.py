@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _ENDINGS = {
     "nose": "collapse at the nose",
     "limit_induced": "limit-induced collapse",
+    "regulator_induced": "collapse when the regulators next move",
     "voltage_limit": "a voltage limit",
     "loading_limit": "a loading limit",
     "target": "the multiplier asked for, with no collapse",
@@ -40,12 +41,13 @@ class CPFResult(Result):
             forecast of all. Negative if the present load lies beyond the critical point.
         growing: What grows, in words.
         margin_mw: The load added until the critical point, or the power transferred.
-        stop_reason: What the critical point is: "nose", "limit_induced", "voltage_limit", "loading_limit",
-            "target", "no_collapse" or "stalled".
+        stop_reason: What the critical point is: "nose", "limit_induced", "regulator_induced",
+            "voltage_limit", "loading_limit", "target", "no_collapse" or "stalled".
         critical_point: Its row in `curve` and `vm_pu`. Rows after it are the lower branch.
         curve: `loading`, `load_mw`, `added_mw` and `min_vm_pu` at each point.
         vm_pu: Points by buses.
-        events: What happened, in order. Limits that bind from the start are at point 0.
+        events: What happened, in order. Limits that bind from the start are at point 0. For a regulator,
+            `setting` is where it has moved to.
         weak_buses: Supplied buses, weakest first, by how fast their voltage moves at the critical point.
         sensitivity: MW of margin gained per MW and per Mvar injected at each bus.
     """
@@ -60,7 +62,7 @@ class CPFResult(Result):
     events: pd.DataFrame
     weak_buses: pd.DataFrame
     sensitivity: pd.DataFrame
-    _states: list[tuple[np.ndarray, np.ndarray]]
+    _states: list[tuple[np.ndarray, np.ndarray, np.ndarray | None]]
     _schedule: Schedule
     growing: str = ""
 
@@ -74,8 +76,8 @@ class CPFResult(Result):
         point = self.critical_point if point is None else point
         if not isinstance(point, int | np.integer) or not -len(self._states) <= point < len(self._states):
             raise OptionError(f"the curve has the points 0 to {len(self._states) - 1}, not {point!r}")
-        state, kind = self._states[point]
-        return self._schedule.solver_at(state[-1, 0]).adopt(state[:-1], kind)
+        state, kind, positions = self._states[point]
+        return self._schedule.solver_at(state[-1, 0]).adopt(state[:-1], kind, positions)
 
     def summary(self) -> str:
         ending, causes = _ENDINGS[self.stop_reason], ("limit_induced", "min_vm", "max_vm", "loading")
@@ -95,6 +97,13 @@ class CPFResult(Result):
         )
         if at_limit := int((reactive.event != "q_release").sum()):
             lines.append(f"  sources at a reactive limit there: {at_limit}")
+        moves = upper[upper.event.str.startswith("regulator_") & (upper.element != "")]
+        if len(moves):
+            counts = moves.drop_duplicates(["event", "element", "element_index"]).event.value_counts()
+            lines.append(
+                f"  regulators that moved on the way: {counts.get('regulator_move', 0)}; "
+                f"that ran out of range: {counts.get('regulator_limit', 0)}"
+            )
         return "\n".join(lines)
 
     def plot(

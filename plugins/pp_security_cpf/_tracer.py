@@ -12,7 +12,6 @@ from pp_security.solver.kernels import AT_MIN, DEAD, PQ, PV, REF, substitute_tra
 from pp_security_cpf._corrector import NO_LIMIT
 from pp_security_cpf._curve import Curve, evaluate, growth_of_equations, unstable_modes, update_tangent
 from pp_security_cpf._limits import (
-    CROSSED,
     CURRENT,
     MULTIPLIER,
     REACTIVE,
@@ -20,7 +19,9 @@ from pp_security_cpf._limits import (
     VOLTAGE,
     Limits,
     headroom,
+    worst_bound,
 )
+from pp_security_cpf._regulation import regulated_step
 from pp_security_cpf._schedule import Schedule
 from pp_security_cpf._stepping import FOLD, STALLED, advance
 
@@ -37,15 +38,15 @@ Watch = Literal["all"] | int | None
 class Event(NamedTuple):
     point: int
     name: str
-    subject: int  # a node; for "p_min" and "p_max" a unit of the schedule; for "loading" a branch; else -1
+    subject: int  # a node; or as the name says, a unit of the schedule, a branch or a regulator; else -1
 
 
 class Tracer:
     """Traces from a solved solver, which it leaves as it was.
 
     Attributes:
-        points, kinds: With `watch="all"`, each point and its nodes' kinds. With a node to watch, `points` has
-            its voltage and the multiplier.
+        points, kinds, positions: With `watch="all"`, each point, its nodes' kinds and where the regulators
+            stand. With a node to watch, `points` has its voltage and the multiplier.
     """
 
     def __init__(
@@ -59,8 +60,9 @@ class Tracer:
     ) -> None:
         system, n = solver.system, solver.grid.n_nodes
         self.system, self.work = system.copy(), solver.work
+        self._regulators = solver.regulators and solver.regulators.copy()
         self.schedule, self.limits, self._watch = schedule, limits, watch
-        base, growth, *self._piece = schedule.line(multiplier, 1)
+        base, growth, *self.piece = schedule.line(multiplier, 1)
         self.curve = Curve(base, growth, *np.zeros((6, len(solver.x) + 1, 2)))
         self.curve.point[:-1], self.curve.point[-1, 0] = solver.x, multiplier
 
@@ -72,20 +74,22 @@ class Tracer:
         )
         counts = (system.kind > REF) & (n_branches > 0)
         steepest = (np.abs(growth).sum(axis=1) / np.maximum(stiffness, 1e-12))[counts].max(initial=0)
-        scale = 1 / steepest if steepest else 1.0
+        self.scale = scale = 1 / steepest if steepest else 1.0
         self._farthest = multiplier + _SHORT_CIRCUIT_POWERS * scale
         # Angles move together across a large grid, and would drown the few voltages that collapse.
         self.curve.metric[:n], self.curve.metric[-1, 0] = (0.1 / np.sqrt(n), 1.0), (0.1 / scale) ** 2
         self.curve.per_reach[:n] = 1 / (_RADIANS_PER_PU * step_pu), 1 / step_pu
         self.curve.per_reach[-1, 0] = 1 / (4 * step_pu * scale)
 
-        self.rising, self._step, self._on_the_spot = 1, np.inf, Counter[int]()
+        self.rising, self.next_step, self._on_the_spot = 1, np.inf, Counter[int]()
+        self._has_turned = False
         self.refactorize()
-        self.determinant_sign = self._orientation()
+        self.determinant_sign = self.orientation()
         self.points: list[np.ndarray] = []
         self.kinds: list[np.ndarray] = []
+        self.positions: list[np.ndarray | None] = []
         self.count, self.last_limit = 0, NO_LIMIT
-        self._keep_point()
+        self.keep_point()
         self.events = [
             Event(0, _Q_EVENTS[system.kind[i] - AT_MIN], i) for i in np.flatnonzero(system.kind > PQ).tolist()
         ]
@@ -96,7 +100,7 @@ class Tracer:
     def multiplier(self) -> float:
         return float(self.curve.point[-1, 0])
 
-    def _orientation(self) -> int:
+    def orientation(self) -> int:
         """The determinant's sign, times that of the multiplier's change."""
         return (-1) ** unstable_modes(self.system, self.work) * (1 if self.curve.tangent[-1, 0] > 0 else -1)
 
@@ -107,10 +111,14 @@ class Tracer:
         evaluate(self.system, self.work, self.curve)
         update_tangent(self.system, self.work, self.curve)
 
-    def _keep_point(self) -> None:
+    def keep_point(self, *, replace: bool = False) -> None:
+        if replace:
+            self.count -= 1
+            del self.points[-1:], self.kinds[-1:], self.positions[-1:]
         if self._watch == "all":
             self.points.append(self.curve.point.copy())
             self.kinds.append(self.system.kind.copy())
+            self.positions.append(None if self._regulators is None else self._regulators.position.copy())
         elif self._watch is not None:
             self.points.append(np.array([self.curve.point[self._watch, 1], self.multiplier]))
         self.count += 1
@@ -125,50 +133,67 @@ class Tracer:
         kept = {name: getattr(self.limits, name)[keep] for name in ("watched", "bound", "before")}
         self.limits = self.limits._replace(**kept)
 
-    def _note(self, name: str, subject: int = -1) -> None:
+    def note(self, name: str, subject: int = -1) -> None:
         self.events.append(Event(self.count - 1, name, int(subject)))
 
     def stop_at_switch(self, index: int) -> str:
         """Note that a switch's rating ends the curve here."""
-        self._note("switch_loading", index)
+        self.note("switch_loading", index)
         self.last_limit = NO_LIMIT
         return "loading_limit"
 
     def first_violation(self) -> int | None:
         """The voltage or loading bound that the present point is furthest beyond, if any."""
-        rows = np.flatnonzero(np.isin(self.limits.watched[:, 0], (VOLTAGE, CURRENT)))
-        room = np.array([headroom(self.system, self.curve, self.limits, k, 0.0) for k in rows.tolist()])
-        return int(rows[room.argmin()]) if len(rows) and room.min() < -CROSSED else None
+        return None if (worst := worst_bound(self.system, self.curve, self.limits)) < 0 else worst
+
+    def note_switches(self, before: np.ndarray) -> None:
+        """Note the sources that a power flow has taken to a Q limit or off it."""
+        kind = self.system.kind
+        for node in np.flatnonzero((kind != before) & ((kind > PQ) | (before > PQ))).tolist():
+            self.note(_Q_EVENTS[kind[node] - AT_MIN] if kind[node] > PQ else "q_release", node)
+
+    def end_at_move(self) -> str:
+        """The regulators' next move leaves no solution. The grid is near a fold, whose mode stands for it."""
+        self.note("regulator_induced")
+        self.last_limit = FOLD
+        return "regulator_induced"
 
     def run(self, lowest: float = -np.inf, highest: float = np.inf) -> str:
-        """Go on until the multiplier turns or leaves a range, or a bound is met. Return the reason."""
-        system, curve, limits = self.system, self.curve, self.limits
-        for _ in range(2000 + 20 * len(limits.bound)):
-            limits.bound[0], limits.bound[1] = max(lowest, self._piece[0]), min(highest, self._piece[1])
-            met, moved, self._step = advance(system, self.work, curve, limits, self._step, self.rising)
-            self.last_limit = met
-            if met == STALLED:
-                break
-            if moved:
-                self._keep_point()
-                self._on_the_spot.clear()
-            if met == FOLD:
-                return self._turn("nose")
-            if met == NO_LIMIT:
-                vm_pu = curve.point[:-1, 1]
-                if (
-                    vm_pu.min() < _VM_RANGE_PU[0]
-                    or vm_pu.max() > _VM_RANGE_PU[1]
-                    or self.multiplier > self._farthest
-                ):
-                    return "no_collapse"
-            elif reason := self.handle(met, (lowest, highest)):
+        """Go on until the multiplier turns or leaves a range, or a bound is met. Return the reason.
+
+        Regulators act until the first turn. On the lower branch a tap changer would work the wrong way.
+        """
+        regulators, span = None if self._has_turned else self._regulators, (lowest, highest)
+        n_devices = 0 if regulators is None else len(regulators.position)
+        for _ in range(2000 + 20 * len(self.limits.bound) + 50 * n_devices):
+            reason = self.step(span)[0] if regulators is None else regulated_step(self, regulators, span)
+            if reason:
+                self._has_turned |= self.rising < 0
                 return reason
         return "stalled"
 
+    def step(self, span: tuple[float, float]) -> tuple[str | None, float]:
+        """Take one step. Return a reason if it ends the run, and its length."""
+        system, curve, limits = self.system, self.curve, self.limits
+        limits.bound[0], limits.bound[1] = max(span[0], self.piece[0]), min(span[1], self.piece[1])
+        met, moved, self.next_step = advance(system, self.work, curve, limits, self.next_step, self.rising)
+        self.last_limit = met
+        if met == STALLED:
+            return "stalled", 0.0
+        if moved:
+            self.keep_point()
+            self._on_the_spot.clear()
+        if met == FOLD:
+            return self._turn("nose"), moved
+        if met != NO_LIMIT:
+            return self.handle(met, span), moved
+        vm_pu = curve.point[:-1, 1]
+        is_far = vm_pu.min() < _VM_RANGE_PU[0] or vm_pu.max() > _VM_RANGE_PU[1]
+        return "no_collapse" if is_far or self.multiplier > self._farthest else None, moved
+
     def _turn(self, name: str, subject: int = -1) -> str:
         self.rising = -self.rising
-        self._note(name if self.rising < 0 else "turn", subject)
+        self.note(name if self.rising < 0 else "turn", subject)
         return name
 
     def handle(self, limit: int, span: tuple[float, float] = (-np.inf, np.inf)) -> str | None:
@@ -176,27 +201,27 @@ class Tracer:
         what, side, subject = self.limits.watched[limit].tolist()
         self.last_limit = limit
         if what == VOLTAGE:
-            self._note(("min_vm", "max_vm")[side], subject)
+            self.note(("min_vm", "max_vm")[side], subject)
             return "voltage_limit"
         if what == CURRENT:
-            self._note("loading", subject // 2)
+            self.note("loading", subject // 2)
             return "loading_limit"
         if what == MULTIPLIER:
             if self.limits.bound[limit] == span[side]:
                 return "target"
-            self._bend(self._piece[side])
+            self._bend(self.piece[side])
             return None
         if what == SUSCEPTANCE:
-            self._note("tcsc_limit", subject)
+            self.note("tcsc_limit", subject)
             self._set_kind(subject, DEAD)
             self.refactorize()
             return None
         return self._switch(subject, side)
 
     def _bend(self, multiplier: float) -> None:
-        self.curve.base[:], self.curve.growth[:], *self._piece = self.schedule.line(multiplier, self.rising)
+        self.curve.base[:], self.curve.growth[:], *self.piece = self.schedule.line(multiplier, self.rising)
         for name, unit in self.schedule.stopped(multiplier):
-            self._note(name if self.rising > 0 else "p_release", unit)
+            self.note(name if self.rising > 0 else "p_release", unit)
         self.refactorize()
 
     def _switch(self, node: int, side: int) -> str | None:
@@ -206,14 +231,14 @@ class Tracer:
         way on that respects the limit has the multiplier going back: the collapse is limit-induced.
         """
         kind = self.system.kind
-        self._note(_Q_EVENTS[side] if kind[node] == PV else "q_release", node)
+        self.note(_Q_EVENTS[side] if kind[node] == PV else "q_release", node)
         self._set_kind(node, AT_MIN + side if kind[node] == PV else PV)
         self._on_the_spot[node] += 1
         if self._on_the_spot[node] >= _MOST_SWITCHES_ON_THE_SPOT:
             self.system.releasable[node] = False
-        before = self._orientation()
+        before = self.orientation()
         self.refactorize()
-        if self._orientation() == before:
+        if self.orientation() == before:
             return None
         self.curve.tangent[:] *= -1
         return self._turn("limit_induced", node)
@@ -239,7 +264,7 @@ class Tracer:
                     nudged.tangent[node, entry] = 1.0
                     adjoint[node, entry] = headroom(system, nudged, limits, self.last_limit, 1e-8) - here
         else:
-            adjoint[subject, 1] = 1.0
+            adjoint[system.regulated[subject] if what == REACTIVE else subject, 1] = 1.0
             if what == REACTIVE and system.kind[subject] == PV:
                 # At a corner both hold: take the limit as the equation, and the voltage as the event.
                 system = system._replace(kind=system.kind.copy())

@@ -101,6 +101,10 @@ class Grid:
         """The net as it was converted, for reading. Take a `copy.deepcopy` to change it or run runpp."""
         return restore(self._tables.net)
 
+    def idle_regulators(self, kinds: frozenset[str]) -> int:
+        """How many regulators stand still when those of some kinds act."""
+        return int((~self.regulators["kind"].isin(kinds)).sum()) if self.has_regulators else 0
+
     @cached_property
     def regulators(self) -> pd.DataFrame:
         """The rows of `net.regulator` in service, and those that stand for a controller, with `kind`."""

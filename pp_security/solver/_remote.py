@@ -60,12 +60,15 @@ class RemoteUnits:
         q_limits, sgens = np.tile([-np.inf, np.inf], (len(rows), 1)), grid._tables["sgen"]
         places = sgens.frame.index.get_indexer(table["element_index"][is_sgen])
         q_limits[is_sgen] = sgens.limits("min_q_mvar", "max_q_mvar")[places] / grid.base_mva
+        # Units that share a bus aim at one voltage, whichever of them run.
+        held, is_sloped = grid.nodes(table["bus"]), table["slope_pu_per_mvar"] > 0
+        first_of_group = table["min_vm_pu"].groupby([held, is_sloped]).transform("first")
         return cls(
             is_sgen=is_sgen,
             rows=rows,
             node=np.array([group.node[row] for group, row in zip(groups, rows, strict=True)]),
-            held=grid.nodes(table["bus"]),
-            vm_pu=table["min_vm_pu"].to_numpy(),
+            held=held,
+            vm_pu=table["min_vm_pu"].where(is_sloped, first_of_group).to_numpy(),
             share=table["share"].to_numpy(),
             slope=table["slope_pu_per_mvar"].to_numpy() * grid.base_mva,
             q_limits=q_limits,

@@ -10,15 +10,17 @@ from pp_security.solver._newton import (
     solve_with_limits,
     switch_limits,
 )
-from pp_security.solver._outer.devices import OUT, STATUSES, Regulators
+from pp_security.solver._outer.devices import AT_LIMIT, IN_BAND, OUT, STATUSES, Regulators
 from pp_security.solver._outer.loop import review, solve_regulated
 from pp_security.solver._pattern import slot
 from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, Controls, Pattern, System, Work
 
 __all__ = [
+    "AT_LIMIT",
     "AT_MAX",
     "AT_MIN",
     "DEAD",
+    "IN_BAND",
     "LOWEST_VM_PU",
     "OUT",
     "PQ",

@@ -174,4 +174,8 @@ def test_none_lifts_a_voltage_limit():
 def test_a_bundle_of_circuits_is_noted():
     net = doubled(parallel=[2, 1])
     assert "lose all their circuits at once: line 0" in pps.contingencies(net).notes[0]
-    assert pps.assess(net, skip=["areas", "n2"]).findings.text.str.contains("parallel > 1").any()
+    assert (
+        pps.assess(net, outages=[("line", 0)], skip=["areas", "n2"])
+        .findings.text.str.contains("parallel > 1")
+        .any()
+    )

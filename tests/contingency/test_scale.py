@@ -10,7 +10,8 @@ import pytest
 
 import pp_security as pps
 from contingency.helpers import same_tables
-from pp_security_contingency import FlowIndex, MarginIndex, _scan
+from pp_security_contingency import FlowIndex, MarginIndex
+from pp_security_contingency._run import scan as _scan
 from random_nets import network
 
 TRIPLES = {"order": 3, "selector": "exhaustive", "top": 20, "seed": 1}

@@ -11,7 +11,9 @@ from pp_security.cli import main
 from pp_security.studies import find_study, study_names
 from random_nets import network
 
-REALISTIC = pps.FlowOptions(enforce_q_lims=True, release_q_lims=True, balance="max_p_mw", islands="live")
+REALISTIC = pps.FlowOptions(
+    enforce_q_lims=True, release_q_lims=True, balance="max_p_mw", islands="live", regulate=True
+)
 
 
 def test_every_study_takes_flow():

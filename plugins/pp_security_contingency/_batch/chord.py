@@ -65,6 +65,8 @@ class Base(NamedTuple):
         references = controls.slack_nodes[system.kind[controls.slack_nodes[:, 0]] != DEAD, 1]
         system.kind[references], system.kind[n_nodes:] = REF, DEAD
         system = system._replace(controls=Controls(*(values[:0] for values in controls)))
+        if len(system.droop):
+            system = system._replace(regulated=np.arange(len(x), dtype=np.uint32), droop=system.droop[:0])
         v = x[:, 1] * np.exp(1j * x[:, 0])
         return Base(system, v, factorise_base(system, x), bool(system.power[:, 1:].any()))
 

@@ -20,9 +20,10 @@ from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_d
 from pp_security_contingency._batch.losses import Losses
 from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON, solve_each
 from pp_security_contingency._batch.outage_changes import Element, build_effects
+from pp_security_contingency._batch.regulation import Devices, Moves
 from pp_security_contingency._batch.simd import WIDTH
 from pp_security_contingency._batch.topology import N_LOSSES, SHORTFALL, Trail
-from pp_security_contingency._severity.measure import mark_off, monitor_of
+from pp_security_contingency._severity.measure import Monitor, mark_off, monitor_of
 from pp_security_contingency._severity.states import States
 
 _METHODS = {"newton": NEWTON, "fast_decoupled": FAST_DECOUPLED, "dc": DC}
@@ -42,6 +43,7 @@ class Solutions(NamedTuple):
 
     lost: np.ndarray
     groups: list[tuple[np.ndarray, States]]
+    moves: Moves | None = None
 
 
 class _Scratch(threading.local):
@@ -51,6 +53,7 @@ class _Scratch(threading.local):
         self.system, self.x = engine.system.copy(), engine.x.copy()
         self.work = Work.like(engine.system.pattern)
         self.chord: tuple[System, Pack] | None = None
+        self.regulators = engine.devices and engine.devices.intact.copy()
 
 
 class Engine:
@@ -88,6 +91,10 @@ class Engine:
         self._has_switches = bool(len(limits.switches)) and self.method != DC
         # Kernels do not share Q among the units of a node, which a rated coupler between them would carry.
         self._all_by_solver = self._has_tcsc or (self._has_switches and limits.switches.of_sources.nnz > 0)
+        self.devices = None if base.regulators is None else Devices(base, base.regulators)
+        if self.devices and self._has_switches:
+            banks = self.devices.intact.ladders.part_shunt
+            self._all_by_solver |= np.isin(limits.switches.of_shunts.indices, banks).any()
         self._scratch = _Scratch(self)
         self._fails_alone: dict[int, bool] = {}
 
@@ -98,7 +105,7 @@ class Engine:
         """The solution that cases start from. As in runpp, a limit that is never released is found anew."""
         system, x = self.base.system.copy(), self.base.x.copy()
         held = (system.kind > PQ) & ~system.releasable
-        if held.any():
+        if held.any() and not self.base.release_q_lims:
             system.kind[held] = PV
             if newton(system, x, Work.like(system.pattern), 40, 0.1) < 0:
                 return self.base.system.copy(), self.base.x.copy()
@@ -146,7 +153,24 @@ class Engine:
         readers = (lambda: [outage]), (lambda: circuits), switches if self._has_switches else None
         return States(self.grid, limits, monitor, v, off, kept, *readers)
 
-    def _states(self, cases: np.ndarray, v: np.ndarray, kept: np.ndarray) -> States:
+    def _groups(
+        self, cases: np.ndarray, v: np.ndarray, solved: np.ndarray, moves: Moves | None
+    ) -> list[tuple[np.ndarray, States]]:
+        """A case in which a tap has moved has flows of its own kind, and so a group to itself."""
+        groups = []
+        if self.devices and moves:
+            is_own = solved & self.devices.changes_branches(moves)
+            for row in np.flatnonzero(is_own):
+                admittance = self.devices.admittance(self.monitor.admittance, moves.position[row])
+                pack, monitor = row // WIDTH, self.monitor._replace(admittance=admittance)
+                own = cases[pack * WIDTH :][:WIDTH], v[pack : pack + 1], np.array([row % WIDTH])
+                groups.append((np.array([row]), self._states(*own, monitor)))
+            solved = solved & ~is_own
+        if len(kept := np.flatnonzero(solved)):
+            groups.append((kept, self._states(cases, v, kept, self.monitor)))
+        return groups
+
+    def _states(self, cases: np.ndarray, v: np.ndarray, kept: np.ndarray, monitor: Monitor) -> States:
         off = np.zeros((len(v), len(self.grid.branches)), dtype=np.uint8)
         mark_off(self.effects, cases, off)
         readers: tuple[Callable[..., Any], Callable[..., Any], Any] = (
@@ -154,7 +178,7 @@ class Engine:
             lambda: self._circuits_left(cases[kept]),
             self._switch_loading if self._has_switches else None,
         )
-        return States(self.grid, self.limits, self.monitor, v, off, kept, *readers)
+        return States(self.grid, self.limits, monitor, v, off, kept, *readers)
 
     def _circuits_left(self, cases: np.ndarray) -> np.ndarray:
         """(cases, branches): the share of its circuits that each branch keeps, unless it is all out."""
@@ -202,12 +226,14 @@ class Engine:
 
     def _each(
         self, cases: np.ndarray, chosen: np.ndarray, v: np.ndarray, progress: np.ndarray, lost: np.ndarray
-    ) -> None:
+    ) -> Moves | None:
         own = self._scratch
+        moves = self.devices.room(own.regulators, len(cases)) if self.devices and own.regulators else None
         if len(chosen):
             shared = (self.system, self.x, self.losses.graph, self.effects, self.reactances)
             scratch = (own.system, own.x, own.work, own.trail, own.touched)
-            solve_each(*shared, *scratch, cases, chosen, self.method, v, progress, lost)
+            solve_each(*shared, *scratch, cases, chosen, self.method, v, progress, lost, moves)
+        return moves
 
     def _room(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         packs = -(-count // WIDTH)
@@ -224,31 +250,41 @@ class Engine:
             self._each(self._plain(cases), np.arange(len(cases)), v, progress, lost)
         else:
             self._chord(self._plain(cases), _ESTIMATE_STEPS, v, progress, lost)
-        return self._states(cases, v, np.arange(len(cases)))
+        return self._states(cases, v, np.arange(len(cases)), self.monitor)
 
     def solve(self, cases: np.ndarray, *, retry: bool = True) -> Solutions:
         """Solve in compiled code what can be. A `Solver` takes the rest, and the failures too if `retry`."""
-        system, count = self.system, len(cases)
+        count = len(cases)
         v, progress, lost = self._room(count)
         plain, usual = self._plain(cases), ~self.effects.needs_solver[cases].any(axis=1)
         again = usual = usual & (not self._all_by_solver)
         if self.method == NEWTON and usual.any():
             self._chord(plain, MOST_ITERATIONS, v, progress, lost)
             again = usual = usual & ~self.losses.needs_solver(lost)
-            # The chord method knows neither Q limits nor shared imbalances, so with those it is only a start.
-            if not len(system.controls.slack_nodes) and not np.isfinite(system.q_limits).any():
+            if self._chord_is_exact:
                 again = usual & (progress.ravel()[:count] != SOLVED)
-        self._each(plain, np.flatnonzero(again), v, progress, lost)
+        moves = self._each(plain, np.flatnonzero(again), v, progress, lost)
         lost[:, SHORTFALL:] *= self.grid.base_mva
         usual = usual & ~self.losses.needs_solver(lost)
+        if self.devices and moves and self.losses.may_split_alive:
+            usual &= ~self.devices.ran_away(moves)
         solved = usual & (progress.ravel()[:count] == SOLVED)
-        kept = np.flatnonzero(solved)
-        groups = [(kept, self._states(cases, v, kept))] if len(kept) else []
-        for row in np.flatnonzero(~solved if retry else ~usual):
-            groups += [(np.array([row]), states) for states in self._by_solver(cases[row], lost[row])]
-        return Solutions(lost, groups)
+        groups = self._groups(cases, v, solved, moves)
+        for row in np.flatnonzero(~solved if retry else ~usual).tolist():
+            groups += [(np.array([row]), states) for states in self._by_solver(cases, row, lost[row], moves)]
+        return Solutions(lost, groups, moves)
 
-    def _by_solver(self, case: np.ndarray, lost: np.ndarray) -> Iterator[States]:
+    @cached_property
+    def _chord_is_exact(self) -> bool:
+        """It knows no Q limits, shared imbalances or regulators, so with those it is only a start."""
+        system = self.system
+        has_controls = len(system.controls.slack_nodes) or len(system.droop) or self.devices
+        return not has_controls and not np.isfinite(system.q_limits).any()
+
+    def _by_solver(
+        self, cases: np.ndarray, row: int, lost: np.ndarray, moves: Moves | None
+    ) -> Iterator[States]:
+        case = cases[row]
         outage = self.outage(case)
         solver = self.base.after(outage)
         lost[:] = self.losses.of_solver(solver, outage)
@@ -257,6 +293,8 @@ class Engine:
         # Every start is tried, unless one of the elements already defeats them all when it is out alone.
         if (v := self._voltages_of(solver, thorough=not self.fails_in_part(case))) is not None:
             lost[SHORTFALL:] = np.array(unbalanced(solver.system, solver.x)) * self.grid.base_mva
+            if self.devices and moves:
+                self.devices.read(solver, moves, row)
             yield self._single(solver, v, self.limits, outage)
 
     def fails_in_part(self, case: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from pp_security import Solver
 from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, REF
 from pp_security_contingency._batch.outage_changes import Effects, lost_mw_of_rows
+from pp_security_contingency._batch.regulation import remote_nodes
 from pp_security_contingency._batch.topology import (
     LIVE_ISLANDS,
     LOST_BUSES,
@@ -41,8 +42,10 @@ class Losses:
         np.add.at(at_stake[:, _LOST_MW], nodes, np.concatenate(self._row_mw))
         at_stake[sources.node[on & (sources.table == "gen") & base.flow.may_share], LOST_UNITS] = 1
         at_stake[sources.node[on & (sources.is_slack | (sources.table == "dcline"))], LOST_TIES] = 1
+        at_stake[remote_nodes(system)[1], LOST_TIES] = 1
         is_reference, shared = system.kind == REF, system.controls.slack_nodes
         is_reference[shared[system.kind[shared[:, 0]] != DEAD, 1]] = True
+        self.may_split_alive = is_reference.sum() > len(set(base.islands[np.flatnonzero(is_reference)]))
         self.graph = build_graph(effects.ends, base.state.branch_on, is_reference, at_stake)
 
     def by_search(self, cases: np.ndarray, trail: Trail) -> np.ndarray:
@@ -52,7 +55,7 @@ class Losses:
 
     @staticmethod
     def needs_solver(lost: np.ndarray) -> np.ndarray:
-        """Where the search does not tell: the part that is cut off may live, or a DC link stops with it."""
+        """Where the search does not tell: what is cut off may live, or a DC link or a regulator feels it."""
         return (lost[:, LOST_TIES] > 0) | ((lost[:, LOST_UNITS] > 0) & (lost[:, LOST_LOAD] > 0))
 
     def of_solver(self, solver: Solver, outage: Outage) -> np.ndarray:

@@ -7,15 +7,15 @@ import math
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import DEAD, System, Work, solve_with_limits, unbalanced
+from pp_security.solver.kernels import DEAD, System, Work, solve_persistently, solve_regulated, unbalanced
 from pp_security_contingency._batch.chord import SOLVED, UNSOLVED
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._batch.outage_changes import Effects, put_back, take_out
+from pp_security_contingency._batch.regulation import Moves, record_and_return, stop_devices
 from pp_security_contingency._batch.simd import WIDTH
 from pp_security_contingency._batch.topology import SHORTFALL, SURPLUS, Graph, Trail, clear, cut_off
 
 NEWTON, FAST_DECOUPLED, DC = range(3)
-_NEWTON_ITERATIONS = 12
 
 
 @kernel(allocates=False)
@@ -46,6 +46,7 @@ def solve_each(
     v: np.ndarray,
     progress: np.ndarray,
     lost: np.ndarray,
+    moves: Moves | None,
 ) -> None:
     """Solve the chosen cases, each from where it stands in `v` if that is near a solution."""
     for c in chosen:
@@ -59,8 +60,12 @@ def solve_each(
             solved = dc_flow(changed, reactances, trail.is_off, x, work)
         elif method == FAST_DECOUPLED:
             solved = fast_decoupled(changed, reactances, trail.is_off, x, work)
+        elif moves is None:
+            solved = solve_persistently(changed, x, work) >= 0
         else:
-            solved = solve_with_limits(changed, x, work, _NEWTON_ITERATIONS, np.inf, 0.0) >= 0
+            stop_devices(moves, trail.is_off)
+            solved = solve_regulated(changed, moves.own, x, work) >= 0
+            record_and_return(moves, c, intact, changed)
         progress[c // WIDTH, lane] = SOLVED if solved else UNSOLVED
         if solved:
             lost[c, SHORTFALL], lost[c, SURPLUS] = unbalanced(changed, x)

@@ -12,6 +12,7 @@ from pp_security.limits import Limits
 from pp_security.outages import net_table
 from pp_security.solver import kernel
 from pp_security.solver.kernels import DEAD, PQ, PV, System, slot
+from pp_security_contingency._batch.regulation import remote_nodes
 
 Element = tuple[str, int]
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance")
@@ -85,6 +86,7 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
             effects.needs_solver[own] = True
     effects.node[base.system.kind[effects.node] == DEAD] = -1
     _mark_entangled(effects, base, limits)
+    _mark_regulated(effects, base)
     return effects
 
 
@@ -129,7 +131,8 @@ def _fill_shunts(effects: Effects, base: Solver, own: np.ndarray, table: str, la
     rows = grid.shunts.find(table, labels.tolist())
     effects.node[own] = np.where(state.shunt_on[rows], grid.shunts.node[rows], -1)
     effects.power[own, 2] = -state.shunt_admittance[rows].conj()
-    effects.needs_solver[own] = grid.shunt_branch[rows] >= 0
+    in_a_bank = np.isin(rows, () if base.regulators is None else base.regulators.ladders.part_shunt)
+    effects.needs_solver[own] = (grid.shunt_branch[rows] >= 0) | in_a_bank
 
 
 def _fill_sources(
@@ -161,6 +164,22 @@ def _mark_entangled(effects: Effects, base: Solver, limits: Limits) -> None:
     has_shunts = np.isin(effects.branch, grid.shunt_branch)
     is_metered = np.isin(effects.branch, grid.shunt_branch[switches.of_shunts.indices])
     effects.needs_solver[owner[is_metered | (has_shunts & (effects.share[owner] < 1))]] = True
+
+
+def _mark_regulated(effects: Effects, base: Solver) -> None:
+    """Leave to a solver the outages that change a regulator, and do not just stop it."""
+    grid, (acting, leading) = base.grid, remote_nodes(base.system)
+    if len(acting):
+        sgens = grid.regulators["element_index"][grid.regulators["element"] == "sgen"]
+        nodes = [acting[effects.n_sources[acting] != 1], np.intersect1d(acting, leading)]
+        is_changed = np.isin(effects.node, np.concatenate(nodes)) & (effects.source >= 0)
+        of_sgens = grid.injections.node[grid.injections.find("sgen", sgens.tolist())]
+        effects.needs_solver[is_changed | np.isin(effects.node, of_sgens)] = True
+    if base.regulators is not None:
+        ladders = base.regulators.ladders
+        owner = np.repeat(np.arange(len(effects.node)), np.diff(effects.start))
+        is_circuit = np.isin(effects.branch, ladders.part_branch) & (effects.share[owner] < 1)
+        effects.needs_solver[owner[is_circuit]] = True
 
 
 @kernel(allocates=False)

@@ -12,8 +12,8 @@ from pp_security.solver import kernel
 from pp_security_contingency._batch.outage_changes import Effects
 
 # The columns of what a case loses. A graph search fills the first five: also the units that could supply
-# what is cut off, and the slacks and ends of DC links in it. A solver counts the parts that split off
-# and live, and a power flow fills the last two.
+# what is cut off, and the slacks, ends of DC links and remotely held buses in it. A solver counts the parts
+# that split off and live, and a power flow fills the last two.
 LOST_BUSES, LOST_LOAD, LOST_GENERATION, LOST_UNITS, LOST_TIES, LIVE_ISLANDS, SHORTFALL, SURPLUS = range(8)
 N_SEARCHED, N_LOSSES = 5, 8
 

@@ -64,6 +64,11 @@ class Assessor:
             rows["max_loading_percent"][places] = 100 * states._figure("max_loading")
             for name in ("min_vm_pu", "max_vm_pu"):
                 rows[name][places] = states._figure(name)
+        if self.engine.devices and solutions.moves:
+            case, check, value = self.engine.devices.coded(solutions.moves, rows["converged"])
+            found.append(moves := np.empty(len(case), VIOLATION))
+            moves["evaluation"], moves["check"], moves["value"] = case, check, value
+            rows["n_moves"] = np.bincount(case, minlength=len(rows))
         failed, lost = ~rows["converged"], solutions.lost
         rows["fails_in_part"][failed] = list(map(self.engine.fails_in_part, cases[failed]))
         rows["lost_buses"], rows["lost_load_mw"] = lost[:, LOST_BUSES], lost[:, LOST_LOAD]

@@ -29,6 +29,8 @@ class Fingerprint(NamedTuple):
         switches = engine.grid.net.switch.reindex(columns=["bus", "element", "et", "type", "closed", "in_ka"])
         inputs = [engine.grid, switches, engine.settings, engine.limits, assessor.baseline.normal]
         inputs += [engine.elements, assessor.candidates, *choices]
+        if engine.settings.flow.regulate and engine.grid.has_regulators:
+            inputs += [engine.grid.regulators, engine.devices and engine.devices.intact.ladders]
         return Fingerprint(
             _digest(inputs, attributes=False),
             _digest(choices, attributes=True),
@@ -128,7 +130,7 @@ def _first_format(assessor: Assessor, choices: tuple[Any, ...]) -> str:
     described = ", ".join(repr(_first_format_choice(choice)) for choice in choices)
     digest.update(f"[{engine.elements!r}, {settings}, {described}]".encode())
     # It did not know these options, so it cannot be of a run that has them.
-    return "" if flow.redispatches or flow.islands == "live" else digest.hexdigest()
+    return "" if flow.redispatches or flow.islands == "live" or flow.regulate else digest.hexdigest()
 
 
 def _first_format_shares(base: Solver) -> tuple[int, np.ndarray]:

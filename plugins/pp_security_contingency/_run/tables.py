@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pp_security_contingency._batch.regulation import MOVE_COLUMNS
 from pp_security_contingency._run.evaluation import Assessor
 from pp_security_contingency._run.worst_cases import MOST_VIOLATIONS, STATUSES
 
@@ -43,6 +44,16 @@ def violation_table(assessor: Assessor, violations: np.ndarray, cases: pd.DataFr
         "worsened": baseline.is_worsened(check, value),
     }
     return pd.DataFrame(columns, copy=False)
+
+
+def move_table(assessor: Assessor, coded: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
+    if (devices := assessor.engine.devices) is None:
+        return pd.DataFrame(columns=["case", "outage", *MOVE_COLUMNS])
+    move, table = devices.decoded(coded["check"], coded["value"])
+    case = pd.Index(cases["evaluation"]).get_indexer(coded["evaluation"][move])
+    table.insert(0, "case", case)
+    table.insert(1, "outage", cases["outage"].to_numpy()[case])
+    return table.sort_values(["case", "element", "element_index"], ignore_index=True)
 
 
 def cut_off_table(assessor: Assessor, rows: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:

@@ -21,7 +21,7 @@ _ROWS_BETWEEN_PRUNINGS = 4096
 @functools.cache
 def row_type(order: int) -> np.dtype:
     counted = ("n_violations", "n_new_violations", "n_worsened_violations", "lost_buses", "live_islands")
-    counts = [(name, np.int32) for name in counted]
+    counts = [(name, np.int32) for name in (*counted, "n_moves")]
     figures = (
         "severity",
         "min_vm_pu",
@@ -130,9 +130,14 @@ class Ledger:
         return rows, self.violations[0]
 
     def _shorten_violations(self) -> None:
-        names = ("severity", "n_violations", "evaluation")
-        severity, counts, evaluation = (np.concatenate([part[name] for part in self.rows]) for name in names)
-        order = np.lexsort((evaluation, -severity))
-        listed = evaluation[order[np.cumsum(counts[order], dtype=np.int64) <= MOST_VIOLATIONS]]
-        violations = np.concatenate(self.violations)
-        self.violations, self._new_violations = [violations[np.isin(violations["evaluation"], listed)]], 0
+        severity, evaluation = (self._column(name) for name in ("severity", "evaluation"))
+        order, violations = np.lexsort((evaluation, -severity)), np.concatenate(self.violations)
+        is_kept = np.zeros(len(violations), dtype=bool)
+        # Moves of regulators have room of their own, and never displace a violation.
+        for name, own in (("n_violations", violations["check"] >= 0), ("n_moves", violations["check"] < 0)):
+            fits = np.cumsum(self._column(name)[order], dtype=np.int64) <= MOST_VIOLATIONS
+            is_kept[own] = np.isin(violations["evaluation"][own], evaluation[order[fits]])
+        self.violations, self._new_violations = [violations[is_kept]], 0
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.concatenate([part[name] for part in self.rows])

@@ -11,7 +11,7 @@ from pp_security_report._context import Context
 from pp_security_report._section import Chart, Finding, Part, Table
 from pp_security_report._words import margin_text, megawatts
 
-COLLAPSES = ("nose", "limit_induced")
+COLLAPSES = ("nose", "limit_induced", "regulator_induced")
 _CURVES, _WEAK_BUSES = 4, 30
 
 

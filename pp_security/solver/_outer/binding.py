@@ -56,6 +56,8 @@ class Binding:
             held[number] = _measured_node(grid, devices[number])
         voltages = np.array([(d.row.min_vm_pu, d.row.max_vm_pu) for d in devices], dtype=float)
         powers = np.array([(d.row.min_p_mw, d.row.max_p_mw) for d in devices], dtype=float) / grid.base_mva
+        part_branch = rows.astype(np.int64)
+        part_branch[is_shunt] = grid.shunt_branch[rows[is_shunt]]
         ladders = Ladders(
             held=held,
             holds_flow=holds_flow,
@@ -69,6 +71,9 @@ class Binding:
             part_entries=np.zeros((len(rows), 4), dtype=np.int64),
             part_table=np.cumsum(lengths[owner]) - lengths[owner],
             table=np.concatenate([device.admittance.reshape(-1, 4) for device in devices]),
+            setting=np.concatenate([device.settings.ravel() for device in devices]).astype(float),
+            part_branch=part_branch,
+            part_shunt=np.where(is_shunt, rows, -1).astype(np.int64),
         )
         return cls(devices, ladders, owner, is_shunt, rows)
 
@@ -134,9 +139,8 @@ class Binding:
         device = self.devices[number]
         if position == device.position:
             return device.present
-        below = int(np.clip(np.floor(position), 0, device.settings.shape[1] - 2))
-        low, high = device.settings[:, below], device.settings[:, below + 1]
-        return low + (position - below) * (high - low)
+        parts = np.arange(*self.ladders.first_part[number : number + 2])
+        return self.ladders.settings(parts, np.full(len(parts), position))
 
 
 def _measured_node(grid: Grid, device: Device) -> int:

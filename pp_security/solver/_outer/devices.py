@@ -35,6 +35,24 @@ class Ladders(NamedTuple):
     part_entries: np.ndarray  # (parts, 4): its entries of `System.y`
     part_table: np.ndarray  # where in `table` its position 0 is
     table: np.ndarray  # (rows, 4)
+    setting: np.ndarray  # (rows,): the tap position, angle or step that each row of `table` stands for
+    part_branch: np.ndarray  # the branch that it is, or that it trips with; or -1
+    part_shunt: np.ndarray  # its row of the grid's shunts, or -1
+
+    def _owners(self, parts: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.first_part, parts, side="right") - 1
+
+    def settings(self, parts: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The setting of each of some parts at a position."""
+        below = np.clip(np.floor(positions), 0, self.last[self._owners(parts)] - 1).astype(np.int64)
+        low, high = (self.setting[self.part_table[parts] + below + step] for step in range(2))
+        return low + (positions - below) * (high - low)
+
+    def admittances(self, parts: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """(parts, 4): the same for the admittance, with all circuits in."""
+        found = np.empty((len(parts), 4), dtype=complex)
+        _fill_admittances(self, self._owners(parts), parts, positions, found)
+        return found
 
 
 class Regulators(NamedTuple):
@@ -64,6 +82,15 @@ def admittance_at(ladders: Ladders, device: int, part: int, entry: int, position
             weight *= (position - other) / (k - other) if other != k else 1.0
         value += weight * ladders.table[ladders.part_table[part] + k, entry]
     return value
+
+
+@kernel(allocates=False)
+def _fill_admittances(
+    ladders: Ladders, devices: np.ndarray, parts: np.ndarray, positions: np.ndarray, found: np.ndarray
+) -> None:
+    for k in range(len(parts)):
+        for entry in range(4):
+            found[k, entry] = admittance_at(ladders, devices[k], parts[k], entry, positions[k])
 
 
 @kernel(allocates=False)
