@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import PQ, PV, System, Work, factorize, jacobian, mismatch, substitute
+from pp_security.solver.kernels import (
+    PV,
+    System,
+    Work,
+    factorize,
+    jacobian,
+    mismatch,
+    q_weight,
+    substitute,
+)
 
 # So short a step stays on its curve, whatever the pivots say. Equal feeders, for one, fold at the same point.
 TRUSTED = 1e-4
@@ -63,7 +72,7 @@ def growth_of_equations(system: System, curve: Curve, out: np.ndarray) -> None:
     for i in range(len(curve.growth)):
         vm = curve.point[i, 1]
         power = curve.growth[i, 0] + vm * (curve.growth[i, 1] + vm * curve.growth[i, 2])
-        out[i, 0], out[i, 1] = power.real, power.imag if system.kind[i] >= PQ else 0.0
+        out[i, 0], out[i, 1] = power.real, power.imag * q_weight(system, i)
     for i in range(len(curve.growth)):
         if system.kind[i] < PV:
             out[i, 0] = 0.0

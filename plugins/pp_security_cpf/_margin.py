@@ -108,9 +108,9 @@ def margin_at(start: Start, reason: str) -> Margin:
     per_p = sensitivity[:n, 0] * (kind >= PV)
     if reason == "limit_induced":
         kind[tracer.events[-1].subject] = PQ
-    per_vm_set = sensitivity[:n, 1] * ((kind == PV) | (kind == REF))
-    if len(tracer.system.droop):
-        per_vm_set *= tracer.system.droop[:n, 0]
+    holds, droop = (kind == PV) | (kind == REF), tracer.system.droop
+    per_vm_set = sensitivity[:n, 1] * holds * (droop[:n, 0] if len(droop) else 1.0)
+    per_q = sensitivity[:n, 1] * ((kind >= PQ) + holds * (droop[:n, 1] if len(droop) else 0.0))
     if reason == "limit_induced":
         # There the event is that node's voltage meeting its set point.
         per_vm_set[tracer.events[-1].subject] = per_event
@@ -121,7 +121,7 @@ def margin_at(start: Start, reason: str) -> Margin:
         settled=start.settled,
         voltages=np.where(start.solver.energised, point[:n, 1] * np.exp(1j * point[:n, 0]), np.nan),
         per_p=per_p,
-        per_q=sensitivity[:n, 1] * (kind >= PQ),
+        per_q=per_q,
         per_vm_set=per_vm_set,
         percent_per_step=tracer.schedule.direction.percent_per_step,
     )

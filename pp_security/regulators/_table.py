@@ -97,7 +97,8 @@ def create_regulator(
             own bus; for a transformer's voltage its lv bus, and for its flow its hv bus.
         vm_pu: A set point, or a band. A unit takes only a set point.
         p_mw: For a phase shifter, the flow into it, likewise.
-        continuous: Hold the middle of the band exactly, and not by whole steps. By default, for a set point.
+        continuous: Move freely, and not by whole steps. By default, for a set point. A flow is then held at
+            the middle of its band, and a voltage just inside it.
         share: A unit's weight in the Mvar of all that hold one bus.
         slope_pu_per_mvar: How far a unit or svc lets the voltage fall for each Mvar that it gives.
         near_bus: The transformer's terminal on whose side `bus` lies. By default the nearer one.

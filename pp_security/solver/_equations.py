@@ -26,6 +26,14 @@ def regulation_error(system: System, i: int, vm: float, q: float) -> float:
     return system.droop[i, 0] * (vm - system.vm_set[i]) + system.droop[i, 1] * q
 
 
+@kernel(allocates=False, inline=True)
+def q_weight(system: System, i: int) -> float:
+    """How much of a node's Q balance is in its second equation."""
+    if system.kind[i] >= PQ:
+        return 1.0
+    return system.droop[i, 1] if len(system.droop) > 0 and system.kind[i] != DEAD else 0.0
+
+
 @kernel(allocates=False)
 def mismatch(system: System, x: np.ndarray, work: Work) -> float:
     """Fill `work.v`, `drawn`, `excess` and `residual`. Return the worst residual over its tolerance."""

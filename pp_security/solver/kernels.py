@@ -1,7 +1,7 @@
 """The engine's compiled parts and their data. Call them from Python or from a plugin's own `@kernel`."""
 
 from pp_security.solver._balance import unbalanced
-from pp_security.solver._equations import jacobian, mismatch, q_limit, regulation_error
+from pp_security.solver._equations import jacobian, mismatch, q_limit, q_weight, regulation_error
 from pp_security.solver._lu import factorize, substitute, substitute_transposed
 from pp_security.solver._newton import (
     LOWEST_VM_PU,
@@ -37,6 +37,7 @@ __all__ = [
     "mismatch",
     "newton",
     "q_limit",
+    "q_weight",
     "regulation_error",
     "review",
     "slot",

@@ -26,6 +26,11 @@ def add_regulators(
         usable = table["bus"].isin(net.bus.index) & (has_voltages | has_powers)
         places = (f"{row.element} {row.element_index}" for row in table[~usable & table["in_service"]].itertuples())
         case.assume("these controls have no usable bus or band, and do not act", *places)
+        idle = table[usable & ~table["in_service"].astype(bool)]
+        case.assume(
+            "the file switches these controls off, so their rows of net.regulator are out of service",
+            *(f"{row.element} {row.element_index}" for row in idle.itertuples()),
+        )
         if usable.any():
             REGULATOR.extend(net, table[usable])
 

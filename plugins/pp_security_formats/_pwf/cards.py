@@ -65,6 +65,7 @@ _INERT = {
     "DBRE",
     "DPGR",
 }
+_CONTROLS = ("CREM", "CTAP", "CPHS", "CSCA")
 _REPORTS = {"EXLF", "RELA"}
 _CARD = re.compile(r"([A-Za-z]{4})(?:\s|$)")
 _OPERATIONS = {"A": "A", "0": "A", "E": "E", "1": "E", "M": "M", "2": "M"}
@@ -77,6 +78,7 @@ class Deck:
     """The records of each card that are left in the end, by what identifies them."""
 
     records: dict[str, dict[Any, Record]] = field(default_factory=lambda: defaultdict(dict))
+    voltage_tolerance_percent: float = 0.5  # TLVC, of a controlled bus
     banks: dict[Any, dict[Any, Record]] = field(default_factory=lambda: defaultdict(dict))
     options: dict[str, str] = field(default_factory=dict)
 
@@ -84,8 +86,9 @@ class Deck:
         return list(self.records[card].values())
 
     def may_use(self, option: str) -> bool:
-        """Options are also given when the case is run, so only "D" rules one out."""
-        return self.options.get(option) != "D"
+        """Options are also given when the case is run. So a file that lists no control rules out none."""
+        lists_controls = any(self.options.get(control) == "L" for control in _CONTROLS)
+        return self.options.get(option, "D" if lists_controls else "L") != "D"
 
 
 def circuit_key(record: Record) -> tuple[int, int, int]:
@@ -139,6 +142,8 @@ def _card(case: Case, deck: Deck, card: str, body: list[tuple[int, str]]) -> Non
         for _, line in body:
             deck.options |= re.findall(r"\b([A-Z]{4}) +([LD])\b", line.upper())
     elif card == "DCTE":
+        for found in re.finditer(r"\bTLVC +(\d*\.?\d+)(?!\S)", " ".join(line for _, line in body).upper()):
+            deck.voltage_tolerance_percent = float(found[1])
         for number, line in body:
             if found := re.search(r"\bBASE\b *(\S*)", line.upper()):
                 case.base_mva = Record(case, number, card, {"BASE": found[1]}).positive("BASE")

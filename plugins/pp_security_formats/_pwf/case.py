@@ -20,6 +20,7 @@ _VOLTAGE_LIMITS = {
     "emergency_min_vm_pu": "emergency minimum",
     "emergency_max_vm_pu": "emergency maximum",
 }
+_VOLTAGE_ROUNDING_PU = 5e-4
 
 
 def parse(case: Case, text: str) -> pandapowerNet:
@@ -125,8 +126,9 @@ def _circuit(case: Case, deck: Deck, record: Record) -> dict[str, Any]:
         row |= {"min_ratio": low, "max_ratio": high, "tap_positions": positions, "controlled_bus": controlled}
         if held := deck.records["DBAR"].get((controlled or row["from_bus"],)):
             vm_pu, is_stepped = held.positive("voltage", 1.0, decimals=3), deck.options.get("TAPD") == "L"
-            # A step must not be able to jump the band.
-            leeway = 0.6 * (high - low) / max(positions - 1, 1) if is_stepped else 0.0
+            # The set point is rounded and has a tolerance, and a step must not be able to jump the band.
+            leeway = 0.6 * (high - low) / max(positions - 1, 1) * is_stepped
+            leeway = max(leeway, _VOLTAGE_ROUNDING_PU + deck.voltage_tolerance_percent / 100)
             row |= {
                 "controlled_bus": held.integer("bus"),
                 "band_low": vm_pu - leeway,

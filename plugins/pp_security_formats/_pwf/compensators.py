@@ -24,7 +24,7 @@ def add_compensators(case: Case, deck: Deck, circuits: Circuits) -> None:
                 if is_on(record, f"{end} status"):
                     _add_to_end(case, circuit, record.integer(f"{end} bus"), record.number(f"{end} Mvar", 0))
     for key, record in deck.records["DBSH"].items():
-        _switched_bank(case, record, list(deck.banks[key].values()), circuits)
+        _switched_bank(case, deck, record, list(deck.banks[key].values()), circuits)
     for record in deck["DCER"]:
         _static_compensator(case, record)
 
@@ -42,7 +42,7 @@ def _add_to_end(case: Case, circuit: dict[str, Any], bus: int, b_mvar: float) ->
     circuit[column] = circuit.get(column, 0j) + 1j * b_mvar / case.base_mva
 
 
-def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: Circuits) -> None:
+def _switched_bank(case: Case, deck: Deck, record: Record, groups: list[Record], circuits: Circuits) -> None:
     bus, control = record.integer("from bus"), record.letter("control", "CDF")
     banks = [
         _devices.Bank(
@@ -80,6 +80,7 @@ def _switched_bank(case: Case, record: Record, groups: list[Record], circuits: C
         in_service=in_service,
         controllable=control != "F",
         continuous=control == "C",
+        regulates=deck.may_use("CSCA"),
         controlled_bus=abs(record.integer("controlled bus", 0)),
         min_vm_pu=record.number("minimum", nan, decimals=3),
         max_vm_pu=record.number("maximum", nan, decimals=3),

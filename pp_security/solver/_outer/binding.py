@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_security.errors import DataError
 from pp_security.grid import Grid
-from pp_security.solver._outer.devices import IN_BAND, OUT, Ladders, Regulators, move_to
+from pp_security.solver._outer.devices import IN_BAND, N_MEMORIES, OUT, Ladders, Regulators, move_to
 from pp_security.solver._outer.tabulation import Device, Tabulation
 from pp_security.solver._state import State
 
@@ -111,8 +111,9 @@ class Binding:
             status=np.where(np.bincount(self.owner, ~works, count) > 0, OUT, IN_BAND).astype(np.int8),
             stamped=stamped,
             circuits=circuits,
-            memory=np.zeros((count, 4)),
+            memory=np.zeros((count, N_MEMORIES)),
             is_pinned=np.zeros(len(layout.pattern.lu_diagonal), dtype=bool),
+            last_solution=np.zeros((len(layout.pattern.lu_diagonal), 5)),
         )
 
     def keep(self, regulators: Regulators, state: State) -> None:

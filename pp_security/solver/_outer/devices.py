@@ -15,6 +15,8 @@ from pp_security.solver._system import System
 
 STATUSES = ("in_band", "at_limit", "hunting", "no_effect", "out")
 IN_BAND, AT_LIMIT, HUNTING, NO_EFFECT, OUT = range(5)
+# The columns of `Regulators.memory`.
+LAST_MOVE, REVERSALS, LAST_ERROR, NEXT_MOVE, IS_FREE, LAST_POSITION = range(N_MEMORIES := 6)
 # Points of the polynomial through a smooth table. With 33 positions its error is below rounding.
 _POINTS = 6
 _NUDGE = 1e-4
@@ -63,8 +65,9 @@ class Regulators(NamedTuple):
     status: np.ndarray  # OUT is given, and the others are found
     stamped: np.ndarray  # (parts, 4): the admittance that `System.y` now holds for each part
     circuits: np.ndarray  # (parts,): the share of its circuits that each part has
-    memory: np.ndarray  # (devices, 4), scratch: last move, reversals, last error, and the next move
+    memory: np.ndarray  # (devices, N_MEMORIES), scratch
     is_pinned: np.ndarray  # (nodes,), scratch: whether a source holds the node's voltage
+    last_solution: np.ndarray  # (nodes, 5), scratch: point and kinds before a move; its first-order change
 
     def copy(self) -> Regulators:
         return Regulators(self.ladders, *(values.copy() for values in self[1:]))
@@ -132,3 +135,13 @@ def held_value(regulators: Regulators, v: np.ndarray, device: int) -> float:
         return abs(v[regulators.ladders.held[device]])
     _, own, mutual = flow_terms(regulators, v, device)
     return (own + mutual).real
+
+
+@kernel(allocates=False)
+def band_error(regulators: Regulators, v: np.ndarray, device: int) -> float:
+    """What the held value lacks: to the nearer end of its band, or for a continuous flow to the middle."""
+    ladders, value = regulators.ladders, held_value(regulators, v, device)
+    low, high = ladders.band[device, 0], ladders.band[device, 1]
+    if ladders.holds_flow[device] and ladders.is_continuous[device]:
+        return (low + high) / 2 - value
+    return min(max(value, low), high) - value

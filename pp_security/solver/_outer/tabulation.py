@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from pp_security.errors import DataError
 from pp_security.grid import Grid, _branches
 from pp_security.regulators._table import MOST_POSITIONS
+from pp_security.solver._outer.leverage import effects
 
 _SMOOTH_POSITIONS = 33
 
@@ -43,7 +42,7 @@ class Tabulation:
             table = grid.regulators[grid.regulators["kind"].isin(kinds - {"remote"})]
             devices = [*_transformers(grid, table, "trafo"), *_transformers(grid, table, "trafo3w")]
             devices += _banks(grid, table[table["element"] == "shunt"])
-            grid._derived[key] = cls(devices, np.array([_effect(grid, device) for device in devices]))
+            grid._derived[key] = cls(devices, effects(grid, devices))
         return grid._derived[key]
 
 
@@ -161,37 +160,3 @@ def _banks(grid: Grid, table: pd.DataFrame) -> list[Device]:
 def _filling(counts: np.ndarray) -> np.ndarray:
     """(rows, 1 + all steps): the steps of each row as they go in one by one."""
     return np.clip(np.arange(counts.sum() + 1) - (np.cumsum(counts) - counts)[:, None], 0, counts[:, None])
-
-
-def _effect(grid: Grid, device: Device) -> float:
-    """Roughly what one position adds to the held voltage, by the device's ratio or its size alone."""
-    y, n_steps = device.admittance, device.admittance.shape[1] - 1
-    if device.row.kind == "phase":
-        return 0.0
-    if device.is_shunt:
-        # As if the whole bank moved its bus by a tenth.
-        return 0.1 / n_steps if np.ptp(y[..., 0].imag.sum(axis=0)) > 0 else 0.0
-    # How the open-circuit voltage of each part's to end rises against that of its from end.
-    rise = np.log(np.abs(y[:, -1, 2] / y[:, -1, 3]) / np.abs(y[:, 0, 2] / y[:, 0, 3])) / n_steps
-    buses = grid.branches.buses[device.parts]
-    if len(rise) == 1:
-        terminals, effects = buses[0], np.array([-rise[0], rise[0]])
-    else:
-        # The hv winding leads into the star point. The hv side feeds the others, and they together feed it.
-        terminals = buses.max(axis=1)
-        effects = np.array([-rise[0] - rise[1:].mean(), rise[0] + rise[1], rise[0] + rise[2]])
-    effect = effects[_side_of(grid, device.row, terminals)]
-    return float(effect) if abs(effect) > 1e-7 else 0.0
-
-
-def _side_of(grid: Grid, row: Any, terminals: np.ndarray) -> int:
-    """Which terminal the held bus is, is stated to lie beyond, or is the fewest branches from."""
-    nodes, held = grid.nodes(terminals), grid.nodes(row.bus)[0]
-    if (nodes == held).any():
-        return int((nodes == held).argmax())
-    if not pd.isna(row.near_bus) and row.near_bus in terminals:
-        return int((terminals == row.near_bus).argmax())
-    ends = grid.branches.nodes[grid.branches.in_service]
-    graph = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(grid.n_nodes,) * 2)
-    hops = dijkstra(graph, directed=False, indices=held, unweighted=True)[nodes]
-    return len(nodes) - 1 - int(hops[::-1].argmin())
