@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from pp_security_areas import area_sweep as area_sweep
     from pp_security_areas import compare_areas as compare_areas
     from pp_security_areas import qv_modes as qv_modes
+    from pp_security_areas import secondary_control as secondary_control
     from pp_security_areas import sensitivities as sensitivities
     from pp_security_areas import voltage_areas as voltage_areas
     from pp_security_capacitors import place_capacitors as place_capacitors

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pp_security.errors import ConvergenceError, UnsupportedError
+from pp_security.regulators import regulated_tables
 from pp_security.solver._system import PV
 
 if TYPE_CHECKING:
@@ -38,8 +39,8 @@ def run_pandapower(net: pandapowerNet, flow: FlowOptions, solved: Solver | None 
     Args:
         net: The net with the changes and the outage in it. It is not changed.
         flow: runpp takes its Q limits and its distributed slack.
-        solved: Our solution of the same case. runpp neither redispatches nor keeps a part without a slack
-            alive, so it is given that solution's dispatch, and confirms the voltages and flows.
+        solved: Our solution of the same case. runpp does not redispatch, regulate, or keep a part without a
+            slack alive. So it is given that solution's dispatch and settings, and confirms the rest.
 
     Raises:
         ConvergenceError: runpp finds no solution.
@@ -51,6 +52,8 @@ def run_pandapower(net: pandapowerNet, flow: FlowOptions, solved: Solver | None 
     # runpp writes its results in place, and adds a gen for each end of a dcline.
     net.update({name: copy.copy(net[name]) for name in net if name == "gen" or name.startswith("res_")})
     options["distributed_slack"] = flow.distributed_slack
+    if solved is not None and solved.flow.regulate and solved.grid.has_regulators:
+        net.update(regulated_tables(net, solved.regulation(), solved.vm_pu))
     if solved is not None and _takes_our_dispatch(solved):
         _impose_dispatch(net, solved)
         options |= {"distributed_slack": False, "enforce_p_lims": False}

@@ -17,6 +17,7 @@ from pp_security_areas._studies.compare import CompareAreasResult, compare_areas
 from pp_security_areas._studies.load_curve import AreaDecouplingResult, area_decoupling
 from pp_security_areas._studies.modes import AllBusModesResult, QVModesResult, all_bus_modes, qv_modes
 from pp_security_areas._studies.result import Agreement, VoltageAreasResult
+from pp_security_areas._studies.secondary import SecondaryControlResult, secondary_control
 from pp_security_areas._studies.sensitivities import SensitivitiesResult, sensitivities
 from pp_security_areas._studies.sweep import AreaSweepResult, area_sweep
 
@@ -30,6 +31,7 @@ __all__ = [
     "Partition",
     "QVModel",
     "QVModesResult",
+    "SecondaryControlResult",
     "SensitivitiesResult",
     "VoltageAreasResult",
     "all_bus_modes",
@@ -37,6 +39,7 @@ __all__ = [
     "area_sweep",
     "compare_areas",
     "qv_modes",
+    "secondary_control",
     "sensitivities",
     "voltage_areas",
 ]
@@ -44,7 +47,16 @@ __all__ = [
 
 @hookimpl
 def register_studies() -> list[Callable[..., Any]]:
-    return [sensitivities, qv_modes, all_bus_modes, voltage_areas, area_sweep, area_decoupling, compare_areas]
+    return [
+        sensitivities,
+        qv_modes,
+        all_bus_modes,
+        voltage_areas,
+        area_sweep,
+        area_decoupling,
+        compare_areas,
+        secondary_control,
+    ]
 
 
 @hookimpl

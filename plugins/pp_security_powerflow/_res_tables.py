@@ -28,36 +28,6 @@ def res_tables(result: PowerFlowResult, net: pandapowerNet) -> dict[str, pd.Data
     return tables
 
 
-def regulated_tables(result: PowerFlowResult, net: pandapowerNet) -> dict[str, pd.DataFrame]:
-    """The net's tables with each position that a regulator found, and each regulating unit's own voltage."""
-    tables: dict[str, pd.DataFrame] = {}
-
-    def write(table: str, column: str, values: pd.Series) -> None:
-        frame = tables.setdefault(table, net[table].copy())
-        if (values != values.round()).any():
-            frame[column] = frame[column].astype(float)
-        frame.loc[values.index, column] = values.astype(frame[column].dtype)
-
-    if result.regulators.empty:
-        return tables
-    acting = result.regulators[result.regulators.status != "out"].reset_index("table")
-    for (table, setting), rows in acting.groupby(["table", "setting"]):
-        if setting != "q_mvar":
-            write(table, setting, rows.after)
-        elif table == "sgen":
-            write(table, setting, rows.after / net.sgen.scaling[rows.index])
-    # Units at one bus must have one set point, whether or not each has a regulator.
-    holding = result.generator.bus.reindex(
-        result.regulators.index[result.regulators.status != "out"]
-    ).dropna()
-    voltages = result.bus.vm_pu.reindex(holding).dropna()
-    for table, column in (("gen", "vm_pu"), ("ext_grid", "vm_pu"), ("svc", "set_vm_pu")):
-        own = result.bus.vm_pu.reindex(net[table].bus).set_axis(net[table].index)
-        if own.isin(voltages).any():
-            write(table, column, own[own.isin(voltages)])
-    return tables
-
-
 def _rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return table[table.index.get_level_values("table") == name].droplevel("table")
 

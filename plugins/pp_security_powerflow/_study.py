@@ -10,8 +10,9 @@ import pandas as pd
 
 from pp_security import Grid, Result, Solver, study
 from pp_security.flow import Flow, takes_flow
+from pp_security.regulators import regulated_tables
 from pp_security.result import new_axes
-from pp_security_powerflow._res_tables import regulated_tables, res_tables
+from pp_security_powerflow._res_tables import res_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +73,8 @@ class PowerFlowResult(Result):
         It also writes where the regulators have moved, so that runpp finds the same solution.
         """
         self.require_rows(net, "bus", self.bus.index)
-        return {**res_tables(self, net), **regulated_tables(self, net), "converged": True}
+        moved = regulated_tables(net, self.regulators, self.bus.vm_pu)
+        return {**res_tables(self, net), **moved, "converged": True}
 
 
 def _regulation(table: pd.DataFrame) -> str:

@@ -11,8 +11,8 @@ from pandapower.topology import create_nxgraph
 import pp_security as pps
 from areas.grids import assert_usable, awkward, groups, shuffled, symmetric, thesis_system, with_devices
 from pp_security_areas import Partition
+from pp_security_areas._linear import reduced as _reduced
 from pp_security_areas._methods import cells as _cells
-from pp_security_areas._methods import reduced as _reduced
 from pp_security_areas._methods import row_angle as _row_angle
 from random_nets import network, random_net
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 LOAD_TABLES = ("load", "motor", "asymmetric_load", "ward", "xward")
+_LEAST_SLOPE = 1e-6
 _AT_COLLAPSE = (
     "the Jacobian is singular: the grid is at a point of voltage collapse, where sensitivities are "
     "unbounded. pps.qv_modes works there"
@@ -49,7 +50,7 @@ class QVModel:
         vm_pu: The voltages.
         island: The number of each position's island.
         has_source: Whether a voltage source is connected, be it regulating or at a limit.
-        is_held: Whether a source holds the voltage now.
+        is_held: Whether a source holds the voltage now, or takes up any Mvar there to hold another bus.
         cache: A place for a method to keep what a sweep would compute again.
     """
 
@@ -67,7 +68,13 @@ class QVModel:
 
         kind = system.kind[: grid.n_nodes]
         self._regulators = np.flatnonzero((kind == REF) | (kind == PV))
-        self.is_held = np.isin(self.nodes, system.regulated[self._regulators])
+        # A source with a slope is to a small change what a large shunt is.
+        self._exact = self._regulators
+        if len(system.droop):
+            gain, slope = system.droop[self._regulators].T
+            self._exact = self._regulators[slope <= _LEAST_SLOPE * gain]
+        self._is_fixed = np.isin(self.nodes, system.regulated[self._exact])
+        self.is_held = self._is_fixed | np.isin(self.nodes, self._exact)
         self._source_on = solver.state.source_on & solver.energised[grid.sources.node]
         self.has_source = kind[self.nodes] != PQ
         self.has_source[self.positions(grid.sources.bus[self._source_on])] = True
@@ -113,7 +120,13 @@ class QVModel:
         system, x, work = self.solver.system, self.solver.x, self.solver.work
         mismatch(system, x, work)
         jacobian(system._replace(kind=kind), x, work)
-        return work.lu.copy()
+        blocks = work.lu.copy()
+        if len(system.droop):
+            # Each row is to be in per unit: of the voltage where that is held, and else of Q.
+            scale = np.where(np.isin(np.arange(len(kind)), self._exact), *system.droop.T)
+            scale[(kind != PV) & (kind != REF) | (scale == 0)] = 1.0
+            blocks[:, 2:] /= np.repeat(scale, np.diff(system.pattern.lu_start).astype(np.int64))[:, None]
+        return blocks
 
     @cached_property
     def _classical(self) -> Reduced:
@@ -139,7 +152,9 @@ class QVModel:
         """Clear what the solver would read as a new set point or angle, in (cases, nodes, 2) injections."""
         system = self.solver.system
         change[:, system.kind == REF, 0] = 0.0
-        change[:, self._regulators, 1] = 0.0
+        # Mvar at the bus of one unit of a group shift the shares of the others.
+        gain, slope = system.droop[self._exact].T if len(system.droop) else (1.0, 0.0)
+        change[:, self._exact, 1] *= slope / gain
         return change
 
     @cached_property

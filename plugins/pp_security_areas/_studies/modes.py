@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_security import DataError, Grid, OptionError, Result, Solver, study
 from pp_security.errors import listing
-from pp_security.flow import Flow, takes_flow
+from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_areas._linear.eigen import Modes, over_largest, smallest_modes
 from pp_security_areas._linear.model import QVModel, solved
@@ -123,7 +123,7 @@ def qv_modes(
         n_modes: How many modes, or all if the grid has fewer.
         point: "nose" for the critical point of the PV curve, or the number of one of its points. A result of
             `pps.cpf` is taken at its critical point by default. For a net, the curve is traced first with
-            the defaults of `pps.cpf`, which enforce Q limits.
+            `flow`, and with Q limits.
         enforce_q_lims: Hold generators at their reactive limits at the present point.
         flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
@@ -131,7 +131,8 @@ def qv_modes(
     if point is not None and isinstance(net, Solver):
         raise OptionError("point needs a net or the result of pps.cpf; a Solver is at one point already")
     if point is not None or isinstance(net, CPFResult):
-        curve = net if isinstance(net, CPFResult) else cpf(net)
+        rules = resolve_flow(None, flow, enforce_q_lims=True, release_q_lims=True)
+        curve = net if isinstance(net, CPFResult) else cpf(net, flow=rules)
         net = curve.solver_at(None if isinstance(point, str) else point)
     model = QVModel(solved(net, flow))
     if model.is_held.all():

@@ -149,5 +149,5 @@ def _responses(model: QVModel, at: np.ndarray, rows: np.ndarray) -> tuple[np.nda
         outputs[:, block] = model._source_outputs(states)
     # A source at the bus itself backs off by the injection.
     outputs -= model._regulators[:, None] == nodes
-    dv[:, model.is_held[rows]] = 0.0
+    dv[:, model._is_fixed[rows]] = 0.0
     return dv[0], dv[1], outputs

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_security import ConvergenceError, FlowOptions, Grid, UnsupportedError
+from pp_security import ConvergenceError, FlowOptions, Grid, Solver, UnsupportedError
 from pp_security.confirm import branch_results, run_pandapower
 from pp_security.errors import warn
 from pp_security.limits import Limits
@@ -91,7 +91,7 @@ class RunppCheck:
             # A net may ask runpp to start from its stored results, which a failed level would wipe.
             net.res_bus = self.grid.net.res_bus.copy()
             try:
-                solved = run_pandapower(net, self.flow)
+                solved = run_pandapower(net, self.flow, self._regulated(net))
             except ConvergenceError:
                 continue
             except UnsupportedError as error:
@@ -105,6 +105,12 @@ class RunppCheck:
             pd.DataFrame(vm_pu, self.grid.buses, self.levels.index),
             pd.DataFrame(loading, branches, self.levels.index).groupby(level=[0, 1], sort=False).max(),
             loss_mw,
+        )
+
+    def _regulated(self, net: pandapowerNet) -> Solver | None:
+        """runpp runs no regulator, so it confirms the state at the positions that we find."""
+        return (
+            Solver(net, flow=self.flow).solve() if self.flow.regulate and self.grid.has_regulators else None
         )
 
     def _loadings(self, solved: pandapowerNet) -> np.ndarray:

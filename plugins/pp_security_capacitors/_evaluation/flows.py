@@ -28,13 +28,10 @@ class Flows:
     ) -> None:
         kind, solutions = solver.system.kind.copy(), []
         for level, row in levels.iterrows():
-            _set_level(solver, row)
-            _pool_zip_shares(solver)
+            set_level(solver, row)
+            pool_zip_shares(solver)
             if not solver.try_solve():
-                raise ConvergenceError(
-                    f"the base case does not solve at level {level} (load factor {row.factor:g}), before any "
-                    "bank is added. pps.cpf(net) tells how much load the grid can carry"
-                )
+                raise ConvergenceError(no_base_case(level, row))
             solutions.append((solver.system.power.copy(), solver.x.copy(), solver.voltages))
         power, x, voltages = map(np.array, zip(*solutions, strict=True))
         self._base, self._system = Base(power, x, kind, sites, exponent), solver.system
@@ -73,7 +70,14 @@ class Flows:
         return self._system.copy(), Work.like(self._system.pattern)
 
 
-def _pool_zip_shares(solver: Solver) -> None:
+def no_base_case(level: int, row: pd.Series) -> str:
+    return (
+        f"the base case does not solve at level {level} (load factor {row.factor:g}), before any bank is "
+        "added. pps.cpf(net) tells how much load the grid can carry"
+    )
+
+
+def pool_zip_shares(solver: Solver) -> None:
     """Give all that is at a node the plain mean of its loads' ZIP shares.
 
     That is what runpp does, even to sgens. It judges the plan, and one that sits at a limit must pass.
@@ -93,7 +97,7 @@ def _pool_zip_shares(solver: Solver) -> None:
     power[:, 0] += generated
 
 
-def _set_level(solver: Solver, level: pd.Series) -> None:
+def set_level(solver: Solver, level: pd.Series) -> None:
     grid = solver.grid
     solver.reset()
     for column, tables in SCALED_TABLES.items():

@@ -13,7 +13,7 @@ from pp_security.solver import kernel
 from pp_security_capacitors._inputs.limits import band_of, breakers
 
 LOSSY_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
-LOSS, MIN_VM, MAX_VM, DEVIATION, LOADING, VIOLATION = range(6)
+LOSS, MIN_VM, MAX_VM, DEVIATION, LOADING, VIOLATION = range(N_READINGS := 6)
 
 # A slack that is set to the very limit must not count as past it by rounding.
 _ROUNDING_PU = 1e-9
@@ -33,12 +33,18 @@ class Meters(NamedTuple):
     max_loading: float
 
 
+def metered_branches(solver: Solver) -> np.ndarray:
+    branches = solver.grid.branches
+    is_live = solver.state.branch_on & solver.energised[branches.nodes[:, 0]]
+    return is_live & np.isin(branches.table, LOSSY_TABLES)
+
+
 def meters_of(solver: Solver, limits: Limits) -> Meters:
     grid, live = solver.grid, solver.energised
     branches, shunts = grid.branches, grid.shunts
     nodes = np.flatnonzero(live & (grid.node_bus >= 0))
     low, high = node_limits(grid, band_of(limits)).T
-    rows = solver.state.branch_on & live[branches.nodes[:, 0]] & np.isin(branches.table, LOSSY_TABLES)
+    rows = metered_branches(solver)
     per_breaker = np.zeros((len(branches), 2))
     switch, *place = breakers(limits)
     np.maximum.at(per_breaker, tuple(place), 1 / limits.switches.rated_current[switch])
@@ -62,7 +68,7 @@ def meters_of(solver: Solver, limits: Limits) -> Meters:
 @kernel
 def measure(meters: Meters, voltages: np.ndarray) -> np.ndarray:
     """The six readings for each plan and level; NaN where it was not solved."""
-    readings = np.full((6, voltages.shape[0], voltages.shape[1]), np.nan)
+    readings = np.full((N_READINGS, voltages.shape[0], voltages.shape[1]), np.nan)
     for plan in range(voltages.shape[0]):
         for level in range(voltages.shape[1]):
             v = voltages[plan, level]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
@@ -26,6 +27,7 @@ from pp_security_capacitors._evaluation.objectives import (
     judge,
     slopes_at,
 )
+from pp_security_capacitors._evaluation.regulated import RegulatedFlows, has_acting_regulators
 from pp_security_capacitors._inputs.banks import Banks
 from pp_security_capacitors._inputs.levels import Levels, amount, read_levels, rising_order
 from pp_security_capacitors._inputs.limits import plan_limits
@@ -121,8 +123,15 @@ class CapacitorProblem(PlanSpace):
         super().__init__(
             banks, adjacent_sites(solver, nodes), max_sites=max_sites, budget=budget, batch_size=batch_size
         )
-        self._flows = Flows(solver, self.levels, nodes, 2 if bank_model == "shunt" else 0, power_flow)
-        self.power_flow = self._flows.method
+        exponent, self._regulated = 2 if bank_model == "shunt" else 0, None
+        if has_acting_regulators(solver):
+            if power_flow == "sweep":
+                raise OptionError("power_flow='sweep' runs no regulators; use 'auto'")
+            self._regulated = RegulatedFlows(solver.copy(), self.levels, nodes, exponent)
+        # The guide only proposes plans, and does so with the regulators standing still.
+        still = Solver(grid, flow=replace(solver.flow, regulate=False)) if self._regulated else solver
+        self._flows = Flows(still, self.levels, nodes, exponent, power_flow)
+        self.power_flow = "newton" if self._regulated else self._flows.method
         self._meters = meters.meters_of(solver, limits)
         self._check = RunppCheck(grid, self.levels, limits, bank_model, solver.flow)
         self.prior = self._biased_start().repeat(banks.width)
@@ -164,7 +173,10 @@ class CapacitorProblem(PlanSpace):
         patterns = self._plans(vectors)[rows, sites]
         mvar = np.zeros((len(vectors), self._n_sites, len(self.levels)))
         mvar[rows, sites] = self._banks.connected_mvar(patterns)
-        readings = meters.measure(self._meters, self._flows.solve(mvar))
+        if self._regulated:
+            readings = self._regulated.readings(self._meters, mvar)
+        else:
+            readings = meters.measure(self._meters, self._flows.solve(mvar))
         return Outcomes(
             levels=self.levels,
             capital_recovery_factor=self._recovery,

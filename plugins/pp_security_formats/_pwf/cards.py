@@ -142,8 +142,8 @@ def _card(case: Case, deck: Deck, card: str, body: list[tuple[int, str]]) -> Non
         for _, line in body:
             deck.options |= re.findall(r"\b([A-Z]{4}) +([LD])\b", line.upper())
     elif card == "DCTE":
-        for found in re.finditer(r"\bTLVC +(\d*\.?\d+)(?!\S)", " ".join(line for _, line in body).upper()):
-            deck.voltage_tolerance_percent = float(found[1])
+        for given in re.finditer(r"\bTLVC +(\d*\.?\d+)(?!\S)", " ".join(line for _, line in body).upper()):
+            deck.voltage_tolerance_percent = float(given[1])
         for number, line in body:
             if found := re.search(r"\bBASE\b *(\S*)", line.upper()):
                 case.base_mva = Record(case, number, card, {"BASE": found[1]}).positive("BASE")
