@@ -27,6 +27,16 @@ _ENDINGS = {
 }
 
 
+def _title(case: pd.Series) -> str:
+    """What its list calls a case, or else its elements."""
+    name = case.get("name")
+    return outage_label(case["outage"]) if pd.isna(name) else "".join(filter(str.isprintable, name))[:60]
+
+
+def _titles(cases: pd.DataFrame) -> list[str]:
+    return [_title(case) for _, case in cases.iterrows()]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ContingencyResult(Result):
     """The cases that were solved, worst first: diverged, then islanded, then solved ones by severity.
@@ -34,6 +44,7 @@ class ContingencyResult(Result):
     Attributes:
         cases: `outage`, `status`, `severity`, extremes of voltage and loading, counts of violations, what is
             lost, whether the part that keeps a slack `converged`, and the number of its `evaluation`.
+            If the outages have labels, also `name`.
         violations: For each of those cases, each element past its limit, and whether that is `new`, or
             `worsened` from the intact grid.
         cut_off: For each of those cases, each `bus` that goes dark, with its gross `load_mw`.
@@ -113,13 +124,13 @@ class ContingencyResult(Result):
         if self.n_diverged:
             more = ", ..." * (self.n_diverged > len(of["diverged"]))
             lines.append(
-                f"{self.n_diverged:,} diverged: {listing(map(outage_label, of['diverged']['outage']))}{more}"
+                f"{self.n_diverged:,} diverged: {listing(_titles(of['diverged']))}{more}"
             )
         if self.n_islanded:
             case = of["islanded"].iloc[0]
             buses = self.cut_off["bus"][self.cut_off["case"] == case.name] if len(self.cut_off) else []
             lines.append(
-                f"{self.n_islanded:,} islanded; {outage_label(case.outage)} cuts off "
+                f"{self.n_islanded:,} islanded; {_title(case)} cuts off "
                 f"{case.lost_load_mw:.5g} MW of load and {case.lost_generation_mw:.5g} MW of generation"
                 + (f" (bus {listing(buses, _NAMED)})" if len(buses) else "")
                 + (", and splits off a part that lives on" if case.live_islands else "")
@@ -128,11 +139,11 @@ class ContingencyResult(Result):
         if self.n_short:
             case = self.cases.loc[self.cases["shortfall_mw"].idxmax()]
             lines.append(
-                f"{self.n_short:,} with a shortfall; after {outage_label(case.outage)} the units lack "
+                f"{self.n_short:,} with a shortfall; after {_title(case)} the units lack "
                 f"{case.shortfall_mw:.5g} MW"
             )
         lines.append(f"{self.n_solved:,} solved" + ", the worst:" * bool(self.n_solved))
-        lines += [f"  {self._describe(case)}" for case in self.solved.head(_NAMED).itertuples()]
+        lines += [f"  {self._describe(case)}" for _, case in self.solved.head(_NAMED).iterrows()]
         lines.append(
             f"cases with violations: {self.n_violating:,}, with new ones: {self.n_newly_violating:,}"
             + (f", with worsened ones: {self.n_worsening:,}; " if self.n_worsening else "; ")
@@ -158,7 +169,7 @@ class ContingencyResult(Result):
             if np.isnan(case.max_loading_percent)
             else f", highest loading {case.max_loading_percent:.1f} %"
         )
-        return f"{outage_label(case.outage)}: {rating}, lowest voltage {case.min_vm_pu:.4f} pu{loading}"
+        return f"{_title(case)}: {rating}, lowest voltage {case.min_vm_pu:.4f} pu{loading}"
 
     def plot(self, ax: Axes | None = None, *, n: int = 15) -> Axes:
         """The `n` most severe cases as bars, and the counts of failures in the title."""
@@ -177,7 +188,7 @@ class ContingencyResult(Result):
                 ax.barh(places[own], values[own], color=colour, label=status)
         base = (shown["margin_percent"] + shown["severity"]).mean() if by_margin else self.base_severity
         ax.axvline(base, color="0.2", linestyle="--", label="intact grid")
-        ax.set_yticks(places, [outage_label(outage) for outage in shown["outage"]])
+        ax.set_yticks(places, [title.replace("$", r"\$") for title in _titles(shown)])
         ax.set(
             xlabel="Loading margin (%)" if by_margin else f"Severity ({self.index})",
             ylim=(len(shown) - 0.4, -0.6),

@@ -23,6 +23,7 @@ from pp_security.outages import (
     elements_in_service,
     net_table,
     outage_label,
+    resolve_outages,
     select_outages,
 )
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
@@ -84,7 +85,8 @@ def contingencies(
     Args:
         net: A pandapower net or a prepared `Grid`.
         order: How many outages happen together: the k of N-k.
-        outages: Your own outages: a list, a file, the name of a list in the net, or pandapower's
+        outages: Your own outages: a list, a file (CSV, xlsx, PSS/E .con, MATPOWER change table or
+            ANAREDE DCTG), the name of a list in the net, or pandapower's
             nminus1_cases. Each may hold several elements, by index or by name, such as the circuits on one
             tower. With an order above 1 they are combined.
         elements: The tables whose elements go out, besides `outages`. Without either, "default": line, trafo,
@@ -124,8 +126,11 @@ def contingencies(
         "distributed_slack": distributed_slack,
     }
     rules = _flow_options(grid, rating, solver, flow, given)
+    own = None if outages is None else resolve_outages(grid.net, outages)
+    grid = grid if own is None else own.monitored(grid)
     intact = Solver(grid, flow=rules)
-    listed, notes = _candidates(intact, outages, elements, order)
+    listed, notes = _candidates(intact, own, elements, order)
+    notes += () if own is None else own.notes
     normal, after_outage = (
         Limits.of(
             grid,
@@ -183,7 +188,7 @@ def contingencies(
     ledger = scan._ledger
     rows, found = ledger.settle(top)
     violations, moves = found[found["check"] >= 0], found[found["check"] < 0]
-    cases = case_table(assessor, rows)
+    cases = case_table(assessor, rows, listed)
     cut_off = cut_off_table(assessor, rows, cases)
     return ContingencyResult(
         cases=cases,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_security.outages import Outage, net_table, outage_label
+from pp_security.outages import Outage, net_table, outage_label, outage_name
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -57,8 +57,10 @@ class Names:
         return "-".join(filter(None, (str(self._cell(table, index, end)) for end in _ENDS)))
 
     def outage(self, outage: Outage) -> str:
-        """The labels of an outage's elements."""
-        return " + ".join(self.label(*element) for element in outage) or outage_label(outage)
+        """The labels of an outage's elements, after its own name if it has one."""
+        labels = " + ".join(self.label(*element) for element in outage) or outage_label(outage)
+        name = printable(outage_name(outage), _LONGEST_NAME)
+        return f'"{name}" ({labels})' if name else labels
 
     def outage_columns(self, outages: pd.Series) -> pd.DataFrame:
         """The first columns of a table of outages: `outage`, `name` and `buses`."""
@@ -66,7 +68,8 @@ class Names:
         for outage in outages:
             names = [self.name(*element) for element in outage]
             buses = ", ".join(self._buses(*element) for element in outage)
-            rows.append((outage_label(outage), " + ".join(n or "?" for n in names) * any(names), buses))
+            name = printable(outage_name(outage)) or " + ".join(n or "?" for n in names) * any(names)
+            rows.append((outage_label(outage), name, buses))
         return pd.DataFrame(rows, index=outages.index, columns=["outage", "name", "buses"], dtype=object)
 
     def element_columns(self, rows: pd.DataFrame) -> pd.DataFrame:

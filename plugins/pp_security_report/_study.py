@@ -124,6 +124,8 @@ def assess(
 
     with _collected_warnings() as messages:
         grid = Grid.of(net)
+        listed = None if outages is None else resolve_outages(grid.net, outages)
+        grid = grid if listed is None else listed.monitored(grid)
         criteria = Criteria(
             intact_margin_percent=required[0],
             outage_margin_percent=required[1],
@@ -131,7 +133,7 @@ def assess(
             min_vm_pu=min_vm_pu,
             max_vm_pu=max_vm_pu,
             ratings=ratings,
-            outages=None if outages is None else resolve_outages(grid.net, outages),
+            outages=listed,
             elements=elements,
             growth=growth,
             enforce_q_lims=enforce_q_lims,

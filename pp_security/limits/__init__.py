@@ -1,6 +1,7 @@
 """What is allowed: ratings and voltage limits, read and judged the same way by every study."""
 
 from pp_security.limits._bounds import Limit, loading_limits, node_limits, voltage_limits
+from pp_security.limits._interfaces import create_interface
 from pp_security.limits._limits import TOLERANCE_PERCENT, USUAL_BAND_PU, Limits
 from pp_security.limits._ratings import placeholder_trafos
 
@@ -9,6 +10,7 @@ __all__ = [
     "USUAL_BAND_PU",
     "Limit",
     "Limits",
+    "create_interface",
     "loading_limits",
     "node_limits",
     "placeholder_trafos",

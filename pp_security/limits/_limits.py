@@ -13,6 +13,7 @@ import pandas as pd
 from pp_security.errors import OptionError, counted, listing
 from pp_security.grid import Grid
 from pp_security.limits._bounds import Limit, loading_limits, voltage_limits
+from pp_security.limits._interfaces import Interfaces, read_interfaces
 from pp_security.limits._ratings import Ratings, SideTable, own_ratings, placeholder_trafos, read_ratings
 from pp_security.limits._switches import Switches, switches_of
 
@@ -38,10 +39,11 @@ class Limits:
         rated_current: (branches, 2): the same as a current, in per unit.
         by_current: Whether a branch's loading is that of its current, or of its MVA.
         allowed_percent: The loading above which each branch is overloaded.
-        switch_percent: The same for the rated `switches`.
+        switch_percent: The same for the rated `switches` and the `interfaces`.
         vm_pu: (buses, 2): the lower and the upper voltage limit.
         tolerance_percent: A limit may be passed by this share of it.
         doubts: Sentences on ratings that are not what they seem.
+        interfaces: The sums of active flows that have a limit.
     """
 
     grid: Grid
@@ -53,6 +55,7 @@ class Limits:
     vm_pu: np.ndarray
     tolerance_percent: float
     doubts: tuple[str, ...]
+    interfaces: Interfaces
 
     @classmethod
     def of(
@@ -110,6 +113,7 @@ class Limits:
             vm_pu=np.ascontiguousarray(band.to_numpy()),
             tolerance_percent=float(tolerance_percent),
             doubts=tuple(_doubts(grid, found)),
+            interfaces=read_interfaces(grid, after_outage=after_outage),
         )
 
     @property
@@ -133,12 +137,13 @@ class Limits:
     def checks(self) -> pd.DataFrame:
         """`kind`, `element`, `element_index`, `limit`, and the `threshold` that the tolerance makes of it.
 
-        The rows are the branches, the buses' lower limits, their upper limits, and the switches.
+        The rows are the branches, the buses' lower limits, their upper limits, the interfaces, and
+        the switches.
         """
         branches, buses, switches = self.grid.branches, self.grid.buses, self.switches
-        sizes = [len(branches), len(buses), len(buses), len(switches)]
+        sizes = [len(branches), len(buses), len(buses), len(self.interfaces) + len(switches)]
         kinds = np.array(["overload", "undervoltage", "overvoltage", "overload"], dtype=object)
-        tables = np.repeat(np.array(["bus", "bus", "switch"], dtype=object), sizes[1:])
+        tables = np.repeat(np.array(["bus", "interface", "switch"], dtype=object), [2 * len(buses), len(self.interfaces), len(switches)])
         limit = np.concatenate([self.allowed_percent, *self.vm_pu.T, np.full(sizes[3], self.switch_percent)])
         finite, is_loading = np.where(np.isfinite(limit), limit, 0.0), np.repeat(kinds == "overload", sizes)
         rounding = np.where(is_loading, _LOADING_ROUNDING * finite, _VM_ROUNDING_PU)
@@ -146,7 +151,7 @@ class Limits:
         columns = {
             "kind": np.repeat(kinds, sizes),
             "element": np.concatenate([branches.labels.get_level_values(0), tables]),
-            "element_index": np.concatenate([branches.index, buses, buses, switches.index]),
+            "element_index": np.concatenate([branches.index, buses, buses, self.interfaces.index, switches.index]),
             "limit": limit,
             "threshold": limit + np.repeat([1, -1, 1, 1], sizes) * leeway,
         }
@@ -166,11 +171,15 @@ class Limits:
         grid, power, vm_pu = state.grid, state.branch_power(), np.abs(state.voltages)
         # The circuits that are left of a `parallel` row have only their share of its rating.
         flows = power / state.state.branch_share[:, None], vm_pu[grid.branches.nodes]
+        whole = power
         if len(grid.branches) != len(self.grid.branches):
             # A switch with an impedance is no branch once it is open.
             rows = grid.branches.labels.get_indexer(self.grid.branches.labels)
             flows = np.vstack([flows[0], [0, 0]])[rows], np.vstack([flows[1], [1, 1]])[rows]
+            whole = np.vstack([power, [0, 0]])[rows]
         parts = [self.loading_of(*flows), vm_pu[grid.bus_node], vm_pu[grid.bus_node]]
+        if len(self.interfaces):
+            parts.append(self.interfaces.loading_percent(whole[None] * grid.base_mva)[0])
         if len(switches := switches_of(grid)):
             parts.append(
                 switches.loading_percent(state, vm_pu[None], power[None], state.source_power()[None])[0]

@@ -8,11 +8,13 @@ from pp_security.outages._forms import (
     check_outages,
     net_table,
     outage_label,
+    outage_name,
 )
 from pp_security.outages._forms import is_outage as is_outage
 from pp_security.outages._lists import Outages, create_outage, resolve_outages
 from pp_security.outages._lists import outage_lists as outage_lists
 from pp_security.outages._lists import stored_outages as stored_outages
+from pp_security.outages._psse.files import load_monitored
 from pp_security.outages._sets import Elements, elements_in_service, select_outages
 from pp_security.outages._switching import net_after
 
@@ -25,9 +27,11 @@ __all__ = [
     "check_outages",
     "create_outage",
     "elements_in_service",
+    "load_monitored",
     "net_after",
     "net_table",
     "outage_label",
+    "outage_name",
     "resolve_outages",
     "select_outages",
 ]

@@ -34,6 +34,26 @@ _FORMS = 'Write it as ("line", 3), (("line", 3), ("trafo", 0)) or "line 3 + traf
 _ELEMENT = re.compile(r"([a-z][a-z_]*(?:3w)?)[\s:#]*([0-9]{1,18})")
 
 
+class NamedOutage(tuple[Element, ...]):
+    """An outage with the label that a list gave it. It equals the plain tuple."""
+
+    name: str
+
+    def __new__(cls, elements: Iterable[Element], name: str = "") -> NamedOutage:
+        outage = super().__new__(cls, elements)
+        outage.name = name
+        return outage
+
+
+def outage_name(outage: Any) -> str:
+    """The label that a contingency file or a stored list gave an outage, or "" if it has none."""
+    return outage.name if isinstance(outage, NamedOutage) else ""
+
+
+def named_like(other: Any, elements: Iterable[Element]) -> Outage:
+    return NamedOutage(elements, name) if (name := outage_name(other)) else tuple(elements)
+
+
 def net_table(kind: str) -> str:
     """The table of the net behind the first half of a pair: "line" for "line_circuit", and else the same."""
     return CIRCUITS.get(kind, kind)
@@ -64,7 +84,7 @@ class OutageReader:
             parts = [parts] if is_pair(parts) else parts
         else:
             raise OptionError(f"{value!r} is not an outage. {_FORMS}")
-        return tuple(dict.fromkeys(map(self.element, parts)))
+        return named_like(value, dict.fromkeys(map(self.element, parts)))
 
     def element(self, part: Any) -> Element:
         if isinstance(part, str):
@@ -173,7 +193,11 @@ def check_outages(net: pandapowerNet, outages: Iterable[Outage]) -> None:
 
 
 def distinct(outages: Iterable[Outage]) -> list[Outage]:
+    """The first of equal outages, under the names of them all."""
     first: dict[frozenset[Element], Outage] = {}
+    names: dict[frozenset[Element], dict[str, None]] = {}
     for outage in outages:
-        first.setdefault(frozenset(outage), outage)
-    return list(first.values())
+        first.setdefault(key := frozenset(outage), outage)
+        if isinstance(outage, NamedOutage):
+            names.setdefault(key, {})[outage.name] = None
+    return [NamedOutage(one, listing(names[key])) if key in names else one for key, one in first.items()]

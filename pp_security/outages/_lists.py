@@ -15,6 +15,7 @@ from pp_security.net_tables import Column, NetTable, require_net
 from pp_security.outages._files import read_outages
 from pp_security.outages._forms import (
     ELEMENT_KINDS,
+    NamedOutage,
     Outage,
     OutageReader,
     as_outage,
@@ -22,6 +23,9 @@ from pp_security.outages._forms import (
     distinct,
     is_pair,
 )
+from pp_security.outages._listed import OutageList
+from pp_security.outages._multi_section import with_whole_lines
+from pp_security.outages._psse.files import SUFFIXES, read_named_files
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -42,16 +46,18 @@ _TABLE = NetTable(
 )
 
 
-def resolve_outages(net: pandapowerNet, outages: Outages) -> list[Outage]:
+def resolve_outages(net: pandapowerNet, outages: Outages) -> OutageList:
     """A study's `outages` option as a checked list, in the order given and without repeats.
 
-    It may be a list of outages, a lone pair, the name of a list stored in the net, the path of a CSV or xlsx
-    file, text such as "line 1, line 3 + trafo 0", or pandapower's `nminus1_cases`. Elements may go by their
+    It may be a list of outages, a lone pair, the name of a list stored in the net, a file that `read_outages`
+    takes, the paths of a `.con` file and its `.sub` and `.mon` files,
+    text such as "line 1, line 3 + trafo 0", or pandapower's `nminus1_cases`. Elements may go by their
     names. Each item of a list is an outage of its own, so one double outage is
     `[(("line", 3), ("trafo", 0))]`.
     """
     require_net(net)
     reader = OutageReader(net)
+    items: list[Any]
     if isinstance(outages, str):
         items = _from_text(net, outages, reader)
     elif isinstance(outages, os.PathLike):
@@ -59,15 +65,22 @@ def resolve_outages(net: pandapowerNet, outages: Outages) -> list[Outage]:
     elif isinstance(outages, Mapping):
         items = _from_nminus1_cases(outages)
     elif isinstance(outages, Iterable) and not isinstance(outages, pd.DataFrame):
-        items = list(outages)
-        items = [items] if is_pair(items) else items
+        items = outages if isinstance(outages, OutageList) else list(outages)
+        if items and all(map(_is_psse_file, items)):
+            items = read_named_files(items, net)
+        elif is_pair(items):
+            items = [items]
     else:
         raise OptionError(
             f"outages must be a list of outages, a file or a name, not {type(outages).__name__}"
         )
-    found = distinct(map(reader.outage, items))
+    found = distinct(with_whole_lines(net, list(map(reader.outage, items))))
     check_outages(net, found)
-    return found
+    return OutageList(found, like=items)
+
+
+def _is_psse_file(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike) and Path(item).suffix.lower() in SUFFIXES
 
 
 def _from_text(net: pandapowerNet, text: str, reader: OutageReader) -> list[Any]:
@@ -79,6 +92,8 @@ def _from_text(net: pandapowerNet, text: str, reader: OutageReader) -> list[Any]
     if reader.named(text):
         return [text]
     parts = [part for part in re.split("[,;]", text) if part.strip()]
+    if len(parts) > 1 and all(_is_psse_file(part.strip()) for part in parts):
+        return read_named_files([part.strip() for part in parts], net)
     if parts and reader.named(parts[0].split("+")[0]):
         return parts
     if Path(text).suffix:
@@ -143,8 +158,10 @@ def stored_outages(net: pandapowerNet, list_name: str | None = None) -> list[Out
             raise OptionError(f"the net has no outage list {list_name!r}. {suggestion(list_name, lists)}")
         rows = rows[rows["list_name"] == list_name]
     groups: dict[tuple[str, int], list[tuple[str, int]]] = {}
+    names: dict[tuple[str, int], str] = {}
     for row in rows.itertuples():
+        names.setdefault((row.list_name, row.outage), row.name or "")
         groups.setdefault((row.list_name, row.outage), []).append((row.element, row.element_index))
-    outages = distinct(map(as_outage, groups.values()))
+    outages = distinct(as_outage(NamedOutage(elements, names[key])) for key, elements in groups.items())
     check_outages(net, outages)
     return outages

@@ -10,6 +10,7 @@ import numpy as np
 from pp_security.errors import OptionError, suggestion
 from pp_security.outages._forms import CIRCUITS, ELEMENT_KINDS, Element, Outage, distinct
 from pp_security.outages._lists import Outages, resolve_outages
+from pp_security.outages._multi_section import with_whole_lines
 
 if TYPE_CHECKING:
     from pp_security.solver import Solver
@@ -44,6 +45,7 @@ def select_outages(
     else:
         kinds = [one for kind in _listed(elements) for one in (default if kind == _DEFAULT else [kind])]
         found = [(element,) for element in elements_in_service(solver, kinds)]
+        found = distinct(with_whole_lines(solver.grid.net, found))
     return found if outages is None else distinct([*found, *resolve_outages(solver.grid.net, outages)])
 
 

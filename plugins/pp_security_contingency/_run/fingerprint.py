@@ -69,7 +69,10 @@ def _parts(value: Any, attributes: bool) -> list[Any]:
         arrays = [getattr(group, field.name) for group in groups for field in dataclasses.fields(group)]
         return [value.base_mva, value.buses.to_numpy(), value.bus_node, value.shunt_branch, *arrays]
     if isinstance(value, Limits):
-        return [value.rating_mva, value.per_rating, value.by_current, value.checks["threshold"].to_numpy()]
+        parts = [value.rating_mva, value.per_rating, value.by_current, value.checks["threshold"].to_numpy()]
+        if len(interfaces := value.interfaces):
+            parts += [interfaces.rating_mw, interfaces.of_ends.indptr, interfaces.of_ends.indices]
+        return parts
     if isinstance(value, pd.DataFrame | pd.Series):
         return [value.astype(object).where(value.notna(), None).to_csv(float_format="%.9g")]
     if isinstance(value, Mapping):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security_contingency._batch.regulation import MOVE_COLUMNS
+from pp_security.outages import Outage, outage_label, outage_name
 from pp_security_contingency._run.evaluation import Assessor
 from pp_security_contingency._run.worst_cases import MOST_VIOLATIONS, STATUSES
 
@@ -76,8 +77,8 @@ def cut_off_table(assessor: Assessor, rows: np.ndarray, cases: pd.DataFrame) -> 
     return pd.DataFrame(columns, copy=False)
 
 
-def case_table(assessor: Assessor, rows: np.ndarray) -> pd.DataFrame:
-    own = list(map(assessor.engine.outage, assessor.candidates))
+def case_table(assessor: Assessor, rows: np.ndarray, own: list[Outage]) -> pd.DataFrame:
+    """`own` has the outage of each candidate, under its name if it has one."""
     outages = np.empty(len(rows), dtype=object)
     pick = own.__getitem__
     for place, vector in enumerate(zip(*(map(int, column) for column in rows["vector"].T), strict=True)):
@@ -94,6 +95,10 @@ def case_table(assessor: Assessor, rows: np.ndarray) -> pd.DataFrame:
             for name in _COLUMNS
         },
     }
-    if not assessor.engine.limits.is_rated.any() and not len(assessor.engine.limits.switches):
+    if any(map(outage_name, own)):
+        names = [outage_name(outage) or outage_label(outage) for outage in own]
+        columns["name"] = [" + ".join(names[n] for n in vector) for vector in rows["vector"].tolist()]
+    limits = assessor.engine.limits
+    if not limits.is_rated.any() and not len(limits.switches) and not len(limits.interfaces):
         columns["max_loading_percent"][:] = np.nan
     return pd.DataFrame(columns, copy=False).rename_axis("case")

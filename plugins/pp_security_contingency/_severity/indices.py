@@ -75,7 +75,7 @@ class FlowIndex:
             return states._figure(self.name)
         if self.quantity == "loading":
             ratio, allowed = states.loading_percent / 100, np.sqrt(states._monitor.allowed)
-            overloads = np.hstack([np.where(ratio > allowed, ratio, 0), states._switch_overloads / 100])
+            overloads = np.hstack([np.where(ratio > allowed, ratio, 0), states._further_overloads / 100])
         else:
             flow = states._flows.real if self.quantity == "mw" else states._flows
             ratio = (np.abs(flow) * states.grid.base_mva / states.rating_mva).max(axis=2)

@@ -109,21 +109,30 @@ class States:
         vm_pu = 1.0 if self._monitor.is_dc else np.abs(self._voltages[:, self._monitor.ends])
         return self._limits.loading_of(self._flows, np.asarray(vm_pu))
 
-    @cached_property
-    def _switch_loading(self) -> np.ndarray:
-        """(cases, switches), in percent."""
-        return self._switches(self) if self._switches else np.zeros((len(self), len(self._limits.switches)))
+    @property
+    def _has_further_checks(self) -> bool:
+        """Whether there are interfaces or rated switches, which the kernels do not measure."""
+        return bool(self._switches or len(self._limits.interfaces))
 
     @cached_property
-    def _switch_overloads(self) -> np.ndarray:
-        """The same, and zero where a switch is not overloaded."""
-        loading, threshold = self._switch_loading, self._limits.checks["threshold"].to_numpy()
+    def _further_loading(self) -> np.ndarray:
+        """(cases, interfaces and switches), in percent."""
+        limits = self._limits
+        loading = self._switches(self) if self._switches else np.zeros((len(self), len(limits.switches)))
+        if len(limits.interfaces):
+            loading = np.hstack([limits.interfaces.loading_percent(self.power_mva), loading])
+        return loading
+
+    @cached_property
+    def _further_overloads(self) -> np.ndarray:
+        """The same, and zero where there is no overload."""
+        loading, threshold = self._further_loading, self._limits.checks["threshold"].to_numpy()
         return np.where(loading > threshold[len(threshold) - loading.shape[1] :], loading, 0.0)
 
     @property
     def _values(self) -> np.ndarray:
         """(cases, checks): as `Limits.values`."""
-        return np.hstack([self.loading_percent, self.vm_pu, self.vm_pu, self._switch_loading])
+        return np.hstack([self.loading_percent, self.vm_pu, self.vm_pu, self._further_loading])
 
     def _figure(self, name: str) -> np.ndarray:
         """One of `FIGURES` per case. The built-in indices read these, and need none of the large arrays."""
@@ -135,9 +144,9 @@ class States:
         out = simd.zeros(len(self._v), len(FIGURES))
         measure(self._monitor, self._v, self._off, wanted, out, found)
         self._measured = dict(zip(FIGURES, out[self._kept // WIDTH, :, self._kept % WIDTH].T, strict=True))
-        if self._switches:
-            highest = np.maximum(self._measured["max_loading"], self._switch_loading.max(axis=1) / 100)
-            overloads = self._measured["flow_loading"] + ((self._switch_overloads / 100) ** 2).sum(axis=1)
+        if self._has_further_checks:
+            highest = np.maximum(self._measured["max_loading"], self._further_loading.max(axis=1) / 100)
+            overloads = self._measured["flow_loading"] + ((self._further_overloads / 100) ** 2).sum(axis=1)
             self._measured |= {"max_loading": highest, "flow_loading": overloads}
 
     def _violations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -158,9 +167,9 @@ class States:
             found.check[:count].copy(),
             found.value[:count].copy(),
         )
-        if not self._switches:
+        if not self._has_further_checks:
             return case, check, value
-        cases, switches = np.nonzero(self._switch_overloads)
+        cases, further = np.nonzero(self._further_overloads)
         first = len(self.grid.branches) + 2 * len(self.grid.buses)
-        overloads = self._switch_overloads[cases, switches]
-        return np.append(case, cases), np.append(check, first + switches), np.append(value, overloads)
+        overloads = self._further_overloads[cases, further]
+        return np.append(case, cases), np.append(check, first + further), np.append(value, overloads)

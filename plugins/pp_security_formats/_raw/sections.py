@@ -9,12 +9,10 @@ from collections.abc import Iterator
 
 from pp_security_formats._case import Case
 from pp_security_formats._limits import check_size
-from pp_security_formats._raw import layouts
+from pp_security_formats._raw import early, fields, layouts
 from pp_security_formats._records import Record
 
-# A field is quoted or bare, and a comma or blanks end it. A slash starts a comment.
-_FIELD = re.compile(r"""\s*+(?:'([^']*+)'|"([^"]*+)"|([^\s,/'"][^\s,/]*+)|(?=,))\s*+,?""")
-_SOLVER_SETTING = re.compile(r"\s*(GENERAL|GAUSS|NEWTON|ADJUST|TYSL|SOLVER|RATING)\b", re.IGNORECASE)
+_SOLVER_SETTING = re.compile(r"\s*[A-Z]{3,}\b", re.IGNORECASE)
 _END_MARK = re.compile(r"\s*0\s*(?:,\s*)?(?:/(.*))?$")
 _QUIT = re.compile(r"\s*Q\s*(/|$)", re.IGNORECASE)
 
@@ -22,7 +20,22 @@ Sections = dict[str, list[list[Record]]]
 
 
 def read_sections(case: Case, text: str) -> Sections:
-    return _Reader(case, text).read()
+    reader = _Reader(case, text)
+    sections = reader.read()
+    if reader.version < 29:
+        early.modernise(sections)
+    return sections
+
+
+def apply_header(header: Record, titles: list[str]) -> None:
+    case = header.case
+    if header.integer("IC", 0, among=(0, 1)):
+        case.assume("the file changes another case (IC = 1), but is read as a whole one", "line 1")
+    case.base_mva = header.positive("SBASE", 100.0)
+    case.f_hz = case.f_hz or header.positive("BASFRQ", 60.0)
+    case.trafos_rated_by_current = header.number("XFRRAT", 0) > 0
+    case.lines_rated_by_current = header.number("NXFRAT", 0) > 0
+    case.name = titles[0] or titles[1] or case.name
 
 
 class _Reader:
@@ -33,21 +46,18 @@ class _Reader:
         self._lines: Iterator[tuple[int, str]] = (
             entry for entry in enumerate(self._all_lines, 1) if not entry[1].lstrip().startswith("@!")
         )
-        self._version = self._header()
-        self._fields = layouts.fields(self._version)
+        self.version = self._header(text)
+        self._fields = layouts.fields(self.version)
 
     def _next(self, *, skip_blank: bool = True) -> str | None:
         for self._number, line in self._lines:  # noqa: B020
-            if line.strip() or not skip_blank:
+            if not skip_blank or line.lstrip()[:1] not in ("", "/"):
                 return line
         return None
 
     def _cells(self, line: str, kind: str) -> list[str]:
-        cells, position = [], 0
-        while found := _FIELD.match(line, position):
-            cells.append((found[1] or found[2] or found[3] or "").strip())
-            position = found.end()
-        if line[position:].lstrip()[:1] not in ("", "/"):
+        cells, is_closed = fields.split(line)
+        if not is_closed:
             raise self._case.fault(
                 self._number, f"{kind} field {len(cells) + 1}", "a quotation mark is not closed"
             )
@@ -56,34 +66,44 @@ class _Reader:
     def _record(self, line: str | None, kind: str, names: list[str] | None = None) -> Record:
         if line is None or _QUIT.match(line):
             raise self._case.fault(self._number, kind, "the data ends within a record: the file is cut short")
-        pairs = zip(names or self._fields.get(kind, []), self._cells(line, kind), strict=False)
+        names = names or self._fields.get(kind, [])
+        # Nothing is read from the zones, owners and transfers, so a fault there does not matter.
+        cells = self._cells(line, kind) if names else []
+        if kind == "switched shunt" and self.version in (29, 30):
+            # The header seldom tells these two apart. The name RMIDNT comes a field later in version 30.
+            has_share = len(cells) > 6 and not fields.is_numeric(cells[6])
+            has_share |= len(cells) > 5 and fields.is_numeric(cells[5]) and self.version == 30
+            names = layouts.fields(30 if has_share else 29)[kind]
+        pairs = zip(names, cells, strict=False)
         return Record(self._case, self._number, kind, {name: cell for name, cell in pairs if cell})
 
-    def _header(self) -> int:
+    def _header(self, text: str) -> int:
         line = self._next()
         header = self._record(line, "header", layouts.HEADER)
-        if header.integer("IC", among=(0, 1)):
-            self._case.assume("the file changes another case (IC = 1), but is read as a whole one", "line 1")
-        if "REV" not in header:
-            stated = re.search(r"PSS\S{0,6}E-(\d\d)", line or "", re.IGNORECASE)
-            header.fields["REV"] = stated[1] if stated else "33"
-            if not stated:
-                self._case.assume("the header states no version, and is taken as", "version 33")
-        if (version := header.integer("REV")) not in layouts.VERSIONS:
-            raise header.fault("REV", f"version {version} is not read. Save the case as version 30 to 35")
-        self._case.base_mva = header.positive("SBASE", 100.0)
-        self._case.f_hz = self._case.f_hz or header.positive("BASFRQ", 60.0)
-        self._case.trafos_rated_by_current = header.number("XFRRAT", 0) > 0
-        self._case.lines_rated_by_current = header.number("NXFRAT", 0) > 0
+        header.integer("IC")
         titles = [(self._next(skip_blank=False) or "").strip() for _ in range(2)]
-        self._case.name = titles[0] or titles[1] or self._case.name
+        apply_header(header, titles)
+        version = header.integer("REV", 0) or self._unstated_version(line or "", text)
+        if version not in layouts.VERSIONS:
+            raise header.fault("REV", f"version {version} is not read. Save the case as version 29 to 36")
+        return version
+
+    def _unstated_version(self, header: str, text: str) -> int:
+        rest = itertools.islice(self._all_lines, self._number, None)
+        first_bus = next((line for line in rest if line.lstrip()[:1].isdecimal()), "")
+        version = fields.version_by_shape(first_bus, text)
+        stated = re.search(r"PSS\S{0,6}E[- ]?(\d\d)|RAW(\d\d)", header, re.IGNORECASE)
+        if stated and version != 23:
+            return int(stated[1] or stated[2])
+        if version != 23:
+            self._case.assume("the header states no version, and is taken as", f"version {version}")
         return version
 
     def read(self) -> Sections:
         found: Sections = defaultdict(list)
-        order, position = layouts.sections(self._version), 0
+        order, position = layouts.sections(self.version), 0
         line = self._next()
-        if self._version >= 34:
+        if self.version >= 34:
             while line and _SOLVER_SETTING.match(line):
                 switches = re.findall(r"\b(ACTAPS|PHSHFT|SWSHNT)\s*=\s*(\d{1,3})\b", line.upper())
                 self._case.settings |= {name: int(value) for name, value in switches}
@@ -95,7 +115,7 @@ class _Reader:
             self._case.source, sum(1 for _ in itertools.takewhile(lambda s: not _END_MARK.match(s), rest))
         )
         # Many programs stop after the switched shunts, or the FACTS of version 30, without a Q.
-        last_needed, is_open = max(order.index("switched shunt"), order.index("FACTS")), False
+        last_needed, is_open = order.index("FACTS" if self.version == 30 else "switched shunt"), False
         while line is not None and position < len(order) and not _QUIT.match(line):
             kind = order[position]
             if end := _END_MARK.match(line):
@@ -140,15 +160,15 @@ class _Reader:
         if kind == "multi-terminal DC":
             for _ in range(first.count("NCONV", 0)):
                 entry.append(self._record(self._next(), "multi-terminal converter"))
-            for _ in range(first.count("NDCBS", 0) + first.count("NDCLN", 0)):
-                self._record(self._next(), "multi-terminal DC network")
+            for count, name in (("NDCBS", "DC bus"), ("NDCLN", "DC line")):
+                entry += [self._record(self._next(), name) for _ in range(first.count(count, 0))]
         return entry
 
     def _correction_table(self, line: str) -> Record:
         """Points T, Re F, Im F. From version 34 they are complex, and run on until a point of zeros."""
         kind, start = "impedance correction", self._number
         cells = self._cells(line, kind)
-        parts = ("T", "Re", "Im") if self._version >= 34 else ("T", "Re")
+        parts = ("T", "Re", "Im") if self.version >= 34 else ("T", "Re")
         while len(parts) == 3 and len(cells) % 18 == 1 and any(cell.strip("0.+-") for cell in cells[-3:]):
             number, more = self._number, self._next()
             if more is None or _END_MARK.match(more):

@@ -37,9 +37,8 @@ def base_case(context: Context) -> Part:
         intact.vm_pu.to_numpy(),
         intact.state.branch_on & intact.energised[grid.branches.nodes[:, 0]],
     )
-    rated = np.concatenate(
-        [live & limits.is_rated, np.zeros(2 * len(vm_pu), bool), np.ones(len(limits.switches), bool)]
-    )
+    rated = (limits.checks["kind"] == "overload").to_numpy(copy=True)
+    rated[: len(live)] = live & limits.is_rated
     loading = limits.checks.assign(percent=values, breach=limits.exceeded(values))[rated]
     loading = loading.nlargest(_MOST_LOADED, "percent")
     n_branches = int((live & np.isin(grid.branches.table, _BRANCH_TABLES)).sum())
