@@ -1,8 +1,13 @@
-"""The size past which a grid is refused."""
+"""The sizes past which a file is refused."""
 
 from pp_security.errors import FileError
 
 MAX_BUSES = 1_000_000
+
+
+def cell_limit(file_bytes: int) -> int:
+    """The most numbers and other cells that reading a file of this size may make."""
+    return 10_000_000 + 10 * file_bytes
 
 
 def check_size(source: object, buses: int) -> None:

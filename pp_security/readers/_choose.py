@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pp_security.errors import FileError, OptionError, PluginError, SecurityError, listing, suggestion
+from pp_security.readers._foreign import refuse_foreign
 from pp_security.readers._text import checked_file, decode, read_bytes
 from pp_security.registry import default_registry
 
@@ -29,7 +30,7 @@ class Reader:
         suffixes: File endings, such as `(".raw",)`. Case does not matter.
         read: `read(path, *, options) -> net`. The path is a regular file within the size limit.
         detect: Tells from the first 64 kB, decoded, whether a file is of this format. It is asked when
-            the suffix belongs to no reader or to several.
+            the suffix belongs to no reader, to several, or to one whose own `detect` says no.
     """
 
     name: str
@@ -46,8 +47,8 @@ def read_net(path: str | os.PathLike[str], *, format: str | None = None, **optio
     """Read a grid file into a pandapower net whose bus index is the file's bus number.
 
     Args:
-        path: A pandapower JSON or Excel, MATPOWER, ANAREDE, PSS/E RAW or IEEE CDF file, or one that
-            another plugin reads.
+        path: A pandapower JSON, Excel or SQLite, MATPOWER, ANAREDE, PSS/E RAW or RAWX, CGMES, UCTE or
+            IEEE CDF file, or one that another plugin reads.
         format: The reader's name. By default the file's suffix decides, and then its content.
         **options: Options of that reader, such as `encoding` for the text formats.
 
@@ -61,6 +62,10 @@ def read_net(path: str | os.PathLike[str], *, format: str | None = None, **optio
     _check_options(reader, options)
     try:
         net = reader.read(file, **options)
+    except FileError:
+        # Another program's file may have the suffix of one of ours.
+        refuse_foreign(file, read_bytes(file, _HEAD_BYTES), by_suffix=False)
+        raise
     except (SecurityError, Warning):
         raise
     except Exception as error:
@@ -74,11 +79,11 @@ def _choose(file: Path) -> Reader:
     registry = default_registry()
     readers: list[Reader] = list(registry.collect("register_readers").values())
     claimed = [reader for reader in readers if file.name.lower().endswith(reader.suffixes)]
-    if len(claimed) == 1:
-        return claimed[0]
     if not claimed and file.suffix.lower() in _PICKLE_SUFFIXES:
         raise FileError(f"{file} is a pickle, and opening one can run any code. Save the net with pp.to_json")
     head = decode(read_bytes(file, _HEAD_BYTES))
+    if len(claimed) == 1:
+        return _by_content(claimed[0], readers, head)
     found = [reader for reader in claimed or readers if reader.detect and reader.detect(head)]
     found = found or [reader for reader in claimed if not reader.detect] or claimed
     if len(found) == 1:
@@ -88,8 +93,17 @@ def _choose(file: Path) -> Reader:
     for name in registry.names("register_readers"):
         # A name that two plugins claim is missing above, and this says so.
         registry.get("register_readers", name, kind="format")
+    refuse_foreign(file, read_bytes(file, _HEAD_BYTES), by_suffix=True)
     known = listing((f"{reader.name} ({', '.join(reader.suffixes)})" for reader in readers), 30)
     raise FileError(f"{file} is of no known format. The formats are: {known or 'none, as no plugin reads'}")
+
+
+def _by_content(claimant: Reader, readers: list[Reader], head: str) -> Reader:
+    """The suffix's reader, unless the content is clearly another's, as that of RAWX saved as .json."""
+    if claimant.detect is None or claimant.detect(head):
+        return claimant
+    others = [reader for reader in readers if reader.detect and reader.detect(head)]
+    return others[0] if len(others) == 1 else claimant
 
 
 def _check_options(reader: Reader, options: dict[str, Any]) -> None:

@@ -9,9 +9,12 @@ import zipfile
 from typing import Any
 
 from pp_security.errors import FileError
-from pp_security.readers._text import MAX_FILE_BYTES, checked_file, read_bytes
+from pp_security.readers._archive import read_archive
+from pp_security.readers._text import checked_file, read_bytes
 
 _MAX_CELLS = 50_000_000
+# Each sheet counts as the rectangle of its filled cells, which is what a table made of it takes.
+_FREE_CELLS, _CELLS_PER_BYTE = 5_000_000, 5
 
 
 def read_sheets(path: str | os.PathLike[str]) -> dict[str, list[tuple[Any, ...]]]:
@@ -24,27 +27,44 @@ def read_sheets(path: str | os.PathLike[str]) -> dict[str, list[tuple[Any, ...]]
     content = io.BytesIO(read_bytes(file))
     if not zipfile.is_zipfile(content):
         raise FileError(f"{file} is not an xlsx workbook: it is cut short, has a password, or is an old .xls")
+    for _ in read_archive(file):
+        # Unpacking it once applies the limits, before openpyxl builds anything.
+        pass
+    limit = min(_FREE_CELLS + _CELLS_PER_BYTE * file.stat().st_size, _MAX_CELLS)
     try:
-        with zipfile.ZipFile(content) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 2 * MAX_FILE_BYTES:
-                raise FileError(f"{file} unpacks to more than {2 * MAX_FILE_BYTES / 1e6:,.0f} MB, the limit")
         with warnings.catch_warnings():
             # openpyxl warns of every style and extension that it skips.
             warnings.simplefilter("ignore", UserWarning)
             book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
             sheets: dict[str, list[tuple[Any, ...]]] = {}
-            cells = 0
+            cells = filled = 0
             for sheet in book.worksheets:
                 # Some programs state a wrong size for the sheet.
                 sheet.reset_dimensions()
                 rows = sheets[sheet.title] = []
+                width = 1
                 for row in sheet.iter_rows(values_only=True):
-                    rows.append(tuple(row))
+                    rows.append(_trimmed(tuple(row)))
+                    width = max(width, len(rows[-1]))
+                    if rows[-1] and filled + len(rows) * width > limit:
+                        problem = f"spans more than {limit:,} cells, the limit for a file of its size"
+                        raise FileError(f"{file}, sheet {sheet.title!r}, {problem}")
                     cells += len(row) + 1
                     if cells > _MAX_CELLS:
                         raise FileError(f"{file} has more than {_MAX_CELLS:,} cells, the limit")
+                while rows and not rows[-1]:
+                    rows.pop()
+                filled += len(rows) * width
             return sheets
     except FileError:
         raise
     except Exception as error:
         raise FileError(f"{file} is a damaged workbook: {type(error).__name__}: {error}") from error
+
+
+def _trimmed(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A row without the empty cells at its end, which formatting leaves behind."""
+    end = 0 if row.count(None) == len(row) else len(row)
+    while end and row[end - 1] is None:
+        end -= 1
+    return row[:end]

@@ -13,9 +13,11 @@ from pp_security.errors import DataError, FileError, OptionError, SecurityError,
 from pp_security.readers._text import checked_file
 from pp_security.tables import _cells
 from pp_security.tables._layout import Layout, column_key, is_blank, text_layout, workbook_layout
+from pp_security.tables._totals import without_totals
 
 Columns = Mapping[str, type | None] | Iterable[str]
 
+_FREE_CELLS, _CELLS_PER_CELL = 5_000_000, 10
 _DTYPES = {int: "int64", float: "float64", bool: "bool", str: "object"}
 _NULLABLE_DTYPES = {**_DTYPES, int: "Int64", bool: "boolean"}
 
@@ -32,7 +34,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV or xlsx table, or check a DataFrame in the same way.
 
-    Separators, decimal commas, the case of the header, a title above it and empty rows are all handled.
+    Separators, decimal commas, the case of the header, a title above it, empty rows and totals are all handled.
 
     Args:
         source: The file, or a DataFrame, which is not changed.
@@ -60,6 +62,9 @@ def read_table(
     names |= {column_key(name): name for name in kinds}
     fault: type[SecurityError] = DataError if isinstance(source, pd.DataFrame) else FileError
     layout = _layout(source, names, sheet, encoding)
+    if len(layout.rows) * len(layout.header) > _FREE_CELLS + _CELLS_PER_CELL * sum(len(row) for _, row in layout.rows):
+        raise fault(f"{layout.source}: its short rows would be padded past the limit of {_FREE_CELLS:,} cells")
+    layout = without_totals(layout, names, kinds, decimal)
     columns = _columns(layout, names, fault)
     _check_names(layout, list(columns), needed, kinds, fault)
 

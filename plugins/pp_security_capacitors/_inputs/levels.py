@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pp_security import OptionError, read_table
-from pp_security.errors import listing
+from pp_security.errors import listing, warn
 from pp_security.search import require_whole
 
 Levels: TypeAlias = Sequence[tuple[float, float]] | str | os.PathLike[str] | pd.DataFrame
 
 MOST_LEVELS = 200
+_LEAP_YEAR_HOURS = 8784
 # The tables that each of a level's two factors scales. Wards and storage stay as they are.
 SCALED_TABLES = {
     "factor": ("load", "motor", "asymmetric_load"),
@@ -70,6 +71,8 @@ def read_levels(levels: Levels, energy_price_per_mwh: float) -> pd.DataFrame:
             rule = "above zero" if column == "hours" else "not negative"
             faults = listing(f"level {level} has {value:g}" for level, value in values[~usable].items())
             raise OptionError(f"levels: {column} must be finite and {rule}, but {faults}")
+    if (hours := table["hours"].sum()) > _LEAP_YEAR_HOURS + 1:
+        warn(f"the hours of the levels add up to {hours:,.0f}, more than a year has, so yearly costs are too high")
     return table
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_security_formats._limits import MAX_BUSES
+from pp_security_formats._limits import MAX_BUSES, cell_limit
 
 NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 STRING = re.compile(r"'(?:[^'\n]|'')*+'|\"(?:[^\"\n]|\"\")*+\"")
@@ -44,6 +44,10 @@ class Refusal(Exception):
         self.line = line
 
 
+class TooLarge(Exception):
+    """The file computes more than its size allows. Unlike a `Refusal`, this is never passed over."""
+
+
 @dataclass
 class Matrix:
     """A matrix that is written out, with the line of each row."""
@@ -61,6 +65,7 @@ class Expressions:
         self.variables: dict[str, Any] = {}
         self.target = ""
         self._counted, self._line, self._depth = 0, 1, 0
+        self._cells_left = cell_limit(len(text))
 
     @property
     def line(self) -> int:
@@ -70,6 +75,13 @@ class Expressions:
             self._line -= self.text.count("\n", self.position, self._counted)
         self._counted = self.position
         return self._line
+
+    def counted(self, value: Any) -> Any:
+        """A value that was computed, charged to the file's allowance."""
+        self._cells_left -= np.size(value)
+        if self._cells_left < 0:
+            raise TooLarge(f"it computes more than {cell_limit(len(self.text)):,} numbers")
+        return value
 
     def match(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
         if found := pattern.match(self.text, self.position):
@@ -110,7 +122,7 @@ class Expressions:
             value = self._operand(floor, in_matrix)
             while operator := self._operator(floor, in_matrix):
                 right = self.expression(_PRECEDENCE[operator.lstrip(".")], in_matrix=in_matrix)
-                value = _combine(operator, numeric(value), numeric(right))
+                value = self.counted(_combine(operator, numeric(value), numeric(right)))
             return value
         finally:
             self._depth -= 1
@@ -135,7 +147,7 @@ class Expressions:
         if first and first in "+-~":
             self.position += 1
             value = numeric(self.expression(max(floor, _UNARY_PRECEDENCE), in_matrix=in_matrix))
-            return (value == 0) * 1.0 if first == "~" else -value if first == "-" else value
+            return self.counted((value == 0) * 1.0 if first == "~" else -value if first == "-" else value)
         if found := self.match(_NUMBER):
             return float(found[0].lower().replace("d", "e"))
         if found := self.match(STRING):
@@ -154,7 +166,7 @@ class Expressions:
     def _named(self, name: str, in_matrix: bool) -> Any:
         if name in _FUNCTIONS and name not in self.variables:
             self.expect("(")
-            value = _FUNCTIONS[name](numeric(self.expression()))
+            value = self.counted(_FUNCTIONS[name](numeric(self.expression())))
             self.expect(")")
             return value
         value = self.variables.get(name, _CONSTANTS.get(name))
@@ -167,7 +179,7 @@ class Expressions:
         if (self.text[self.position : self.position + 1] if in_matrix else self.peek()) != "(":
             return value
         values = np.atleast_2d(numeric(value))
-        return values[np.ix_(*self.subscripts(values.shape))]
+        return self.counted(values[np.ix_(*self.subscripts(values.shape))])
 
     def subscripts(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns that "(rows, columns)" picks, counted from 0."""

@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from pp_security.errors import FileError
-from pp_security.readers import MAX_FILE_BYTES
+from pp_security.readers import unpack_limit
 
 _HEADER_BYTES, _MAX_DEPTH = 128, 20
+# Each element counts as this much more, for the objects that are made of it.
+_ELEMENT_BYTES = 40
 # Types of data elements.
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _ARRAY, _COMPRESSED, _UTF8 = 14, 15, 16
@@ -37,7 +39,7 @@ def load_mat(source: Path) -> dict[str, Any]:
     if order is None:
         raise FileError(f"{source} is not a MAT file of version 5 to 7. Save it with save(..., '-v7')")
     try:
-        variables = dict(_Decoder(order).variables(memoryview(data)[_HEADER_BYTES:]))
+        variables = dict(_Decoder(order, source, len(data)).variables(memoryview(data)[_HEADER_BYTES:]))
     except (ValueError, LookupError, struct.error, zlib.error) as error:
         raise FileError(f"{source} is damaged or cut short: {error}") from error
     cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
@@ -47,9 +49,14 @@ def load_mat(source: Path) -> dict[str, Any]:
 
 
 class _Decoder:
-    def __init__(self, order: str) -> None:
-        self._order = order
-        self._bytes_left = MAX_FILE_BYTES
+    def __init__(self, order: str, source: Path, file_bytes: int) -> None:
+        self._order, self._source = order, source
+        self._bytes_left = unpack_limit(file_bytes)
+
+    def _spend(self, size: int) -> None:
+        self._bytes_left -= size
+        if self._bytes_left < 0:
+            raise FileError(f"{self._source} unpacks to more than the limit for a file of its size")
 
     def variables(self, data: memoryview) -> Iterator[tuple[str, Any]]:
         for kind, content in self._elements(data):
@@ -60,14 +67,13 @@ class _Decoder:
 
     def _unpack(self, content: memoryview) -> memoryview:
         unpacked = zlib.decompressobj().decompress(content, self._bytes_left + 1)
-        self._bytes_left -= len(unpacked)
-        if self._bytes_left < 0:
-            raise ValueError(f"it unpacks to more than {MAX_FILE_BYTES / 1e6:,.0f} MB, the limit")
+        self._spend(len(unpacked))
         return memoryview(unpacked)
 
     def _elements(self, data: memoryview) -> Iterator[Element]:
         position = 0
         while position < len(data):
+            self._spend(_ELEMENT_BYTES)
             kind, size = struct.unpack_from(f"{self._order}II", data, position)
             if kind >> 16:
                 # Up to four bytes share the tag's place.
@@ -108,12 +114,14 @@ class _Decoder:
         if not math.prod(shape):
             return name, "" if kind == _CHAR else np.empty((0, 0))
         if kind == _CHAR:
+            self._spend(_ELEMENT_BYTES * min(shape[0], len(rest[0][1])))
             return name, self._text(rest[0], shape[0])
         with np.errstate(invalid="ignore"):
             return name, self._numbers(rest[0]).astype(float).reshape(shape, order="F")
 
     def _struct(self, parts: list[Element], depth: int) -> dict[str, Any]:
         width, names = self._whole_numbers(parts[0])[0], bytes(parts[1][1]).decode("latin-1")
+        self._spend(_ELEMENT_BYTES * len(names) // (width or 1))
         fields = [
             names[start : start + width].partition("\0")[0] for start in range(0, len(names), width or 1)
         ]

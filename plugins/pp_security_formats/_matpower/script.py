@@ -15,6 +15,7 @@ from pp_security_formats._matpower.expressions import (
     Expressions,
     Matrix,
     Refusal,
+    TooLarge,
     numeric,
     scalar,
 )
@@ -54,6 +55,8 @@ def interpret(source: Path, text: str) -> dict[str, Any]:
     try:
         with np.errstate(all="ignore"):
             return script.run()
+    except TooLarge as error:
+        raise FileError(f"{source}, line {script.line}: {error}, the limit for a file of its size") from None
     except Refusal as refusal:
         target = f", {script.target}" if script.target else ""
         raise FileError(f"{source}, line {refusal.line or script.line}{target}: {refusal}") from None
@@ -211,6 +214,6 @@ class _Script(Expressions):
         value = numeric(self.expression())
         if np.size(value) != 1 and np.shape(value) != (len(rows), len(columns)):
             raise Refusal("the two sides differ in size")
-        values = matrix.values.copy()
+        values = self.counted(matrix.values).copy()
         values[:, columns] = value
         return Matrix(values, matrix.lines)

@@ -1,4 +1,4 @@
-"""The two containers, JSON and Excel, and bringing an older net up to date."""
+"""The containers JSON, Excel and SQLite, and bringing an older net up to date."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from pp_security.errors import FileError
 from pp_security.readers import read_sheets, read_text
 from pp_security_formats._empty import empty_net
 from pp_security_formats._limits import check_size
+from pp_security_formats._pandapower.database import read_tables
 from pp_security_formats._pandapower.objects import Decoder
 
 # pandapower would decode the first four itself, unguarded.
@@ -44,10 +45,18 @@ def read_json(path: Path, encoding: str | None) -> pandapowerNet:
 
 
 def read_excel(path: Path) -> pandapowerNet:
+    return _from_sheets(path, read_sheets(path), "a workbook", "sheet")
+
+
+def read_sqlite(path: Path) -> pandapowerNet:
+    return _from_sheets(path, read_tables(path), "a database", "table")
+
+
+def _from_sheets(path: Path, sheets: dict[str, list[tuple[Any, ...]]], kind: str, part: str) -> pandapowerNet:
     decoder, net = Decoder(path), empty_net()
-    sheets = {name: rows for name, rows in read_sheets(path).items() if any(any(row) for row in rows)}
+    sheets = {name: rows for name, rows in sheets.items() if any(any(row) for row in rows)}
     if "bus" not in sheets and "parameters" not in sheets:
-        raise FileError(f"{path} is a workbook, but not a net saved by pandapower: it has no sheet 'bus'")
+        raise FileError(f"{path} is {kind}, but not a net saved by pandapower: it has no {part} 'bus'")
     dtypes: dict[str, dict[str, str]] = defaultdict(dict)
     if "dtypes" in sheets:
         for name, column, dtype in _frame(sheets.pop("dtypes"), ()).itertuples(index=False):
@@ -58,14 +67,14 @@ def read_excel(path: Path) -> pandapowerNet:
         own = net[name].columns if isinstance(net.get(name), pd.DataFrame) else ()
         table = tables[name] = _frame(rows, dtypes.get(name, own))
         if missing := [c for c in dtypes[name] if c in own and c not in table]:
-            raise FileError(f"{path}, sheet {name!r}: the column {missing[0]!r} is missing")
+            raise FileError(f"{path}, {part} {name!r}: the column {missing[0]!r} is missing")
         if len(own) and (odd := [label for label in table.index if not _is_whole(label)]):
-            raise FileError(f"{path}, sheet {name!r}: the index {odd[0]!r} is not a whole number")
+            raise FileError(f"{path}, {part} {name!r}: the index {odd[0]!r} is not a whole number")
         for column in table:
             try:
                 table[column] = _column(table[column], name, dtypes[name].get(column), decoder)
             except (ValueError, TypeError, SyntaxError) as error:
-                raise FileError(f"{path}, sheet {name!r}, column {column!r}: {error}") from error
+                raise FileError(f"{path}, {part} {name!r}, column {column!r}: {error}") from error
     _fill(net, tables)
     return _finish(net, path, decoder)
 

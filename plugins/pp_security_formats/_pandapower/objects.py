@@ -12,6 +12,7 @@ import importlib
 import json
 import re
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pandapower.io_utils import FromSerializableRegistry, JSONSerializableClass
 
 from pp_security.errors import FileError, listing, warn
 from pp_security_formats._empty import empty_net
+from pp_security_formats._limits import cell_limit
 
 _PANDAPOWER_CLASSES = re.compile(r"pandapower\.(control|timeseries|protection)(\.[a-z]\w*)*", re.IGNORECASE)
 _NUMPY_SCALARS = re.compile(r"(u?int|float)(8|16|32|64)|u?intc|u?longlong")
@@ -33,6 +35,8 @@ _DTYPE = re.compile(
 )
 _TABLE_KEYS = {"orient", "dtype", "typ", "is_multiindex", "is_multicolumn"}
 _TABLE_KEYS |= {"index_name", "index_names", "column_name", "column_names"}
+# What an empty net weighs, in cells.
+_NET_CELLS = 100_000
 _SPLINES = ("SplineCharacteristic", "LogSplineCharacteristic")
 
 
@@ -43,8 +47,9 @@ class Unbuilt(dict):
 class Decoder:
     """Decodes the JSON of one file, and remembers what it left unbuilt."""
 
-    def __init__(self, source: object) -> None:
+    def __init__(self, source: Path) -> None:
         self._source = source
+        self._cells_left = cell_limit(source.stat().st_size)
         self._unbuilt: set[str] = set()
         self._inside_object = 0
 
@@ -88,6 +93,12 @@ class Decoder:
     def _refuse(self, what: str) -> FileError:
         return FileError(f"{self._source}: {what}, which no net needs. The file is not opened")
 
+    def _spend(self, cells: int) -> None:
+        """Count what is about to be built, since a table is padded to its widest row."""
+        self._cells_left -= cells
+        if self._cells_left < 0:
+            raise FileError(f"{self._source} expands to more cells than the limit for a file of its size")
+
     def _by_pandapower(self, module: str, name: str, content: Any, extras: dict[str, Any]) -> Any:
         builder = FromSerializableRegistry(content, extras, self._revive)
         builder.module_name, builder.class_name = module, name
@@ -97,6 +108,7 @@ class Decoder:
         content = self.loads(content) if isinstance(content, str) else content
         if isinstance(content, pandapowerNet):
             return content
+        self._spend(_NET_CELLS)
         net = empty_net()
         # Nets from before format versions must not pass for current ones.
         if "format_version" not in content and "version" in content:
@@ -112,6 +124,7 @@ class Decoder:
         dtypes = extras.get("dtype", {})
         for dtype in dtypes.values() if isinstance(dtypes, dict) else [dtypes]:
             self.check_dtype(dtype)
+        self._spend(_padded_cells(json.loads(content), extras.get("orient") == "split"))
         # Without this, pandas turns a number under a name such as "clearing_time" into a date.
         if name == "DataFrame" and isinstance(dtypes, dict) and dtypes:
             extras["convert_dates"] = [c for c, dtype in dtypes.items() if dtype.startswith("datetime")]
@@ -127,6 +140,7 @@ class Decoder:
         features = json.loads(content)["features"]
         index = [int(feature["id"]) for feature in features]
         columns = [column for column in extras.get("columns", ()) if column != "geometry"]
+        self._spend(_padded_cells([dict.fromkeys(columns), *(f["properties"] for f in features)], False))
         table = pd.DataFrame([feature["properties"] for feature in features], index, columns or None)
         shapes = [feature.get("geometry") or {} for feature in features]
         if shapes and all(shape.get("type") == "Point" for shape in shapes):
@@ -137,7 +151,11 @@ class Decoder:
 
     def _numpy(self, name: str, content: Any) -> Any:
         if name == "array":
-            return np.array([self._revive(item) for item in content])
+            items = [self._revive(item) for item in content]
+            # An array of texts gives each the room of the longest.
+            cells = np.array(items, dtype=object).ravel()
+            self._spend(len(cells) * max((len(cell) for cell in cells if isinstance(cell, str)), default=1))
+            return np.array(items)
         if name in ("bool", "bool_"):
             return content in (True, "true")
         if _NUMPY_SCALARS.fullmatch(name):
@@ -165,6 +183,9 @@ class Decoder:
         self._inside_object += 1
         state = self.loads(content) if isinstance(content, str) else dict(content)
         self._inside_object -= 1
+        if isinstance(state, JSONSerializableClass | Unbuilt):
+            # Version 2.1 wrapped each controller's record in a second one.
+            return state
         for key in ("net", "_init"):
             state.pop(key, None)
         if odd := [key for key in state if not key.isidentifier() or key.startswith("__")]:
@@ -176,6 +197,17 @@ class Decoder:
                 state.setdefault("kwargs", {})
                 state.setdefault("interpolator_kind", "Pchip" if name.startswith("Log") else "interp1d")
         return kind.from_dict(state)
+
+
+def _padded_cells(table: Any, is_split: bool) -> int:
+    """The size of the rectangle that holds a table in any of pandas' JSON forms."""
+    height = width = 0
+    if isinstance(table, dict) and (is_split or "schema" in table):
+        height, width = (len(table.get(key) or ()) for key in ("index", "columns"))
+        table = table.get("data") or []
+    rows = list(table.values()) if isinstance(table, dict) else table
+    keys = {key for row in rows if isinstance(row, dict) for key in row}
+    return max(height, len(rows)) * max(1, width, len(keys), *(len(r) for r in rows if isinstance(r, list)))
 
 
 def _known_class(module: str, name: str) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_security.errors import counted, listing
 from pp_security.limits import USUAL_BAND_PU, voltage_limits
+from pp_security.readers import check_import
 from pp_security.solver.kernels import REF
 from pp_security_report._context import Context
 from pp_security_report._section import Finding
@@ -47,6 +48,7 @@ def of_net(context: Context) -> Iterator[Finding]:
         _no_p_limits,
         _no_voltage_limits,
         _mixed_levels,
+        _stored_state,
     ):
         yield from check(context)
 
@@ -180,3 +182,8 @@ def _mixed_levels(context: Context) -> Iterator[Finding]:
     if len(lines := branches.index[mixed]):
         text = f"{counted(len(lines), 'line')} {verb(len(lines), 'join')} buses of different nominal voltages"
         yield Finding("caution", f"{text}. See {_some(context, 'line', lines)}.")
+
+
+def _stored_state(context: Context) -> Iterator[Finding]:
+    if check := check_import(context.grid):
+        yield Finding("info" if check.reproduced else "caution", check.summary())

@@ -1,0 +1,1 @@
+"""The exchange formats of ENTSO-E, CGMES and UCTE-DEF, through pandapower's converters."""
