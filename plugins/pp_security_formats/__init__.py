@@ -71,13 +71,14 @@ def _text_reader(module: str) -> Callable[..., pandapowerNet]:
 def _read_case(
     path: Path, f_hz: object, parse: Callable[..., pandapowerNet], content: object
 ) -> pandapowerNet:
+    from pp_security_formats._build.mismatch import mismatch_sentence
     from pp_security_formats._case import Case
 
     if f_hz is not None and not (isinstance(f_hz, numbers.Real) and 0 < float(f_hz) < math.inf):
         raise OptionError(f"f_hz must be a positive number, not {f_hz!r}")
     case = Case(path, path.stem, f_hz=None if f_hz is None else float(f_hz))
     net = parse(case, content)
-    case.report()
+    case.report(mismatch_sentence(net))
     return net
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import nan
 from pathlib import Path
@@ -125,6 +127,7 @@ class Case:
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {name: [] for name in _COLUMNS})
     columns: dict[str, dict[str, Any]] = field(default_factory=dict)
     _assumptions: dict[str, list[Any]] = field(default_factory=dict)
+    _approximated_buses: dict[str, list[int]] = field(default_factory=dict)
 
     def add(self, table: str, line: int, **values: Any) -> dict[str, Any]:
         self.rows[table].append(row := {"line": line, **values})
@@ -149,6 +152,27 @@ class Case:
         if places:
             self._assumptions.setdefault(assumption, []).extend(places)
 
-    def report(self) -> None:
+    def approximate(self, assumption: str, place: Any, *buses: int) -> None:
+        """As `assume`, for a model whose error shows as a mismatch at these buses."""
+        self.assume(assumption, place)
+        self._approximated_buses.setdefault(assumption, []).extend(buses)
+
+    @contextlib.contextmanager
+    def tolerating(self, is_idle: bool) -> Iterator[None]:
+        """Around the reading of a record. If it takes no part in the solution, a fault only leaves it out."""
+        sizes = {table: len(rows) for table, rows in self.rows.items()} if is_idle else {}
+        try:
+            yield
+        except FileError as error:
+            if not is_idle:
+                raise
+            for table, size in sizes.items():
+                del self.rows[table][size:]
+            fault = str(error).removeprefix(f"{self.source}, ")
+            self.assume("faulty records that take no part in the solution are left out", f"({fault})")
+
+    def report(self, mismatch_at: Callable[[list[int]], str]) -> None:
         for assumption, places in self._assumptions.items():
-            warn(f"{self.source.name}: {assumption}: {listing(dict.fromkeys(places))}")
+            buses = self._approximated_buses.get(assumption)
+            size = mismatch_at(buses) if buses else ""
+            warn(f"{self.source.name}: {assumption}: {listing(dict.fromkeys(places))}{size}")

@@ -1,4 +1,4 @@
-"""Devices that several formats share: switched banks and line-commutated converters."""
+"""Devices that several formats share: switched banks, and the wording of what is not modelled."""
 
 from __future__ import annotations
 
@@ -59,30 +59,3 @@ def _switch_in(banks: Sequence[Bank], total_mvar: float) -> tuple[list[float], f
         steps[i] = min(banks[i].units, max(0.0, round(rest / banks[i].unit_mvar, 10)))
         rest -= steps[i] * banks[i].unit_mvar
     return steps, rest if abs(rest) > 1e-6 else 0.0
-
-
-def direct_current_ka(p_mw: float, v_kv: float, r_ohm: float) -> float:
-    """The current at which P = (V + R I) I. NaN if there is none."""
-    square = v_kv**2 + 4 * r_ohm * p_mw
-    return 2 * p_mw / (v_kv + math.sqrt(square)) if square >= 0 else math.nan
-
-
-def converter_mvar(v_kv: float, i_ka: float, no_load_kv: float, commutation_ohm: float) -> float:
-    """Reactive power drawn by a line-commutated converter.
-
-    `no_load_kv` is the ideal no-load DC voltage, and `commutation_ohm` the reactance of all bridges.
-    """
-    drop_kv = 3 / math.pi * commutation_ohm * i_ka
-    no_load_kv = max(no_load_kv, v_kv + drop_kv)
-    if v_kv <= 0 or i_ka <= 0 or drop_kv < 0:
-        return 0.0
-    start, end = (math.acos(max(-1.0, (v_kv + sign * drop_kv) / no_load_kv)) for sign in (1, -1))
-    spread = math.cos(2 * start) - math.cos(2 * end)
-    if spread < 1e-9:
-        return i_ka * math.sqrt(max(0.0, no_load_kv**2 - v_kv**2))
-    return v_kv * i_ka * (2 * (end - start) + math.sin(2 * start) - math.sin(2 * end)) / spread
-
-
-def no_load_voltage_kv(v_kv: float, i_ka: float, commutation_ohm: float, angle_degree: float) -> float:
-    """The ideal no-load voltage that a converter's tap must give for this firing or extinction angle."""
-    return (v_kv + 3 / math.pi * commutation_ohm * i_ka) / math.cos(math.radians(min(abs(angle_degree), 89)))

@@ -75,8 +75,13 @@ class ImportCheck:
         )
 
 
-def check_import(net: pandapowerNet | Grid) -> ImportCheck | None:
-    """Compare a net from `read_net` with the solved state in its file. None if the file holds none."""
+def check_import(net: pandapowerNet | Grid, *, solve: bool = True) -> ImportCheck | None:
+    """Compare a net from `read_net` with the solved state in its file. None if the file holds none.
+
+    Args:
+        net: The net, or a `Grid` of it.
+        solve: If False, only the balance at the stored voltages is checked, and `solved` is False.
+    """
     from pp_security.flow import FlowOptions
     from pp_security.grid import Grid
     from pp_security.readers._mismatch import half_last_digit, mismatch_at
@@ -108,7 +113,7 @@ def check_import(net: pandapowerNet | Grid) -> ImportCheck | None:
     allowed = _ROUNDING_FACTOR * rounding + left_mw * (1 + 1j)
     balanced = (np.abs(lacking.real) <= allowed.real) & (np.abs(lacking.imag) <= allowed.imag)
 
-    solutions = {n: solver.voltages[node] for n, solver in enumerate(solvers) if solver.try_solve()}
+    solutions = {n: solver.voltages[node] for n, solver in enumerate(solvers) if solve and solver.try_solve()}
     gaps = {n: np.abs(np.abs(solved) - vm_pu)[is_known] for n, solved in solutions.items()}
     nearest = min(gaps, key=lambda n: round(float(np.nanmax(gaps[n])), 6), default=-1)
     solved = solutions.get(nearest, np.full(len(v), np.nan + 0j))

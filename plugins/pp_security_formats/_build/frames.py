@@ -26,7 +26,10 @@ def append(net: pandapowerNet, table: str, rows: pd.DataFrame, keep: str = "", *
     kept = {name: rows[name] for name in keep.split() if name in before or rows[name].notna().any()}
     given = {name: v.array if isinstance(v, pd.Series) else v for name, v in {**kept, **columns}.items()}
     blanks = {name: _DEFAULTS.get(name, _BLANKS.get(dtype.kind)) for name, dtype in before.dtypes.items()}
-    added = pd.DataFrame({**blanks, **given}, index).astype(before.dtypes.to_dict())
+    added = pd.DataFrame({**blanks, **given}, index)
+    # A column that only earlier rows fill may be of a type without a blank. It becomes float.
+    gaps = [name for name, dtype in before.dtypes.items() if dtype.kind in "iu" and name not in given and blanks[name] is None]
+    added = added.astype(before.dtypes.to_dict() | dict.fromkeys(gaps, float))
     joined = pd.concat([before, added]) if len(before) else added
     net[table] = joined.set_axis(pd.Index(np.arange(len(joined))))
     return index.to_numpy()

@@ -7,6 +7,7 @@ from collections import defaultdict
 
 from pp_security_formats import _devices
 from pp_security_formats._case import Case
+from pp_security_formats._commutation import Converter, direct_current_ka
 from pp_security_formats._pwf.cards import Deck, is_on
 from pp_security_formats._records import Record
 
@@ -23,7 +24,8 @@ def add_links(case: Case, deck: Deck) -> None:
         if link and not is_on(link):
             continue
         if link and _add_link(case, deck, link, converters[number]):
-            case.assume(f"DELO: {_devices.HVDC}", f"link {number}")
+            buses = (record.integer("bus") for record in converters[number])
+            case.approximate(f"DELO: {_devices.HVDC}", f"link {number}", *buses)
         else:
             assumption = "HVDC links (DELO) that are incomplete or not of two terminals are left out"
             case.assume(assumption, f"link {number}")
@@ -49,15 +51,21 @@ def _add_link(case: Case, deck: Deck, link: Record, converters: list[Record]) ->
     if rectifier.letter("control", "PC") == "C":
         i_ka = order / 1000
     else:
-        i_ka = _devices.direct_current_ka(order, held_kv, r_ohm * held)
+        i_ka = direct_current_ka(order, held_kv, r_ohm * held)
     v_kv = (held_kv + r_ohm * i_ka, held_kv) if held else (held_kv, held_kv - r_ohm * i_ka)
     if not min(v_kv) > 0 or math.isnan(i_ka):
         raise rectifier.fault("set value", "the link cannot carry this")
     for converter, control, kv, sign in zip(converters, (rectifier, inverter), v_kv, (1, -1), strict=True):
-        base_ohm = converter.positive("secondary kV") ** 2 / converter.positive("MVA")
-        x_ohm = converter.count("bridges", 1) * converter.number("Xc", 0) / 100 * base_ohm
-        no_load_kv = _devices.no_load_voltage_kv(kv, i_ka, x_ohm, control.number("angle", 0))
-        s_mva = complex(sign * kv * i_ka, _devices.converter_mvar(kv, i_ka, no_load_kv, x_ohm))
+        bridges = _bridges(converter, is_inverter=sign < 0)
+        no_load_kv = bridges.no_load_kv(kv, i_ka, control.number("angle", 0))
+        s_mva = complex(sign * kv * i_ka, bridges.mvar(kv, i_ka, no_load_kv))
         name = f"HVDC {link.text('name') or link.text('number')}"
         case.add("ward", converter.line, bus=converter.integer("bus"), name=name, s_mva=s_mva)
     return True
+
+
+def _bridges(record: Record, *, is_inverter: bool) -> Converter:
+    count, base_ohm = record.count("bridges", 1), record.positive("secondary kV") ** 2 / record.positive("MVA")
+    farad = record.number("capacitor", 0) * 1e-6
+    capacitor_ohm = 1 / (2 * math.pi * record.positive("frequency", 60.0) * farad) if farad > 0 else 0.0
+    return Converter(count * record.number("Xc", 0) / 100 * base_ohm, count * capacitor_ohm, is_inverter)

@@ -6,12 +6,17 @@ from typing import Any
 
 from pp_security_formats._records import Record
 
+NOT_CONNECTED = "these devices are at no bus of the grid, and are left out"
+
 
 class Buses:
     """The rows of the bus data, by number."""
 
     def __init__(self, rows: list[dict[str, Any]]) -> None:
         self._rows = {row["number"]: row for row in rows}
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._rows
 
     def number(self, record: Record, name: str) -> int:
         # A minus sign marks the metered end.

@@ -12,7 +12,8 @@ from pp_security_formats import _devices
 from pp_security_formats._build import build_net
 from pp_security_formats._case import Case
 from pp_security_formats._raw import converters
-from pp_security_formats._raw.buses import Buses, ratings
+from pp_security_formats._raw.buses import NOT_CONNECTED, Buses, ratings
+from pp_security_formats._raw.multi_section import mark_sections
 from pp_security_formats._raw.sections import Sections, read_sections
 from pp_security_formats._raw.transformers import add_transformers
 from pp_security_formats._records import Record
@@ -27,8 +28,16 @@ _LIMIT_COLUMNS = {"bus": ("min_vm_pu", "max_vm_pu"), "gen": _UNIT_LIMITS, "ext_g
 
 
 def parse(case: Case, text: str) -> pandapowerNet:
-    sections = read_sections(case, text)
-    areas = {area.integer("I"): area for (area,) in sections["area"]}
+    return build(case, read_sections(case, text))
+
+
+def build(case: Case, sections: Sections) -> pandapowerNet:
+    areas = {}
+    for (area,) in sections["area"]:
+        with case.tolerating(is_idle=True):
+            area.integer("ISW", 0)
+            areas[area.integer("I")] = area
+    _give_switches_their_ratings(sections)
     buses = Buses([_bus(case, record, areas) for (record,) in sections["bus"]])
     readers = {
         "load": _load,
@@ -41,15 +50,27 @@ def parse(case: Case, text: str) -> pandapowerNet:
     }
     for name, read in readers.items():
         for (record,) in sections[name]:
-            read(case, record, buses)
+            with case.tolerating(is_idle=any(record.text(status) == "0" for status in ("STATUS", "STAT", "ST"))):
+                read(case, record, buses)
     add_transformers(case, sections, buses)
     converters.add_converters(case, sections, buses)
     _name_what_is_left(case, sections, areas)
     net = build_net(case)
+    mark_sections(net, case, [record for (record,) in sections["multi-section line"]])
     # The columns are there to be filled in, also where the file has no such limit.
     for table, columns in _LIMIT_COLUMNS.items():
         net[table] = net[table].assign(**{column: nan for column in columns if column not in net[table]})
     return net
+
+
+def _give_switches_their_ratings(sections: Sections) -> None:
+    """From version 36, a switching device names a set of ratings."""
+    sets = {record.text("RSETNAM"): record for (record,) in sections["rating set"]}
+    for (switch,) in sections["switching device"]:
+        if (name := switch.text("RSETNAM")) in sets:
+            switch.fields = sets[name].fields | switch.fields
+        elif name:
+            switch.case.assume("these rating sets are missing, so their switching devices are unrated", name)
 
 
 def _name_what_is_left(case: Case, sections: Sections, areas: dict[int, Record]) -> None:
@@ -58,6 +79,8 @@ def _name_what_is_left(case: Case, sections: Sections, areas: dict[int, Record])
             _devices.AREA_CONTROL, *(number for number, area in areas.items() if area.integer("ISW", 0))
         )
     for name, assumption in (
+        ("voltage droop", "voltage droop controls are left out, so their units hold their own set points"),
+        ("interface", "interfaces in the case are left out, and are checked only if a .mon file has them"),
         ("GNE", "GNE devices are left out"),
         ("substation", "substation (node-breaker) data is left out, so each bus is whole"),
     ):
@@ -149,7 +172,12 @@ def _generator(case: Case, record: Record, buses: Buses) -> None:
 
 
 def _line(case: Case, record: Record, buses: Buses) -> None:
-    x_pu = record.number("X")
+    if buses.number(record, "I") == buses.number(record, "J"):
+        _loop(case, record, buses)
+        return
+    # A branch of version 36 may be bypassed.
+    in_series = record.integer("BP", 0) != 1
+    x_pu = record.number("X") * in_series
     is_switch = record.kind == "switching device"
     length = record.number("LEN", 0)
     case.add(
@@ -161,7 +189,7 @@ def _line(case: Case, record: Record, buses: Buses) -> None:
         name=record.text("NAME"),
         # A switching device that is stuck closed has the status 2.
         in_service=record.integer("ST", 1, among=(0, 1, 2) if is_switch else (0, 1)) != 0,
-        r_pu=record.number("R", 0),
+        r_pu=record.number("R", 0) * in_series,
         x_pu=0.0 if is_switch and abs(x_pu) <= _JUMPER_PU else x_pu,
         b_pu=record.number("B", 0),
         y_from_pu=_power(record, "GI", "BI"),
@@ -169,6 +197,16 @@ def _line(case: Case, record: Record, buses: Buses) -> None:
         length=length if length > 0 else nan,
         **ratings(record),
     )
+
+
+def _loop(case: Case, record: Record, buses: Buses) -> None:
+    """No current passes through a branch from a bus to itself, but its charging still counts."""
+    bus = buses.number(record, "I")
+    y_pu = 1j * record.number("B", 0) + _power(record, "GI", "BI") + _power(record, "GJ", "BJ")
+    if y_pu and record.integer("ST", 1):
+        power = {"g_mw": y_pu.real * case.base_mva, "b_mvar": y_pu.imag * case.base_mva}
+        case.add("shunt", record.line, bus=bus, name=f"branch {bus}-{bus}", **power)
+    case.assume("of a branch from a bus to itself only the charging is kept, as a shunt, at buses", bus)
 
 
 def _switched_shunt(case: Case, record: Record, buses: Buses) -> None:
@@ -196,9 +234,12 @@ def _switched_shunt(case: Case, record: Record, buses: Buses) -> None:
 
 
 def _induction_machine(case: Case, record: Record, buses: Buses) -> None:
+    if record.integer("I") not in buses:
+        case.assume(NOT_CONNECTED, f"induction machine at {record.text('I')} (line {record.line})")
+        return
     identity, p_mw = _identity(record, buses, "STAT"), record.number("PSET", 0)
     s_mva = complex(p_mw, abs(p_mw) * math.tan(math.acos(_MOTOR_POWER_FACTOR)))
     case.add("load", record.line, name="induction machine", s_mva=s_mva, **identity)
     if identity["in_service"]:
         assumption = f"induction machines draw PSET at a power factor of {_MOTOR_POWER_FACTOR}, at buses"
-        case.assume(assumption, identity["bus"])
+        case.approximate(assumption, identity["bus"], identity["bus"])

@@ -9,6 +9,9 @@ HEADER = ["IC", "SBASE", "REV", "XFRRAT", "NXFRAT", "BASFRQ"]
 SECTION_WORDS = {
     "switched shunt": "SWITCHED SHUNT",
     "fixed shunt": "SHUNT",
+    "load type": "LOAD TYPE",
+    "interface element": "INTERFACE ELEMENT",
+    "interface": "INTERFACE",
     "rating set": "RATING SET",
     "voltage droop": "DROOP",
     "transformer adjustment": "ADJUSTMENT",
@@ -45,6 +48,7 @@ def sections(version: int) -> list[str]:
         ("switched shunt", version >= 31),
         ("GNE", version >= 32),
         ("induction machine", version >= 33),
+        *((name, version >= 36) for name in ("load type", "interface", "interface element")),
         ("substation", version >= 34),
     ]
     return [name for name, present in order if present]
@@ -88,7 +92,8 @@ def fields(version: int) -> dict[str, list[str]]:
         "OWNER SET1 SET2 VSREF REMOT",
         "switched shunt": f"I {since(35, 'ID')} MODSW {since(32, 'ADJM STAT')} VSWHI VSWLO SWREM "
         f"{since(35, 'NREG')} {since(30, 'RMPCT')} {since(29, 'RMIDNT')} BINIT {since(36, 'NAME')} {blocks}",
-        "induction machine": "I ID STAT SCODE DCODE AREA ZONE OWNER TCODE BCODE MBASE RATEKV PCODE PSET",
+        "induction machine": f"I ID STAT SCODE DCODE AREA ZONE OWNER {since(36, 'NAME')} "
+        "TCODE BCODE MBASE RATEKV PCODE PSET",
         "GNE": "NAME",
     }
     if version == 23:

@@ -14,12 +14,13 @@ from pp_security.errors import FileError
 from pp_security_formats._case import Case
 from pp_security_formats._limits import check_size
 from pp_security_formats._raw.case import build
-from pp_security_formats._raw.sections import Sections, apply_header
+from pp_security_formats._raw.sections import SOLVER_SWITCHES, Sections, apply_header
 from pp_security_formats._records import Record
 
 # Each table's section, and the fields whose names are not simply RAW's in lower case.
 _TABLES = {
     "caseid": ("header", ""),
+    "solver": ("solver", ""),
     "bus": ("bus", ""),
     "load": ("load", "loadid=ID stat=STATUS dgenm=DGENF"),
     "fixshunt": ("fixed shunt", "shntid=ID stat=STATUS"),
@@ -42,6 +43,7 @@ _TABLES = {
     "swshunt": ("switched shunt", "shntid=ID swreg=SWREM"),
     "gne": ("GNE", ""),
     "indmach": ("induction machine", "imid=ID"),
+    "interface": ("interface", ""),
     "sub": ("substation", ""),
 }
 _BUSES = "ibus=I jbus=J kbus=K"
@@ -64,6 +66,8 @@ def parse(case: Case, text: str) -> pandapowerNet:
     check_size(case.source, len(records["bus"]))
     for header in records.pop("header")[:1] or [Record(case, 0, "header", {})]:
         apply_header(header, [header.text(name, "") for name in ("TITLE1", "TITLE2")])
+    for switches in records.pop("solver"):
+        case.settings |= {name: switches.integer(name) for name in SOLVER_SWITCHES if name in switches}
     return build(case, _entries(records))
 
 

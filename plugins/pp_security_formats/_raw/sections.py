@@ -13,6 +13,7 @@ from pp_security_formats._raw import early, fields, layouts
 from pp_security_formats._records import Record
 
 _SOLVER_SETTING = re.compile(r"\s*[A-Z]{3,}\b", re.IGNORECASE)
+SOLVER_SWITCHES = ("ACTAPS", "PHSHFT", "SWSHNT")
 _END_MARK = re.compile(r"\s*0\s*(?:,\s*)?(?:/(.*))?$")
 _QUIT = re.compile(r"\s*Q\s*(/|$)", re.IGNORECASE)
 
@@ -105,7 +106,7 @@ class _Reader:
         line = self._next()
         if self.version >= 34:
             while line and _SOLVER_SETTING.match(line):
-                switches = re.findall(r"\b(ACTAPS|PHSHFT|SWSHNT)\s*=\s*(\d{1,3})\b", line.upper())
+                switches = re.findall(rf"\b({'|'.join(SOLVER_SWITCHES)})\s*=\s*(\d{{1,3}})\b", line.upper())
                 self._case.settings |= {name: int(value) for name, value in switches}
                 line = self._next()
             if line and _END_MARK.match(line):

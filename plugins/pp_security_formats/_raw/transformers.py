@@ -19,42 +19,59 @@ _UNMODELLED_CONTROLS = (2, 5)
 # The winding that each status of a three-winding transformer takes out.
 _OPEN_WINDING = {2: 1, 3: 2, 4: 0}
 
+Corrections = dict[int, tuple[np.ndarray, np.ndarray]]
+
 
 def add_transformers(case: Case, sections: Sections, buses: Buses) -> None:
-    tables = {table.integer("I"): _points(table) for (table,) in sections["impedance correction"]}
-    for head, impedance, *records in sections["transformer"]:
-        numbers = [buses.number(head, name) for name in "IJK"[: len(records)]]
-        windings = [
-            _Winding(head, record, n, buses.base_kv(n)) for record, n in zip(records, numbers, strict=True)
-        ]
-        status = head.integer("STAT", 1, among=range(5 if len(windings) == 3 else 2))
-        label = f"{'-'.join(map(str, numbers))} #{head.text('CKT', '1')}"
-        for winding in windings if status else ():
-            if winding.record.integer("COD", 0) in _UNMODELLED_CONTROLS:
-                case.assume(_devices.TAP_CONTROL, label)
-        shared = {"circuit": head.text("CKT", "1"), "name": head.text("NAME"), "is_trafo": True}
-        magnetising = _magnetising(case, head, impedance, windings[0])
-        factors = [winding.correction(tables) for winding in windings]
-        if len(windings) == 2:
-            # The impedance lies between the two ideal ratios. It moves beyond the second with its square.
-            second = windings[1].ratio
-            z_pu = _impedance(case, head, impedance, "1-2") * factors[0] * second**2
-            row = case.add("branch", head.line, to_bus=numbers[1], in_service=status == 1, **shared)
-            row |= {
-                "r_pu": z_pu.real,
-                "x_pu": z_pu.imag,
-                "y_from_pu": magnetising,
-                **windings[0].columns(second),
-            }
-            continue
-        pairs = [_impedance(case, head, impedance, pair) for pair in ("1-2", "2-3", "3-1")]
-        if head.integer("ZCOD", 0):
-            pairs, factors = [z * factor for z, factor in zip(pairs, factors, strict=True)], [1, 1, 1]
-        for n, winding in enumerate(windings):
-            z_pu = (sum(pairs) / 2 - pairs[(n + 1) % 3]) * factors[n]
-            in_service = status != 0 and _OPEN_WINDING.get(status) != n
-            row = case.add("winding", head.line, in_service=in_service, **shared, **winding.columns(1.0))
-            row |= {"r_pu": z_pu.real, "x_pu": z_pu.imag, "y_from_pu": 0j if n else magnetising}
+    tables: Corrections = {}
+    used = {record.text("TAB", "0").lstrip("0") for entry in sections["transformer"] for record in entry[2:]}
+    for (table,) in sections["impedance correction"]:
+        with case.tolerating(is_idle=table.text("I", "").lstrip("0") not in used - {""}):
+            tables[table.integer("I")] = _points(table)
+    for entry in sections["transformer"]:
+        with case.tolerating(is_idle=entry[0].text("STAT") == "0"):
+            _add_transformer(case, entry, buses, tables)
+
+
+def _add_transformer(case: Case, entry: list[Record], buses: Buses, tables: Corrections) -> None:
+    head, impedance, *records = entry
+    numbers = [buses.number(head, name) for name in "IJK"[: len(records)]]
+    if len(numbers) == 2 and numbers[0] == numbers[1]:
+        raise head.fault("J", f"{numbers[1]} is also the from bus")
+    windings = [
+        _Winding(head, record, n, buses.base_kv(n)) for record, n in zip(records, numbers, strict=True)
+    ]
+    status = head.integer("STAT", 1, among=range(5 if len(windings) == 3 else 2))
+    label = f"{'-'.join(map(str, numbers))} #{head.text('CKT', '1')}"
+    for winding in windings if status else ():
+        if winding.record.integer("COD", 0) in _UNMODELLED_CONTROLS:
+            case.assume(_devices.TAP_CONTROL, label)
+    shared = {"circuit": head.text("CKT", "1"), "name": head.text("NAME"), "is_trafo": True}
+    magnetising = _magnetising(case, head, impedance, windings[0])
+    factors = [winding.correction(tables) for winding in windings]
+    if len(windings) == 2:
+        # The impedance lies between the two ideal ratios. It moves beyond the second with its square.
+        second = windings[1].ratio
+        z_pu = _impedance(case, head, impedance, "1-2") * factors[0] * second**2
+        row = case.add("branch", head.line, to_bus=numbers[1], in_service=status == 1, **shared)
+        row |= {
+            "r_pu": z_pu.real,
+            "x_pu": z_pu.imag,
+            # Up to version 26 a transformer is a branch, with a branch's charging and end shunts.
+            "b_pu": head.number("B", 0),
+            "y_from_pu": magnetising + complex(head.number("GI", 0), head.number("BI", 0)),
+            "y_to_pu": complex(head.number("GJ", 0), head.number("BJ", 0)),
+            **windings[0].columns(second),
+        }
+        return
+    pairs = [_impedance(case, head, impedance, pair) for pair in ("1-2", "2-3", "3-1")]
+    if head.integer("ZCOD", 0):
+        pairs, factors = [z * factor for z, factor in zip(pairs, factors, strict=True)], [1, 1, 1]
+    for n, winding in enumerate(windings):
+        z_pu = (sum(pairs) / 2 - pairs[(n + 1) % 3]) * factors[n]
+        in_service = status != 0 and _OPEN_WINDING.get(status) != n
+        row = case.add("winding", head.line, in_service=in_service, **shared, **winding.columns(1.0))
+        row |= {"r_pu": z_pu.real, "x_pu": z_pu.imag, "y_from_pu": 0j if n else magnetising}
 
 
 class _Winding:
@@ -108,7 +125,7 @@ class _Winding:
             control |= {"controlled_bus": self._bus, "tap_positions": record.count("NTP", 33)}
         return control
 
-    def correction(self, tables: dict[int, tuple[np.ndarray, np.ndarray]]) -> complex:
+    def correction(self, tables: Corrections) -> complex:
         """The factor on the impedance at the present angle or ratio."""
         if not (number := self.record.integer("TAB", 0)):
             return 1
