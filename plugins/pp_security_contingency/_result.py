@@ -123,9 +123,7 @@ class ContingencyResult(Result):
         }
         if self.n_diverged:
             more = ", ..." * (self.n_diverged > len(of["diverged"]))
-            lines.append(
-                f"{self.n_diverged:,} diverged: {listing(_titles(of['diverged']))}{more}"
-            )
+            lines.append(f"{self.n_diverged:,} diverged: {listing(_titles(of['diverged']))}{more}")
         if self.n_islanded:
             case = of["islanded"].iloc[0]
             buses = self.cut_off["bus"][self.cut_off["case"] == case.name] if len(self.cut_off) else []

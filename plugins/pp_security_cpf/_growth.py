@@ -204,7 +204,7 @@ def _of_loads(now: _Present, growth: Growth) -> Direction:
     share, whole = float(growth.generation == "proportional"), -now.injections.real[is_load].sum()
     if (rate != is_load).any():
         share *= added / whole if whole else 0.0
-    growing = f"{subject} grow and the slack supplies them"
+    growing = f"{subject} grow and the slack {'takes their surplus' if added < 0 else 'supplies them'}"
     if share and (generation_mw := np.maximum(np.append(sgens, gens), 0).sum() * now.grid.base_mva):
         amount = f"{generation_mw:,.0f}" if abs(generation_mw) >= 100 else f"{generation_mw:.3g}"
         growing = f"{subject} and {amount} MW of generation grow together"

@@ -84,13 +84,15 @@ class CPFResult(Result):
         upper = self.events[self.events.point <= self.critical_point]
         if len(cause := upper[upper.event.isin(causes)]):
             ending += f" ({listing(cause.element + ' ' + cause.element_index.astype(str), 3)})"
-        at_least = "at least " * (self.stop_reason in ("target", "no_collapse", "stalled"))
+        lowest = f"lowest voltage there {self.curve.min_vm_pu[self.critical_point]:.3f} pu"
+        if self.stop_reason != "no_collapse":
+            lowest = f"weakest buses: {listing(self.weak_buses.index[:5])}; {lowest}"
+        elif self.max_loading < 1:
+            ending = _ENDINGS["stalled"]
         lines = [
-            f"Loading margin {at_least}{self.margin_percent:.2f} % ({self.margin_mw:.6g} MW), "
-            f"as {self.growing}",
+            self._headline(),
             f"  ends at the multiplier {self.max_loading:.5f}: {ending}",
-            f"  weakest buses: {listing(self.weak_buses.index[:5])}; "
-            f"lowest voltage there {self.curve.min_vm_pu[self.critical_point]:.3f} pu",
+            f"  {lowest}",
         ]
         reactive = upper[upper.event.str.startswith("q_")].drop_duplicates(
             ["element", "element_index"], keep="last"
@@ -105,6 +107,24 @@ class CPFResult(Result):
                 f"that ran out of range: {counts.get('regulator_limit', 0)}"
             )
         return "\n".join(lines)
+
+    def _headline(self) -> str:
+        if self.max_loading < 1 and self.stop_reason in ("no_collapse", "stalled"):
+            return f"No loading margin: no solution was found at the present load, as {self.growing}"
+        if self.stop_reason == "no_collapse":
+            amount = f"{self.margin_percent:,.0f} % ({self._amount(',.6g')})"
+            return f"No collapse was found, so the loading margin is at least {amount}, as {self.growing}"
+        at_least = "at least " * (self.stop_reason in ("target", "stalled"))
+        return (
+            f"Loading margin {at_least}{self.margin_percent:.2f} % ({self._amount('.6g')}), as {self.growing}"
+        )
+
+    def _amount(self, form: str) -> str:
+        """The margin in MW. Loads that feed in on balance feed in more as they grow."""
+        added_mw = self._schedule.direction.added_mw
+        if added_mw < 0:
+            return f"{abs(self.margin_mw):{form}} MW {'more' if self.margin_mw <= 0 else 'less'} net infeed"
+        return f"{self.margin_mw:{form}} MW" if added_mw else "no change in the net load"
 
     def plot(
         self,
@@ -149,7 +169,7 @@ class CPFResult(Result):
                 self.curve.loading[: far + 1]
             )
             ax.axvline(now, color="0.5", linestyle=":", label="present load")
-        title = f"PV curves: margin {self.margin_percent:.2f} % ({self.margin_mw:.5g} MW)"
+        title = f"PV curves: margin {self.margin_percent:.2f} % ({self._amount('.5g')})"
         ax.set(xlabel=_AXES[x], ylabel="Voltage (pu)", title=title)
         ax.grid(alpha=0.3)
         ax.legend(fontsize="small", ncols=2 if len(along) > end + 1 else 1)

@@ -89,7 +89,9 @@ def _has(pattern: str) -> Callable[[str], bool]:
 @hookimpl
 def register_readers() -> list[Reader]:
     # Older versions state none, and are told by the bus record after the two titles.
-    raw_header = r"\A(@!.*\n)*[ \t]*[01][ \t,]+\d+(\.\d*)?([ \t,]+[23]\d\b|[ \t,]*(/.*)?\n.*\n.*\n *\d+[ ,].*')"
+    raw_header = (
+        r"\A(@!.*\n)*[ \t]*[01][ \t,]+\d+(\.\d*)?([ \t,]+[23]\d\b|[ \t,]*(/.*)?\n.*\n.*\n *\d+[ ,].*')"
+    )
     return [
         Reader("pandapower-json", (".json",), _read_json, _has('"pandapowerNet"')),
         Reader("pandapower-excel", (".xlsx", ".xlsm"), _read_excel),

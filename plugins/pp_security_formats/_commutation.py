@@ -52,7 +52,9 @@ class Converter(NamedTuple):
         no_load_kv = v_kv / math.cos(angle)
         for _ in range(20):
             start, overlap = self._angles(i_ka, no_load_kv, angle)
-            no_load_kv = v_kv / max(math.cos(start + overlap / 2) * math.cos(overlap / 2), math.cos(_STEEPEST))
+            no_load_kv = v_kv / max(
+                math.cos(start + overlap / 2) * math.cos(overlap / 2), math.cos(_STEEPEST)
+            )
         return no_load_kv
 
     def dc_kv(self, no_load_kv: float, i_ka: float, angle_degree: float) -> float:
@@ -77,7 +79,9 @@ class Converter(NamedTuple):
 
         def excess(overlap: float) -> float:
             start = apparent(overlap)
-            return no_load_kv * (math.cos(start) - math.cos(start + overlap)) / 2 - self._drop_kv(i_ka, overlap)
+            return no_load_kv * (math.cos(start) - math.cos(start + overlap)) / 2 - self._drop_kv(
+                i_ka, overlap
+            )
 
         overlap = _overlap_at_zero_of(excess)
         return apparent(overlap), overlap
@@ -86,7 +90,9 @@ class Converter(NamedTuple):
         def lag_sine(overlap: float) -> float:
             return math.sqrt(max(0.0, 1 - (v_kv / no_load_kv / math.cos(overlap / 2)) ** 2))
 
-        overlap = _overlap_at_zero_of(lambda u: no_load_kv * lag_sine(u) * math.sin(u / 2) - self._drop_kv(i_ka, u))
+        overlap = _overlap_at_zero_of(
+            lambda u: no_load_kv * lag_sine(u) * math.sin(u / 2) - self._drop_kv(i_ka, u)
+        )
         lag = math.asin(lag_sine(overlap))
         return v_kv * i_ka * math.tan(min(lag, _STEEPEST))
 

@@ -31,7 +31,9 @@ def run(arguments: argparse.Namespace) -> int:
     if target.exists() and os.path.exists(source) and target.samefile(source):
         raise FileError(f"cannot write {target}: it is the file being read")
     options = {
-        name: value for name in ("encoding", "f_hz", "boundary") if (value := getattr(arguments, name)) is not None
+        name: value
+        for name in ("encoding", "f_hz", "boundary")
+        if (value := getattr(arguments, name)) is not None
     }
     if options:
         net = read_net(source, format=arguments.format, **options)

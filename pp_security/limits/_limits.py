@@ -143,7 +143,10 @@ class Limits:
         branches, buses, switches = self.grid.branches, self.grid.buses, self.switches
         sizes = [len(branches), len(buses), len(buses), len(self.interfaces) + len(switches)]
         kinds = np.array(["overload", "undervoltage", "overvoltage", "overload"], dtype=object)
-        tables = np.repeat(np.array(["bus", "interface", "switch"], dtype=object), [2 * len(buses), len(self.interfaces), len(switches)])
+        tables = np.repeat(
+            np.array(["bus", "interface", "switch"], dtype=object),
+            [2 * len(buses), len(self.interfaces), len(switches)],
+        )
         limit = np.concatenate([self.allowed_percent, *self.vm_pu.T, np.full(sizes[3], self.switch_percent)])
         finite, is_loading = np.where(np.isfinite(limit), limit, 0.0), np.repeat(kinds == "overload", sizes)
         rounding = np.where(is_loading, _LOADING_ROUNDING * finite, _VM_ROUNDING_PU)
@@ -151,7 +154,9 @@ class Limits:
         columns = {
             "kind": np.repeat(kinds, sizes),
             "element": np.concatenate([branches.labels.get_level_values(0), tables]),
-            "element_index": np.concatenate([branches.index, buses, buses, self.interfaces.index, switches.index]),
+            "element_index": np.concatenate(
+                [branches.index, buses, buses, self.interfaces.index, switches.index]
+            ),
             "limit": limit,
             "threshold": limit + np.repeat([1, -1, 1, 1], sizes) * leeway,
         }

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import os
 import re
-from pathlib import Path
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pp_security.errors import FileError, OptionError
-from pp_security.outages._forms import NamedOutage, Outage, OutageReader, as_outage, check_outages, distinct
 from pp_security.outages._change_table import read_change_table
 from pp_security.outages._dctg import read_dctg
+from pp_security.outages._forms import NamedOutage, Outage, OutageReader, as_outage, check_outages, distinct
 from pp_security.outages._locate import Locator
 from pp_security.outages._psse.files import read_files
 from pp_security.readers._text import checked_file, decode, read_bytes, read_text
@@ -33,7 +33,10 @@ _FILE_ALIASES = {
     "index": "element_index",
 }
 # How a file with another suffix shows its format.
-_SIGNS = {".con": r"^[ \t]*(CONTINGENCY +\S+.*\n[^,;]*$|SINGLE +(BRANCH|LINE|MACHINE|UNIT|TIE) )", ".pwf": r"^DCTG\b"}
+_SIGNS = {
+    ".con": r"^[ \t]*(CONTINGENCY +\S+.*\n[^,;]*$|SINGLE +(BRANCH|LINE|MACHINE|UNIT|TIE) )",
+    ".pwf": r"^DCTG\b",
+}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 
 
@@ -86,7 +89,9 @@ def _read_table(path: str | os.PathLike[str], net: pandapowerNet | None) -> list
             names.setdefault(key, cells["name"])
     if not groups:
         raise FileError(f"{path} lists no outage")
-    outages = distinct(as_outage(NamedOutage(elements, names.get(key, ""))) for key, elements in groups.items())
+    outages = distinct(
+        as_outage(NamedOutage(elements, names.get(key, ""))) for key, elements in groups.items()
+    )
     if net is not None:
         check_outages(net, outages)
     return outages
@@ -105,5 +110,3 @@ def _row_elements(cells: Mapping[str, Any], reader: OutageReader, locator: Locat
     if isinstance(cells.get("outage"), str) and not cells.keys() & {"element", "from_bus", "to_bus"}:
         return reader.outage(cells["outage"])
     raise OptionError("it needs element and element_index, or from_bus and to_bus, or text under outage")
-
-

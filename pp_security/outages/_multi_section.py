@@ -25,6 +25,8 @@ def with_whole_lines(net: pandapowerNet, outages: list[Outage]) -> list[Outage]:
         return outages
     line_of = {section: sections for sections in lines.values() for section in sections}
     return [
-        named_like(outage, dict.fromkeys(one for element in outage for one in line_of.get(element, [element])))
+        named_like(
+            outage, dict.fromkeys(one for element in outage for one in line_of.get(element, [element]))
+        )
         for outage in outages
     ]

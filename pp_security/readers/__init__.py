@@ -7,4 +7,15 @@ from pp_security.readers._text import MAX_FILE_BYTES, read_text
 from pp_security.readers._workbook import read_sheets
 from pp_security.readers._write import write_net
 
-__all__ = ["MAX_FILE_BYTES", "ImportCheck", "Reader", "check_import", "read_archive", "read_net", "read_sheets", "read_text", "unpack_limit", "write_net"]
+__all__ = [
+    "MAX_FILE_BYTES",
+    "ImportCheck",
+    "Reader",
+    "check_import",
+    "read_archive",
+    "read_net",
+    "read_sheets",
+    "read_text",
+    "unpack_limit",
+    "write_net",
+]

@@ -35,15 +35,17 @@ class ImportCheck:
         solved: Whether the net has a power-flow solution.
         with_q_limits: Whether the nearer solution is the one with reactive limits.
         reproduced: Whether every bus is balanced, and solved within 0.002 pu and 0.5 degrees, plus rounding.
+        trafos: The transformers at whose ends the reactive mismatches are opposite and alike, the worst first.
     """
 
     bus: pd.DataFrame
     solved: bool
     with_q_limits: bool
     reproduced: bool
+    trafos: tuple[int, ...] = ()
 
     def summary(self) -> str:
-        """Two sentences: on the solution, and on the balance at the stored voltages."""
+        """Sentences on the solution, and on the balance at the stored voltages."""
         return f"{self._solution()} {self._balance()}"
 
     def __str__(self) -> str:
@@ -69,10 +71,10 @@ class ImportCheck:
             f"bus {row.Index} ({row.p_mismatch_mw:z,.1f} MW, {row.q_mismatch_mvar:z,.1f} Mvar)"
             for row in faulty.loc[size.nlargest(_NAMED).index].itertuples()
         )
-        return (
-            f"The stored voltages leave {counted(len(faulty), 'bus')} out of balance, most of all {worst}: "
-            "the data was changed after solving, or a device there is modelled otherwise."
-        )
+        cause = "The data was changed after solving, or a device is modelled otherwise."
+        if self.trafos:
+            cause += f" See the ratio and the magnetising admittance of trafo {listing(self.trafos, _NAMED)}."
+        return f"The stored voltages leave {counted(len(faulty), 'bus')} out of balance, most of all {worst}. {cause}"
 
 
 def check_import(net: pandapowerNet | Grid, *, solve: bool = True) -> ImportCheck | None:
@@ -107,7 +109,9 @@ def check_import(net: pandapowerNet | Grid, *, solve: bool = True) -> ImportChec
         result[node[is_known]] = values[is_known]
         return result
 
-    found = mismatch_at(solvers[0], by_node(v, np.nan), by_node(vm_error, 0), by_node(np.radians(va_error), 0))
+    found = mismatch_at(
+        solvers[0], by_node(v, np.nan), by_node(vm_error, 0), by_node(np.radians(va_error), 0)
+    )
     lacking, rounding = (values[node] * grid.base_mva for values in found)
     left_mw = min(_LEFT_MW, _LEFT_SHARE * float(solvers[0].demand_mw().sum()) or _LEFT_MW)
     allowed = _ROUNDING_FACTOR * rounding + left_mw * (1 + 1j)
@@ -130,7 +134,22 @@ def check_import(net: pandapowerNet | Grid, *, solve: bool = True) -> ImportChec
         "balanced": balanced,
     }
     table = pd.DataFrame(columns, grid.buses)[is_known]
-    return ImportCheck(table, nearest >= 0, nearest == 1, bool((is_close & balanced)[is_known].all()))
+    return ImportCheck(
+        table,
+        nearest >= 0,
+        nearest == 1,
+        bool((is_close & balanced)[is_known].all()),
+        _misfit_trafos(grid.net.trafo, table),
+    )
+
+
+def _misfit_trafos(trafo: pd.DataFrame, bus: pd.DataFrame) -> tuple[int, ...]:
+    """A wrong ratio drives reactive power from one end to the other."""
+    lacking = bus["q_mismatch_mvar"].where(~bus["balanced"])
+    trafo = trafo[trafo["in_service"].astype(bool)]
+    high, low = (trafo[end].map(lacking).astype(float) for end in ("hv_bus", "lv_bus"))
+    sizes = high.abs()[(high + low).abs() < 0.25 * high.abs()]
+    return tuple(sizes.sort_values(ascending=False, kind="stable").index.tolist())
 
 
 def _angle_errors(turn: np.ndarray, islands: np.ndarray) -> np.ndarray:

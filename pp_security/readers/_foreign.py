@@ -18,7 +18,9 @@ class _Format(NamedTuple):
 
 _AS_RAW = "Export it from that program as PSS/E RAW"
 _FORMATS = (
-    _Format(".sav", rb"\AFuP_pHyS", "a binary saved case of PSS/E, PSLF or ANAREDE", "Save it there as RAW or PWF"),
+    _Format(
+        ".sav", rb"\AFuP_pHyS", "a binary saved case of PSS/E, PSLF or ANAREDE", "Save it there as RAW or PWF"
+    ),
     _Format(".his", None, "a binary history file of ANAREDE", "Restore the case there, and write it as PWF"),
     _Format(".epc", None, "a PSLF case", _AS_RAW),
     _Format(".pwb .aux", None, "a PowerWorld case", _AS_RAW),
@@ -30,7 +32,9 @@ _FORMATS = (
         "a PowSyBl network",
         "Convert it with pypowsybl: network.save(path, format='CGMES')",
     ),
-    _Format(".dss .glm", None, "a three-phase feeder of OpenDSS or GridLAB-D", "Build a balanced pandapower net"),
+    _Format(
+        ".dss .glm", None, "a three-phase feeder of OpenDSS or GridLAB-D", "Build a balanced pandapower net"
+    ),
     _Format(".nc", None, "a NetCDF file, as PyPSA writes", "Build a pandapower net from its tables"),
     _Format(".gridcal .veragrid", None, "a GridCal (VeraGrid) grid", _AS_RAW),
     _Format("", rb'"per_unit"\s*:\s*(true|false)', "a PowerModels case", "Write it with export_matpower"),

@@ -49,7 +49,9 @@ def mismatch_at(solver: Solver, v: np.ndarray, vm_error: np.ndarray, va_error: n
         is_unknown |= is_inner & (abs(y) @ is_unknown > 0)
     factor = (injections.zip_shares * np.abs(v)[injections.node, None] ** np.arange(3)).sum(axis=1)
     nominal = np.where(state.injection_on, state.injection_power, 0)
-    injected = _at_nodes(solver, injections.node, nominal.real * factor.real + 1j * nominal.imag * factor.imag)
+    injected = _at_nodes(
+        solver, injections.node, nominal.real * factor.real + 1j * nominal.imag * factor.imag
+    )
     injected += _at_nodes(solver, sources.node, np.where(state.source_on, state.source_p, 0))
     lacking = v * (y @ v).conj() - injected
     is_judged = live & ~is_unknown & ~is_inner & (abs(y) @ is_unknown == 0)

@@ -62,8 +62,12 @@ def read_table(
     names |= {column_key(name): name for name in kinds}
     fault: type[SecurityError] = DataError if isinstance(source, pd.DataFrame) else FileError
     layout = _layout(source, names, sheet, encoding)
-    if len(layout.rows) * len(layout.header) > _FREE_CELLS + _CELLS_PER_CELL * sum(len(row) for _, row in layout.rows):
-        raise fault(f"{layout.source}: its short rows would be padded past the limit of {_FREE_CELLS:,} cells")
+    if len(layout.rows) * len(layout.header) > _FREE_CELLS + _CELLS_PER_CELL * sum(
+        len(row) for _, row in layout.rows
+    ):
+        raise fault(
+            f"{layout.source}: its short rows would be padded past the limit of {_FREE_CELLS:,} cells"
+        )
     layout = without_totals(layout, names, kinds, decimal)
     columns = _columns(layout, names, fault)
     _check_names(layout, list(columns), needed, kinds, fault)

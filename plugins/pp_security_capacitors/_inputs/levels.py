@@ -72,7 +72,9 @@ def read_levels(levels: Levels, energy_price_per_mwh: float) -> pd.DataFrame:
             faults = listing(f"level {level} has {value:g}" for level, value in values[~usable].items())
             raise OptionError(f"levels: {column} must be finite and {rule}, but {faults}")
     if (hours := table["hours"].sum()) > _LEAP_YEAR_HOURS + 1:
-        warn(f"the hours of the levels add up to {hours:,.0f}, more than a year has, so yearly costs are too high")
+        warn(
+            f"the hours of the levels add up to {hours:,.0f}, more than a year has, so yearly costs are too high"
+        )
     return table
 
 

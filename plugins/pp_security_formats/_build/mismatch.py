@@ -30,7 +30,7 @@ def mismatch_sentence(net: pandapowerNet) -> Callable[[list[int]], str]:
         return (
             f". At the voltages in the file, the mismatch there is up to {worst['p_mismatch_mw']:z,.1f} MW and "
             f"{worst['q_mismatch_mvar']:z,.1f} Mvar (bus {worst.name})"
-            + (", which rounding explains" if worst["balanced"] else "")
+            + (", no more than the file's rounding can cause" if worst["balanced"] else "")
         )
 
     return sentence

@@ -143,7 +143,9 @@ def _scan(content: bytes) -> Profile:
         identity = element.get(f"{_RDF}ID") or element.get(f"{_RDF}about")
         if identity is None:
             continue
-        values = {child.tag.rpartition("}")[2]: child.get(f"{_RDF}resource") or child.text for child in element}
+        values = {
+            child.tag.rpartition("}")[2]: child.get(f"{_RDF}resource") or child.text for child in element
+        }
         if tag == "FullModel":
             profile.model = identity
             profile.kinds = " ".join(child.text or "" for child in element if child.tag.endswith(".profile"))

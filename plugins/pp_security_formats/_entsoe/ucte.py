@@ -32,7 +32,9 @@ def read_ucte(path: Path, encoding: str | None) -> pandapowerNet:
     with tempfile.TemporaryDirectory() as folder:
         # The converter opens the file in the locale's encoding.
         copy = Path(folder, "case.uct")
-        copy.write_text("\n".join(lines) + "\n", encoding=locale.getpreferredencoding(False), errors="replace")
+        copy.write_text(
+            "\n".join(lines) + "\n", encoding=locale.getpreferredencoding(False), errors="replace"
+        )
         return convert(path, lambda: from_ucte(str(copy)))
 
 

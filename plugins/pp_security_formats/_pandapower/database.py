@@ -23,7 +23,9 @@ def read_tables(path: Path) -> dict[str, list[tuple[Any, ...]]]:
     try:
         with contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
             database.set_authorizer(_only_reading)
-            listed = database.execute("SELECT name, sql FROM sqlite_master WHERE type = 'table' AND rootpage > 0")
+            listed = database.execute(
+                "SELECT name, sql FROM sqlite_master WHERE type = 'table' AND rootpage > 0"
+            )
             for name, definition in listed.fetchall():
                 if _COMPUTED.search(_QUOTED.sub(" ", definition or "")):
                     raise FileError(f"{path}: the table {name!r} computes a column, which no net needs")
@@ -40,4 +42,6 @@ def read_tables(path: Path) -> dict[str, list[tuple[Any, ...]]]:
 
 
 def _only_reading(action: int, *_: object) -> int:
-    return sqlite3.SQLITE_OK if action in (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ) else sqlite3.SQLITE_DENY
+    return (
+        sqlite3.SQLITE_OK if action in (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ) else sqlite3.SQLITE_DENY
+    )

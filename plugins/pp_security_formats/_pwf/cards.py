@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pp_security_formats._case import Case
-from pp_security_formats._pwf.layouts import COLUMNS, choose_columns
+from pp_security_formats._pwf.layouts import COLUMNS, choose_columns, shifted_columns
 from pp_security_formats._records import Columns, Record, cut
 
 # These change no power flow: comments, drawing, monitoring, and the data of other studies.
@@ -30,7 +30,8 @@ _INERT = {
 }
 _CONTROLS = ("CREM", "CTAP", "CPHS", "CSCA")
 _REPORTS = {"EXLF", "RELA"}
-_END_MARKS = ("99999", "9999")
+# Older versions end a card with as many nines as its first field is wide.
+_END_MARKS = ("99999", "9999", "999", "99")
 _CARD = re.compile(r"([A-Za-z]{4})(?:\s|$)")
 _OPERATIONS = {"A": "A", "0": "A", "E": "E", "1": "E", "M": "M", "2": "M"}
 
@@ -97,7 +98,11 @@ def _body(case: Case, card: str, start: int, lines: Lines) -> tuple[list[tuple[i
             if card not in COLUMNS:
                 return body, {}
             records = [text for _, text in (body[:1] if card == "DBSH" else body)]
-            return body, choose_columns(card, records, ruler, mark == "9999")
+            columns = choose_columns(card, records, ruler, mark == "9999")
+            if shifted := shifted_columns(card, records, columns):
+                assumption = "the fields after the controlled bus stand a column to the left, and are read so"
+                case.assume(assumption, f"{card} (line {start})")
+            return body, shifted or columns
         if not body and re.match(r"\(\w+ ?\)", line):
             ruler = ruler or line
         if card != "DCMT" and line.split()[:1] in (["FIM"], ["DBAR"], ["DLIN"]):

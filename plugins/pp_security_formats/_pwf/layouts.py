@@ -60,7 +60,7 @@ _LETTER_FIELD = re.compile(r"operation|.*status|control|mode|bypass|clear|link \
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 # How the comment that ANAREDE writes above a card's records begins in the older layout.
 _FOUR_DIGIT_RULERS = {"DCNV": r".*\(CA\)", "DCBA": r".*\)G\(", "DCAR": r"\(tp\) \(no\)"}
-_SAMPLED_LINES = 200
+_SAMPLED_LINES, _FEWEST_NUMBERS = 200, 6
 
 
 def _narrowed(columns: Columns) -> Columns:
@@ -89,6 +89,25 @@ def choose_columns(card: str, lines: list[str], ruler: str, ends_with_four_nines
     # A single misfit is more likely a typing error, which must be reported in the stated layout.
     misfits = sum(not _fits(line, first) for line in sample)
     return second if 2 * misfits > len(sample) > 1 and all(_fits(s, second) for s in sample) else first
+
+
+def shifted_columns(card: str, lines: list[str], columns: Columns) -> Columns | None:
+    """Some files have five-digit bus numbers, but still the older widths of the controlled bus and the area.
+
+    Their rulers do not say so. It shows in that the numbers end where those fields do, and not the usual ones.
+    """
+    if card not in ("DBAR", "DLIN") or columns is not COLUMNS[card]:
+        return None
+    shifted, lost = {}, 0
+    for name, (first, last) in columns.items():
+        is_narrower = name in ("controlled bus", "area")
+        shifted[name] = (first - lost, last - lost - is_narrower)
+        lost += is_narrower
+    start = columns["controlled bus"][0]
+    ends = [found.end() + start - 1 for line in lines for found in re.finditer(r"\S+", line[start - 1 : 80])]
+    usual, other = ({last for _, last in one.values()} for one in (columns, shifted))
+    is_shifted = len(ends) >= _FEWEST_NUMBERS and set(ends) <= other and not set(ends) <= usual
+    return shifted if is_shifted and all(_fits(line, shifted) for line in lines) else None
 
 
 def _fits(line: str, columns: Columns) -> bool:

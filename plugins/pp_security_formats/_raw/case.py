@@ -50,7 +50,9 @@ def build(case: Case, sections: Sections) -> pandapowerNet:
     }
     for name, read in readers.items():
         for (record,) in sections[name]:
-            with case.tolerating(is_idle=any(record.text(status) == "0" for status in ("STATUS", "STAT", "ST"))):
+            with case.tolerating(
+                is_idle=any(record.text(status) == "0" for status in ("STATUS", "STAT", "ST"))
+            ):
                 read(case, record, buses)
     add_transformers(case, sections, buses)
     converters.add_converters(case, sections, buses)

@@ -103,11 +103,16 @@ def _facts(case: Case, device: Record, buses: Buses) -> None:
         case.add("ward", device.line, bus=bus, name=name, s_mva=s_mva)
         case.add("ward", device.line, bus=far, name=name, s_mva=-s_mva)
         case.approximate(
-            "FACTS series elements are fixed transfers of PDES and QDES (ward rows)", device.text("NAME"), bus, far
+            "FACTS series elements are fixed transfers of PDES and QDES (ward rows)",
+            device.text("NAME"),
+            bus,
+            far,
         )
         return
     # Mode 2 is a bypass and mode 3 a fixed impedance. The others hold a series voltage.
     r_pu, x_pu = (device.number("SET1", 0), device.number("SET2", 0)) if mode == 3 else (0.0, 0.0)
     case.add("branch", device.line, from_bus=bus, to_bus=far, name=name, r_pu=r_pu, x_pu=x_pu)
     if mode not in (2, 3):
-        case.approximate("FACTS series elements that hold a voltage are taken as bypassed", device.text("NAME"), bus, far)
+        case.approximate(
+            "FACTS series elements that hold a voltage are taken as bypassed", device.text("NAME"), bus, far
+        )

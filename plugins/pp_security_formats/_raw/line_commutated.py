@@ -20,7 +20,9 @@ class _End:
     def __init__(self, record: Record, buses: Buses, *, is_inverter: bool) -> None:
         self.record, self.bus = record, buses.number(record, "IP")
         bridges, tap = record.count("NB", 1), record.positive("TAP", 1)
-        self.converter = Converter(*(bridges * record.number(name, 0) for name in ("XC", "XCAP")), is_inverter)
+        self.converter = Converter(
+            *(bridges * record.number(name, 0) for name in ("XC", "XCAP")), is_inverter
+        )
         self._r_ohm = (-2 if is_inverter else 2) * bridges * record.number("RC", 0)
         valve_kv = buses.vm_pu(self.bus) * record.number("EBAS", 0) * record.number("TR", 1)
         self._present_kv = 3 * math.sqrt(2) / math.pi * bridges * valve_kv / tap
@@ -31,7 +33,9 @@ class _End:
         """The DC voltage at the least angle and the end of the tap range."""
         if self._present_kv <= 0:
             return math.inf
-        return self.converter.dc_kv(self._highest_kv, i_ka, self.record.number("ANMN", 0)) - self._r_ohm * i_ka
+        return (
+            self.converter.dc_kv(self._highest_kv, i_ka, self.record.number("ANMN", 0)) - self._r_ohm * i_ka
+        )
 
     def add(self, case: Case, link: Record, v_kv: float, i_ka: float) -> None:
         # The transformer's loss is drawn from the AC side.
@@ -106,13 +110,19 @@ def _resistances(records: list[Record], holder: Record, others: list[Record]) ->
     places = {record.integer("IDC"): n for n, record in enumerate(dc_buses)}
     of_ac_bus = {record.integer("IB", 0): n for n, record in enumerate(dc_buses)}
     held, *ends = (of_ac_bus.get(record.integer("IP"), -1) for record in (holder, *others))
-    if min([held, *ends]) < 0 or len(dc_buses) > _MOST_DC_BUSES or any(r.integer("IDC2", 0) for r in dc_buses):
+    if (
+        min([held, *ends]) < 0
+        or len(dc_buses) > _MOST_DC_BUSES
+        or any(r.integer("IDC2", 0) for r in dc_buses)
+    ):
         return None
     conductance = np.zeros((len(dc_buses),) * 2)
     for line in (record for record in records if record.kind == "DC line"):
         pair = [places.get(abs(line.integer(name)), -1) for name in ("IDC", "JDC")]
         if min(pair) < 0:
             return None
-        conductance[np.ix_(pair, pair)] += np.array([[1, -1], [-1, 1]]) / max(line.number("RDC", 0), _LEAST_OHM)
+        conductance[np.ix_(pair, pair)] += np.array([[1, -1], [-1, 1]]) / max(
+            line.number("RDC", 0), _LEAST_OHM
+        )
     conductance[held, :] = conductance[:, held] = 0.0
     return np.linalg.pinv(conductance)[np.ix_(ends, ends)]

@@ -13,6 +13,7 @@ from pp_security_formats._raw.buses import Buses, ratings
 from pp_security_formats._raw.sections import Sections
 from pp_security_formats._records import Record
 
+_ABSURD_PU = 1000.0
 _PHASE_CONTROLS = (3, 5)
 # Reactive flow, and active flow by an asymmetric shifter.
 _UNMODELLED_CONTROLS = (2, 5)
@@ -153,6 +154,9 @@ def _impedance(case: Case, head: Record, record: Record, pair: str) -> complex:
     """On the system base."""
     code = head.integer("CZ", 1, among=(1, 2, 3))
     r, x = record.number(f"R{pair}", 0), record.number(f"X{pair}")
+    if code != 3 and r > _ABSURD_PU:
+        assumption = "resistances are so high that no power passes. If they are losses in watts, set CZ to 3"
+        case.assume(assumption, f"line {record.line}")
     if code == 1:
         return complex(r, x)
     winding_mva = record.positive(f"SBASE{pair}", case.base_mva)

@@ -43,7 +43,9 @@ def read_con(path: Path, text: str, locator: Locator, subsystems: Subsystems) ->
     count = 0
     for command in commands:
         try:
-            for count, (name, elements) in enumerate(_automatic(command, locator, subsystems, skipped), count + 1):  # noqa: B020
+            for count, (name, elements) in enumerate(
+                _automatic(command, locator, subsystems, skipped), count + 1
+            ):
                 if count > MOST_CONTINGENCIES:
                     problem = f"the commands make more than {MOST_CONTINGENCIES:,} contingencies, the limit"
                     raise FileError(f"{path}, line {command.line}: {problem}. Use order=2 for double ones")
@@ -114,7 +116,9 @@ def _devices(locator: Locator, kind: str, bus: int, unit: str | None) -> list[El
         # The reader names the blocks of a switched shunt after its id, and a transformer's shunt after that.
         rows = [row | {"name": str(row["name"])} for row in locator.rows_at(bus, "shunt")]
         if kind == "SWSHUNT":
-            rows = [row | {"unit": word(row["name"][9:])} for row in rows if row["name"].startswith("switched ")]
+            rows = [
+                row | {"unit": word(row["name"][9:])} for row in rows if row["name"].startswith("switched ")
+            ]
         else:
             rows = [row for row in rows if not row["name"].startswith(("switched ", "transformer "))]
     else:
