@@ -1,7 +1,7 @@
 """Line-commutated converters, with or without series capacitors, in the steady state.
 
-Voltages are those of the DC side, and reactances those of all bridges together. With capacitors the current is
-taken to pass linearly from valve to valve, and their voltage shortens the overlap u:
+Voltages are those of the DC side, and reactances those of all bridges together. With capacitors the current
+is taken to pass linearly from valve to valve, and their voltage shortens the overlap u:
 
     V = V0 (cos a + cos(a + u)) / 2
     V0 (cos a - cos(a + u)) / 2 = 3 X I / pi - u Xc I (1 - u / 2 pi)
@@ -93,8 +93,10 @@ class Converter(NamedTuple):
         overlap = _overlap_at_zero_of(
             lambda u: no_load_kv * lag_sine(u) * math.sin(u / 2) - self._drop_kv(i_ka, u)
         )
-        lag = math.asin(lag_sine(overlap))
-        return v_kv * i_ka * math.tan(min(lag, _STEEPEST))
+        lag = min(math.asin(lag_sine(overlap)), _STEEPEST)
+        # With this term, small capacitors give what the formula without any gives.
+        bend = (overlap / math.sin(overlap) - 1) / math.sin(max(2 * lag, overlap)) if overlap else 0.0
+        return v_kv * i_ka * (math.tan(lag) + bend)
 
 
 def _overlap_at_zero_of(rising: Callable[[float], float]) -> float:

@@ -35,7 +35,7 @@ class ImportCheck:
         solved: Whether the net has a power-flow solution.
         with_q_limits: Whether the nearer solution is the one with reactive limits.
         reproduced: Whether every bus is balanced, and solved within 0.002 pu and 0.5 degrees, plus rounding.
-        trafos: The transformers at whose ends the reactive mismatches are opposite and alike, the worst first.
+        trafos: The transformers whose ends have opposite and similar reactive mismatches, the worst first.
     """
 
     bus: pd.DataFrame
@@ -74,7 +74,8 @@ class ImportCheck:
         cause = "The data was changed after solving, or a device is modelled otherwise."
         if self.trafos:
             cause += f" See the ratio and the magnetising admittance of trafo {listing(self.trafos, _NAMED)}."
-        return f"The stored voltages leave {counted(len(faulty), 'bus')} out of balance, most of all {worst}. {cause}"
+        count = counted(len(faulty), "bus")
+        return f"The stored voltages leave {count} out of balance, most of all {worst}. {cause}"
 
 
 def check_import(net: pandapowerNet | Grid, *, solve: bool = True) -> ImportCheck | None:

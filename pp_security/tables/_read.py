@@ -34,7 +34,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV or xlsx table, or check a DataFrame in the same way.
 
-    Separators, decimal commas, the case of the header, a title above it, empty rows and totals are all handled.
+    Separators, decimal commas, the case of the header, a title above it, empty rows and totals are handled.
 
     Args:
         source: The file, or a DataFrame, which is not changed.

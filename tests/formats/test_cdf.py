@@ -1,6 +1,5 @@
 import pytest
 
-import pp_security as pps
 from formats import sample
 
 LINES = sample.cdf().split("\n")
@@ -23,14 +22,12 @@ def test_cards_that_ignore_the_columns(read):
 def test_a_tap_changer_whose_fields_touch(read):
     line = LINES[FIRST_BRANCH + 5]
     line = f"{line[:18]}2{line[19:68]}9001{line[72:]} 0.90001.10000 .01250   0.98   1.02     6"
-    with pytest.warns(pps.SecurityWarning, match="tap control .* 305-9001"):
-        net = read(with_branch(5, line), "cdf")
+    net = read(with_branch(5, line), "cdf")
     assert net.trafo.loc[1, ["tap_min", "tap_pos", "tap_max", "controlled_bus"]].tolist() == [-8, 2, 8, 9001]
     assert sample.voltages(net) == pytest.approx(sample.solve(), abs=1e-8)
 
 
 def test_a_remote_set_point_is_not_put_on_the_generators_bus(read):
     line = f"{LINES[3][:84]} 0.950{LINES[3][90:-1]}4"
-    with pytest.warns(pps.SecurityWarning, match="remote voltage control .* bus 12 for bus 4"):
-        net = read(sample.cdf().replace(LINES[3], line), "cdf")
+    net = read(sample.cdf().replace(LINES[3], line), "cdf")
     assert net.gen.loc[0, ["vm_pu", "controlled_bus"]].tolist() == [1.02, 4]

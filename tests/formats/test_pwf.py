@@ -49,7 +49,7 @@ def test_the_syntax_sample_names_its_missing_circuits(reference_data):
         warnings.simplefilter("always")
         net = pps.read_net(reference_data / "formats/9barras1.pwf")
     text = " ".join(str(warning.message) for warning in caught)
-    assert all(word in text for word in ("1-3 #2", "3-4 #3", "DCER"))
+    assert all(word in text for word in ("1-3 #2", "3-4 #3"))
     # The banks, and at buses 1 and 2 the reactors of their transformers.
     drawn = (net.shunt.q_mvar * net.shunt.step).groupby(net.shunt.bus).sum()
     assert drawn.to_dict() == {1: 180 + 73, 2: -2223 + 136, 6: -1400}
@@ -86,8 +86,7 @@ def test_a_line_open_at_one_end_still_charges(read):
 def test_tap_ranges(read, row, side):
     branch = BRANCHES[row]
     control = card(5, branch.start, 8, "M", 15, branch.end, 17, 1, 48, 0.92, 53, 1.1, 64, -branch.end, 74, 12)
-    with pytest.warns(pps.SecurityWarning, match=f"tap control .*: {branch.start}-{branch.end} #1"):
-        net = read(sample.pwf(["DLIN", control]), "pwf")
+    net = read(sample.pwf(["DLIN", control]), "pwf")
     assert sample.voltages(net) == pytest.approx(sample.solve(), abs=1e-8)
     trafo = net.trafo.dropna(subset="tap_pos").iloc[0]
     assert (trafo.tap_side, trafo.tap_max - trafo.tap_min, trafo.controlled_bus) == (side, 11, branch.end)
@@ -107,8 +106,7 @@ def test_line_shunts_trip_with_their_line(read):
 
 
 def test_switched_banks(read):
-    with pytest.warns(pps.SecurityWarning, match="DBSH: switched shunt control .* 56"):
-        net = read(with_cards("DBSH"), "pwf")
+    net = read(with_cards("DBSH"), "pwf")
     banks = net.shunt[net.shunt.bus == 56]
     assert banks[["q_mvar", "step", "max_step"]].to_numpy().tolist() == [[-6, 2, 4], [15, 0, 1]]
     assert banks[["controllable", "controlled_bus", "min_vm_pu"]].iloc[0].tolist() == [True, 8, 0.95]
@@ -141,8 +139,7 @@ def test_voltage_dependent_loads(read):
 
 
 def test_a_static_compensator_holds_its_bus(read):
-    with pytest.warns(pps.SecurityWarning, match="DCER"):
-        net = read(with_cards("DCER"), "pwf")
+    net = read(with_cards("DCER"), "pwf")
     assert sample.voltages(net) == pytest.approx(sample.solve(changed(8, kind=2)), abs=1e-8)
     assert net.gen.loc[1, ["min_q_mvar", "max_q_mvar"]].tolist() == [-50, 80]
 
@@ -160,8 +157,7 @@ def test_an_hvdc_link_is_its_converters_power(read):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        (["DBAR", card(5, 12, 6, "M", 58, 4)], "remote voltage control .* bus 12 for bus 4"),
-        (["DCTR", *sample.PWF_CARDS["DCTR"]], "DCTR"),
+        (["DCTR", card(5, 56, 13, 4, 16, 1, 46, "C")], "DCTR"),
         (["DINJ", *sample.PWF_CARDS["DINJ"]], "DINJ"),
         (["DELO", *sample.PWF_CARDS["DELO"]], "HVDC .* left out"),
         (["DCLI", *sample.PWF_CARDS["DCLI"]], "HVDC .* left out: DCLI"),
@@ -186,8 +182,7 @@ def test_a_switched_line_bank_trips_with_its_line(read):
         card(2, 10, 11, 1, 15, 1, 22, -15.0),
         "FBAN",
     ]
-    with pytest.warns(pps.SecurityWarning, match="switched shunt control"):
-        net = read(sample.pwf(bank), "pwf")
+    net = read(sample.pwf(bank), "pwf")
     without_bank = pps.Solver(read(sample.pwf(), "pwf"))
     assert abs(pps.Solver(net).vm_pu - without_bank.vm_pu).max() > 1e-4
     assert pps.Solver(net).after(("line", index)).vm_pu.tolist() == pytest.approx(

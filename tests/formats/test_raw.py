@@ -23,8 +23,8 @@ def test_versions(read, version):
 
 
 def test_an_unknown_version_is_refused(read):
-    with pytest.raises(pps.FileError, match="line 2, header field 'REV': version 36"):
-        read(sample.raw(36), "raw")
+    with pytest.raises(pps.FileError, match="line 2, header field 'REV': version 37"):
+        read(sample.raw(37), "raw")
 
 
 def test_a_section_that_a_program_left_out(read):
@@ -59,8 +59,9 @@ def test_the_state_that_psse_solved_balances_the_buses():
     for ward in net.ward.itertuples():
         unbalanced[ward.bus] += complex(ward.ps_mw, ward.qs_mvar)
     sources = {*net.gen.bus, *net.sgen.bus, *net.ext_grid.bus}
-    # 3006 is a jumper away from 153. The warnings name what the converters at the other three lack.
-    checked = unbalanced.drop([*sources, 3006, 212, 213, 3021])
+    # 3006 is a jumper away from 153. The converter at 3021 has capacitors, whose model is approximate.
+    assert abs(unbalanced[3021]) < 3
+    checked = unbalanced.drop([*sources, 3006, 3021])
     assert len(checked) > 20
     assert checked.abs().drop(3022).max() < 0.7
     # The inverter there draws 1,436 MW and 616 Mvar.
@@ -98,8 +99,7 @@ def test_three_windings(read, status, open_bus):
     text = sample.raw(
         transformer=[f"{head[:-1]}{status}", *rest], impedance_correction=RAW_RECORDS["impedance_correction"]
     )
-    with pytest.warns(pps.SecurityWarning, match="tap control .* 8-305-56 #T"):
-        net = read(text, "raw")
+    net = read(text, "raw")
     z12, z23, z31 = np.array([(0.004 + 0.2j) / 80, (0.003 + 0.12j) / 120, (0.005 + 0.1j) / 60]) * BASE_MVA
     legs = {
         8: ((z12 + z31 - z23) / 2 * 1.04, 1.02, 0),
@@ -154,8 +154,7 @@ def test_distributed_generation_and_wind_machines(read):
     ],
 )
 def test_switched_shunts(read, version, record):
-    with pytest.warns(pps.SecurityWarning, match="switched shunt control .* 8"):
-        net = read(sample.raw(version, switched_shunt=[record]), "raw")
+    net = read(sample.raw(version, switched_shunt=[record]), "raw")
     banks = net.shunt[net.shunt.controllable]
     assert banks[["q_mvar", "max_step"]].to_numpy().tolist() == [[8, 1], [-4, 3], [-6, 2]]
     assert banks.step.tolist() == [0, 2, 1]
@@ -176,13 +175,12 @@ def test_hvdc_powers(read):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ({"generator": ["12,'2',5,0,9,-9,1.05,4"]}, "remote voltage control"),
         ({"area": RAW_RECORDS["area"]}, "area interchange"),
         ({"multi_terminal_dc": RAW_RECORDS["multi_terminal_dc"]}, "multi-terminal"),
         ({"facts": RAW_RECORDS["facts"]}, "FACTS"),
         ({"induction_machine": RAW_RECORDS["induction_machine"]}, "induction machines"),
         ({"gne": ["'G','MODEL',1,8,1,1,0", "1,1,8", "0", "0"]}, "GNE"),
-        ({"transformer": ["305,8,0", "0,0.2", "1,0,5,0,0,0,3,0,20,-20", "1"]}, "phase shifter control"),
+        ({"transformer": ["305,8,0", "0,0.2", "1,0,5,0,0,0,5,0,20,-20", "1"]}, "control of these transformers"),
     ],
 )
 def test_what_is_not_modelled_is_named(read, extra, message):

@@ -73,7 +73,7 @@ def read_levels(levels: Levels, energy_price_per_mwh: float) -> pd.DataFrame:
             raise OptionError(f"levels: {column} must be finite and {rule}, but {faults}")
     if (hours := table["hours"].sum()) > _LEAP_YEAR_HOURS + 1:
         warn(
-            f"the hours of the levels add up to {hours:,.0f}, more than a year has, so yearly costs are too high"
+            f"the hours of the levels add up to {hours:,.0f}, more than a year, so yearly costs are too high"
         )
     return table
 

@@ -94,7 +94,7 @@ def choose_columns(card: str, lines: list[str], ruler: str, ends_with_four_nines
 def shifted_columns(card: str, lines: list[str], columns: Columns) -> Columns | None:
     """Some files have five-digit bus numbers, but still the older widths of the controlled bus and the area.
 
-    Their rulers do not say so. It shows in that the numbers end where those fields do, and not the usual ones.
+    Their rulers do not say so. It shows in the columns at which the numbers end.
     """
     if card not in ("DBAR", "DLIN") or columns is not COLUMNS[card]:
         return None

@@ -43,9 +43,8 @@ def read_con(path: Path, text: str, locator: Locator, subsystems: Subsystems) ->
     count = 0
     for command in commands:
         try:
-            for count, (name, elements) in enumerate(
-                _automatic(command, locator, subsystems, skipped), count + 1
-            ):
+            for name, elements in _automatic(command, locator, subsystems, skipped):
+                count += 1
                 if count > MOST_CONTINGENCIES:
                     problem = f"the commands make more than {MOST_CONTINGENCIES:,} contingencies, the limit"
                     raise FileError(f"{path}, line {command.line}: {problem}. Use order=2 for double ones")
