@@ -180,7 +180,10 @@ def test_hvdc_powers(read):
         ({"facts": RAW_RECORDS["facts"]}, "FACTS"),
         ({"induction_machine": RAW_RECORDS["induction_machine"]}, "induction machines"),
         ({"gne": ["'G','MODEL',1,8,1,1,0", "1,1,8", "0", "0"]}, "GNE"),
-        ({"transformer": ["305,8,0", "0,0.2", "1,0,5,0,0,0,5,0,20,-20", "1"]}, "control of these transformers"),
+        (
+            {"transformer": ["305,8,0", "0,0.2", "1,0,5,0,0,0,5,0,20,-20", "1"]},
+            "control of these transformers",
+        ),
     ],
 )
 def test_what_is_not_modelled_is_named(read, extra, message):

@@ -140,3 +140,32 @@ def test_a_mutated_table_gives_a_table_or_our_error(table, start, length, insert
     except pps.FileError:
         return
     assert found.dtypes[["bus", "rating_mva"]].tolist() == [np.int64, np.float64]
+
+
+@pytest.mark.parametrize("total", ["Total,3.1,8760", "SUM:,,8760", "Soma,1.0,8760", "Total,,"])
+def test_a_total_row_is_no_data(tmp_path, total):
+    (path := tmp_path / "levels.csv").write_text(
+        f"name,factor,hours\nA,0.6,1000\nB,1,6760\nC,1.5,1000\n{total}\n"
+    )
+    assert pps.read_table(path, required={"factor": float, "hours": float}).hours.tolist() == [
+        1000,
+        6760,
+        1000,
+    ]
+
+
+def test_a_total_is_told_by_its_numbers(tmp_path):
+    (path := tmp_path / "t.csv").write_text("name,factor,hours\nA,0.6,1000\nB,1,6760\n,1.6,7760\n")
+    with pytest.warns(pps.SecurityWarning, match="line 4: it is the sum"):
+        assert len(pps.read_table(path, required={"hours": float})) == 2
+    path.write_text("name,bus,p_mw\nMill,1,5\nPort,2,6\nTotal,3,40\n")
+    with pytest.warns(pps.SecurityWarning, match="line 4: it is called a total"):
+        assert len(pps.read_table(path, required={"bus": int, "p_mw": float})) == 3
+
+
+def test_levels_that_outlast_a_year_bring_a_warning():
+    from pp_security_capacitors._inputs.levels import read_levels
+
+    assert len(read_levels([(1, 8784)], 50)) == 1
+    with pytest.warns(pps.SecurityWarning, match="9,000, more than a year"):
+        read_levels([(0.5, 5000), (1, 4000)], 50)

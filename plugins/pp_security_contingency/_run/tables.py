@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_security_contingency._batch.regulation import MOVE_COLUMNS
 from pp_security.outages import Outage, outage_label, outage_name
+from pp_security_contingency._batch.regulation import MOVE_COLUMNS
 from pp_security_contingency._run.evaluation import Assessor
 from pp_security_contingency._run.worst_cases import MOST_VIOLATIONS, STATUSES
 
