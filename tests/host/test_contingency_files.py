@@ -149,7 +149,8 @@ def test_the_circuit_1_0_is_circuit_1(net, save):
 
 def flow_mw(net, outage):
     after = copy.deepcopy(net_after(net, outage))
-    pp.runpp(after, numba=False, tolerance_mva=1e-10)
+    # From its usual start, runpp finds a collapsed solution after one of the outages.
+    pp.runpp(after, numba=False, tolerance_mva=1e-10, init_vm_pu=1.05, init_va_degree=10.0)
     return abs(after.res_line.p_to_mw[0] + after.res_line.p_from_mw[1])
 
 
