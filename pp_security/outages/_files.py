@@ -85,8 +85,10 @@ def _read_table(path: str | os.PathLike[str], net: pandapowerNet | None) -> list
             raise FileError(f"{path}, entry {position}: {error}") from None
         key = (position,) if key is None else key
         groups.setdefault(key, []).extend(elements)
-        if "name" in cells:
-            names.setdefault(key, cells["name"])
+        # Beside columns that name the elements, a word under `outage` is a label too.
+        is_label = cells.keys() & {"element", "element_name", "from_bus"} and not str(key).isdecimal()
+        if name := cells.get("name", cells.get("outage") if is_label else None):
+            names.setdefault(key, name)
     if not groups:
         raise FileError(f"{path} lists no outage")
     outages = distinct(
