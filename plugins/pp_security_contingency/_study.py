@@ -23,7 +23,7 @@ from pp_security.outages import (
     elements_in_service,
     net_table,
     outage_label,
-    resolve_outages,
+    prepare_outages,
     select_outages,
 )
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
@@ -126,11 +126,10 @@ def contingencies(
         "distributed_slack": distributed_slack,
     }
     rules = _flow_options(grid, rating, solver, flow, given)
-    own = None if outages is None else resolve_outages(grid.net, outages)
-    grid = grid if own is None else own.monitored(grid)
+    grid, own, left_out = prepare_outages(grid, outages)
     intact = Solver(grid, flow=rules)
     listed, notes = _candidates(intact, own, elements, order)
-    notes += () if own is None else own.notes
+    notes += left_out
     normal, after_outage = (
         Limits.of(
             grid,

@@ -28,7 +28,7 @@ from pp_security.cli import command
 from pp_security.errors import listing, suggestion
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
-from pp_security.outages import Elements, Outages, resolve_outages
+from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
@@ -124,8 +124,7 @@ def assess(
 
     with _collected_warnings() as messages:
         grid = Grid.of(net)
-        listed = None if outages is None else resolve_outages(grid.net, outages)
-        grid = grid if listed is None else listed.monitored(grid)
+        grid, listed, _ = prepare_outages(grid, outages)
         criteria = Criteria(
             intact_margin_percent=required[0],
             outage_margin_percent=required[1],

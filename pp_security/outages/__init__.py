@@ -11,7 +11,7 @@ from pp_security.outages._forms import (
     outage_name,
 )
 from pp_security.outages._forms import is_outage as is_outage
-from pp_security.outages._lists import Outages, create_outage, resolve_outages
+from pp_security.outages._lists import Outages, create_outage, prepare_outages, resolve_outages
 from pp_security.outages._lists import outage_lists as outage_lists
 from pp_security.outages._lists import stored_outages as stored_outages
 from pp_security.outages._psse.files import load_monitored
@@ -32,6 +32,7 @@ __all__ = [
     "net_table",
     "outage_label",
     "outage_name",
+    "prepare_outages",
     "resolve_outages",
     "select_outages",
 ]

@@ -30,6 +30,8 @@ from pp_security.outages._psse.files import SUFFIXES, read_named_files
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+    from pp_security.grid import Grid
+
 Outages: TypeAlias = str | os.PathLike[str] | Iterable[Any]
 """What `resolve_outages` takes: the annotation for a study's `outages` option."""
 
@@ -46,7 +48,7 @@ _TABLE = NetTable(
 )
 
 
-def resolve_outages(net: pandapowerNet, outages: Outages) -> OutageList:
+def resolve_outages(net: pandapowerNet, outages: Outages) -> list[Outage]:
     """A study's `outages` option as a checked list, in the order given and without repeats.
 
     It may be a list of outages, a lone pair, the name of a list stored in the net, a file that `read_outages`
@@ -55,6 +57,21 @@ def resolve_outages(net: pandapowerNet, outages: Outages) -> OutageList:
     names. Each item of a list is an outage of its own, so one double outage is
     `[(("line", 3), ("trafo", 0))]`.
     """
+    return _resolved(net, outages)
+
+
+def prepare_outages(grid: Grid, outages: Outages | None) -> tuple[Grid, list[Outage] | None, tuple[str, ...]]:
+    """As `resolve_outages`, for a study that honours all that a contingency file says.
+
+    Returns the grid with the limits of the list's `.mon` file, the outages, and notes on what is left out.
+    """
+    if outages is None:
+        return grid, None, ()
+    listed = _resolved(grid.net, outages)
+    return listed.monitored(grid), listed, listed.notes
+
+
+def _resolved(net: pandapowerNet, outages: Outages) -> OutageList:
     require_net(net)
     reader = OutageReader(net)
     items: list[Any]
@@ -67,7 +84,7 @@ def resolve_outages(net: pandapowerNet, outages: Outages) -> OutageList:
     elif isinstance(outages, Iterable) and not isinstance(outages, pd.DataFrame):
         items = outages if isinstance(outages, OutageList) else list(outages)
         if items and all(map(_is_psse_file, items)):
-            items = read_named_files(items, net)
+            items = read_named_files(map(str, items), net)
         elif is_pair(items):
             items = [items]
     else:

@@ -19,7 +19,7 @@ _LABEL = re.compile(
 )
 # A total is often rounded more coarsely than its terms.
 _ROUNDING = 1e-3
-_MOST_TOTALS = 1000
+_MOST_TOTALS = 100
 
 
 def without_totals(
@@ -32,13 +32,18 @@ def without_totals(
     types = dict(enumerate(kinds.get(names.get(key, key)) for key in keys))
     kept: list[Any] = []
     start = n_totals = 0
-    for row, place in zip(rows, labels, strict=True):
+    for position, (row, place) in enumerate(zip(rows, labels, strict=True)):
         if place is not None and kept and n_totals < _MOST_TOTALS:
             n_totals += 1
-            if _is_total(row[1], place, (kept, kept[start:]), types, layout.separator, decimal):
+            if _is_total(
+                row[1], place, (kept, kept[start:], list(rows[:position])), types, layout.separator, decimal
+            ):
                 start = len(kept)
                 continue
-            warn(f"{layout.source}, {layout.place} {row[0]}: it is called a total but is no sum, and is kept")
+            if place == 0 or row is rows[-1]:
+                warn(
+                    f"{layout.source}, {layout.place} {row[0]}: it is called a total but is no sum, and is kept"
+                )
         kept.append(row)
     if layout.source != "the table":
         kept = _without_unlabelled_total(layout, kept, decimal)
@@ -46,10 +51,9 @@ def without_totals(
 
 
 def _label_place(cells: Any) -> int | None:
-    """The place of the first filled cell, if it says "Total"."""
-    place = next((n for n, cell in enumerate(cells) if not _cells.is_missing(cell, None)), None)
-    is_label = place is not None and isinstance(cells[place], str) and _LABEL.fullmatch(cells[place].strip())
-    return place if is_label else None
+    """The place of a cell that says "Total"."""
+    labels = (n for n, cell in enumerate(cells) if isinstance(cell, str) and _LABEL.fullmatch(cell.strip()))
+    return next(labels, None)
 
 
 def _is_total(
@@ -63,10 +67,9 @@ def _is_total(
     others = [n for n, cell in enumerate(cells) if n != place and not _cells.is_missing(cell, None)]
     if types.get(place) in (int, float) or not others:
         return True
-    if not all(_cells.looks_numeric(cells[n]) for n in others):
-        return False
     # A lone number in a wider table is a count or a sum, and could not be a row of its own.
-    if len(others) == 1 and sum(not is_blank(cell) for cell in spans[0][-1][1]) > 2:
+    is_lone_number = len(others) == 1 and others[0] > place and _cells.looks_numeric(cells[others[0]])
+    if is_lone_number and sum(not is_blank(cell) for cell in spans[0][-1][1]) > 2:
         return True
     # Whole numbers are buses and indices, whose sum means nothing.
     amounts = [n for n in others if types.get(n) is not int]

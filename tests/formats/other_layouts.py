@@ -39,8 +39,7 @@ def raw_29(header="", switched=()):
     for b in BRANCHES:
         mvar[b.end] += bool(b.ratio) * b.b / 2 * BASE_MVA
     buses = [
-        f"{b.number},'{b.name}',{b.kv},{b.kind},0,{mvar[b.number]},{b.area},1,{b.vm},{b.va},1"
-        for b in BUSES
+        f"{b.number},'{b.name}',{b.kv},{b.kind},0,{mvar[b.number]},{b.area},1,{b.vm},{b.va},1" for b in BUSES
     ]
     middle = section("BRANCH", "GENERATOR"), section("TRANSFORMER", "BRANCH")
     sections = (buses, section("LOAD", "BUS"), UNITS, *middle, [], [], [], switched, *[[]] * 7)
@@ -136,7 +135,9 @@ def pwf_without_columns(bus_columns, branch_columns, end_mark="99999"):
 
 
 def pwf_four_digits():
-    buses, mark, rest = pwf_without_columns((1, 9, 23, 53, 74), (1, 6, 11, 59), "9999").partition("9999\nDLIN")
+    buses, mark, rest = pwf_without_columns((1, 9, 23, 53, 74), (1, 6, 11, 59), "9999").partition(
+        "9999\nDLIN"
+    )
     return re.sub(r"(?m)^([ \d]{4})(?= [LD]\d)", r"\1 ", buses) + mark + rest
 
 

@@ -169,3 +169,10 @@ def test_levels_that_outlast_a_year_bring_a_warning():
     assert len(read_levels([(1, 8784)], 50)) == 1
     with pytest.warns(pps.SecurityWarning, match="9,000, more than a year"):
         read_levels([(0.5, 5000), (1, 4000)], 50)
+
+
+def test_the_label_of_a_total_may_stand_in_any_column(tmp_path):
+    (path := tmp_path / "t.csv").write_text(
+        "hours,name,note\n1000,A,x\n7760,B,y\n8760,Total,z\n17520,Total,\n"
+    )
+    assert pps.read_table(path, required={"hours": float}).hours.tolist() == [1000, 7760]

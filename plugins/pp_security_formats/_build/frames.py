@@ -28,7 +28,8 @@ def append(net: pandapowerNet, table: str, rows: pd.DataFrame, keep: str = "", *
     blanks = {name: _DEFAULTS.get(name, _BLANKS.get(dtype.kind)) for name, dtype in before.dtypes.items()}
     added = pd.DataFrame({**blanks, **given}, index)
     # A column that only earlier rows fill may be of a type without a blank. It becomes float.
-    gaps = [name for name, dtype in before.dtypes.items() if dtype.kind in "iu" and name not in given and blanks[name] is None]
+    gaps = [name for name in before.select_dtypes("integer") if name not in given and blanks[name] is None]
+    gaps = [name for name in gaps if isinstance(before[name].dtype, np.dtype)]
     added = added.astype(before.dtypes.to_dict() | dict.fromkeys(gaps, float))
     joined = pd.concat([before, added]) if len(before) else added
     net[table] = joined.set_axis(pd.Index(np.arange(len(joined))))

@@ -121,8 +121,8 @@ def _card(case: Case, deck: Deck, card: str, body: list[tuple[int, str]], column
             deck.voltage_tolerance_percent = float(given[1])
         for number, line in body:
             # A blank constant keeps its default, and the next word is then another constant's name.
-            if found := re.search(r"\bBASE\b *+(?![A-Z]{4}\b)(\S+)", line.upper()):
-                case.base_mva = Record(case, number, card, {"BASE": found[1]}).positive("BASE")
+            if base := re.search(r"\bBASE\b *+(?![A-Z]{4}\b)(\S+)", line.upper()):
+                case.base_mva = Record(case, number, card, {"BASE": base[1]}).positive("BASE")
     elif card == "DBSH":
         _switched_banks(case, deck, body, columns)
     elif card in COLUMNS:

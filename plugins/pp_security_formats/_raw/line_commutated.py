@@ -20,9 +20,8 @@ class _End:
     def __init__(self, record: Record, buses: Buses, *, is_inverter: bool) -> None:
         self.record, self.bus = record, buses.number(record, "IP")
         bridges, tap = record.count("NB", 1), record.positive("TAP", 1)
-        self.converter = Converter(
-            *(bridges * record.number(name, 0) for name in ("XC", "XCAP")), is_inverter
-        )
+        x_ohm, capacitor_ohm = (bridges * record.number(name, 0) for name in ("XC", "XCAP"))
+        self.converter = Converter(x_ohm, capacitor_ohm, is_inverter)
         self._r_ohm = (-2 if is_inverter else 2) * bridges * record.number("RC", 0)
         valve_kv = buses.vm_pu(self.bus) * record.number("EBAS", 0) * record.number("TR", 1)
         self._present_kv = 3 * math.sqrt(2) / math.pi * bridges * valve_kv / tap
