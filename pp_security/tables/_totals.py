@@ -42,7 +42,7 @@ def without_totals(
                 continue
             if place == 0 or row is rows[-1]:
                 warn(
-                    f"{layout.source}, {layout.place} {row[0]}: it is called a total but is no sum, and is kept"
+                    f"{layout.source}, {layout.place} {row[0]}: it is called a total, but is no sum and stays"
                 )
         kept.append(row)
     if layout.source != "the table":
