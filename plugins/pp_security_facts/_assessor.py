@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_security import OptionError, PluginError, SecurityError
+from pp_security import ConvergenceError, DataError, OptionError, PluginError, SecurityError
 from pp_security.errors import suggestion
 from pp_security.registry import default_registry
-from pp_security_dynamics import Device, DynamicSystem, Scenario, Trajectory
+from pp_security_dynamics import DynamicSystem, Scenario, Trajectory
 from pp_security_facts._cost import Sizing, sizes_mvar
 from pp_security_facts._disturbances import Disturbance
+from pp_security_facts._fixed import AnyDevice, FixedDevice, compensated, fixed, regulated
 from pp_security_facts._objectives import Measure, Terms
+
+_MOST_COMPENSATED = 32
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,10 @@ class Assessor:
         sizing: Sizing,
         end_s: float | None,
         step_s: float | None,
+        min_size_mvar: float = 0.0,
     ) -> None:
+        self._timing, self._min_size_mvar = (end_s, step_s), min_size_mvar
+        self._compensated: dict[tuple[FixedDevice, ...], Assessor] = {}
         self.system, self.disturbances, self.objective, self.sizing = (
             system,
             tuple(disturbances),
@@ -93,6 +99,17 @@ class Assessor:
             self.scenarios.append(scenario)
             self._measures.append(measure)
 
+    def of_plan(self, devices: Sequence[AnyDevice]) -> Assessor:
+        """The assessor whose runs start from the power flow with the plan's fixed devices."""
+        if not (own := fixed(devices)):
+            return self
+        if (found := self._compensated.get(own)) is None:
+            system = compensated(self.system, own)
+            found = Assessor(system, self.disturbances, self.objective, self.sizing, *self._timing)
+            kept = self._compensated if len(self._compensated) < _MOST_COMPENSATED else {}
+            self._compensated = kept | {own: found}
+        return found
+
     def terms(self, number: int, run: Trajectory) -> Terms:
         """The objective's terms for a run of one disturbance, which must have reached its end."""
         terms = self._measures[number](run)
@@ -108,15 +125,22 @@ class Assessor:
             raise PluginError(f"an objective must give a finite penalty of zero or more, not {total}")
         return total
 
-    def assess(self, devices: Sequence[Device]) -> Assessment:
+    def assess(self, devices: Sequence[AnyDevice]) -> Assessment:
         penalty, shortfall, status = 0.0, 0.0, "stable"
-        sizes = np.zeros((len(self.scenarios), len(devices)))
-        for number, (scenario, disturbance) in enumerate(zip(self.scenarios, self.disturbances, strict=True)):
-            run = scenario.run(devices)
-            sizes[number] = sizes_mvar(run, self.sizing)
+        is_regulated = np.array([not isinstance(device, FixedDevice) for device in devices], dtype=bool)
+        sizes = np.tile([getattr(device, "size_mvar", 0.0) for device in devices], (len(self.scenarios), 1))
+        try:
+            own = self.of_plan(devices)
+        except (ConvergenceError, DataError) as error:
+            # Worse than any run can be.
+            return Assessment(math.inf, sizes, 4.0 * len(self.scenarios), f"no initial state: {error}")
+        for number, (scenario, disturbance) in enumerate(zip(own.scenarios, self.disturbances, strict=True)):
+            run = scenario.run(regulated(devices))
+            sizes[number, is_regulated] = sizes_mvar(run, self.sizing)
             if run.status == "stable":
-                penalty += disturbance.weight * self.penalty(number, run)
+                penalty += disturbance.weight * own.penalty(number, run)
             else:
                 status = status if shortfall else f"{run.status} at {run.stopped_s:g} s in {disturbance.name}"
                 shortfall += 2 - run.stopped_s / scenario.end_s + (run.status == "diverged")
+        sizes = np.maximum(sizes, self._min_size_mvar)
         return Assessment(math.inf if shortfall else penalty, sizes, shortfall, status)

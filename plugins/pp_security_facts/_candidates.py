@@ -6,23 +6,27 @@ import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias
+from itertools import islice
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pp_security import OptionError, Solver, read_table
+from pp_security import ConvergenceError, OptionError, Solver, read_table
 from pp_security.errors import suggestion, warn
 from pp_security.outages import as_outage
 from pp_security.solver import kernels
 from pp_security_dynamics import Device, DynamicSystem, make_devices
 from pp_security_facts._assessor import Assessor
+from pp_security_facts._fixed import FIXED_DEVICES, AnyDevice, make_fixed
 from pp_security_facts._objectives import BASE_MVA, monitored_branches, monitored_nodes
 
 Candidates: TypeAlias = int | str | os.PathLike[str] | pd.DataFrame | Iterable[Any]
 DeviceTypes: TypeAlias = Sequence[str] | Mapping[str, Mapping[str, Any]]
+BranchCriterion: TypeAlias = Literal["transfer", "outage"]
 
-_FAMILY = {"svc": "shunt", "statcom": "shunt", "tcsc": "series", "sssc": "series"}
+_REGULATED = {"svc": "shunt", "statcom": "shunt", "tcsc": "series", "sssc": "series"}
+_FAMILY = _REGULATED | {"capacitor": "shunt", "reactor": "shunt", "series_capacitor": "series"}
 _REMARKS = ("name", "comment", "sensitivity", "penalty_alone")
 _TRIED_PER_KEPT = 4
 _MOST_MONITORED = 200
@@ -39,14 +43,14 @@ class Site:
 
     element: str
     element_index: int
-    devices: tuple[Device, ...]
+    devices: tuple[AnyDevice, ...]
     sensitivity: float = np.nan
     penalty_alone: float = np.nan
 
 
 def device_types(given: DeviceTypes | None, objective: Any) -> dict[str, Mapping[str, Any]]:
     """The allowed types, each with the settings that replace its defaults."""
-    given = getattr(objective, "devices", tuple(_FAMILY)) if given is None else given
+    given = getattr(objective, "devices", tuple(_REGULATED)) if given is None else given
     if isinstance(given, Mapping):
         types = {str(name).lower(): settings for name, settings in given.items()}
     else:
@@ -67,12 +71,19 @@ def _sites(system: DynamicSystem, rows: Iterable[Mapping[str, Any]], types: Mapp
     """A row that names no device stands for each allowed type that fits its site."""
     wanted = []
     for row in rows:
-        family = "shunt" if str(row.get("element")).strip().lower() == "bus" else "series"
+        element = str(row.get("element")).strip().lower()
+        family = "shunt" if element == "bus" else "series"
         named = [str(row["device"]).strip().lower()] if "device" in row else None
-        kinds = named or [kind for kind in types if _FAMILY[kind] == family]
+        kinds = named or [
+            kind for kind in types if _FAMILY[kind] == family and FIXED_DEVICES.get(kind, element) == element
+        ]
         wanted += [{**types.get(kind, {}), **row, "device": kind} for kind in kinds]
-    by_site: dict[tuple[str, int], list[Device]] = {}
-    for device in dict.fromkeys(make_devices(system.net, wanted)):
+    by_site: dict[tuple[str, int], list[AnyDevice]] = {}
+    made = make_devices(system.net, [row for row in wanted if row["device"] not in FIXED_DEVICES])
+    made_in_order, devices = iter(made), list[AnyDevice]()
+    for row in wanted:
+        devices += [make_fixed(system, row)] if row["device"] in FIXED_DEVICES else islice(made_in_order, 1)
+    for device in dict.fromkeys(devices):
         by_site.setdefault(device.site, []).append(device)
     return [Site(*site, tuple(devices)) for site, devices in by_site.items()]
 
@@ -103,7 +114,7 @@ def given_sites(system: DynamicSystem, candidates: Any, types: Mapping[str, Any]
         table = read_table(
             candidates, optional=columns, aliases={"table": "element", "index": "element_index"}
         )
-        known = ["bus", "devices", "rating_mvar", *(field.name for field in fields(Device))]
+        known = ["bus", "devices", "rating_mvar", "xc_fraction", *(field.name for field in fields(Device))]
         for name in table.columns.difference([*known, *_REMARKS]):
             warn(f"the candidates' column {name!r} is not used. {suggestion(name, known)}")
         candidates = table[table.columns.intersection(known)].to_dict("records")
@@ -139,15 +150,18 @@ def _rows(item: Any) -> list[dict[str, Any]]:
     ]
 
 
-def screened_sites(assessor: Assessor, solver: Solver, count: int, types: Mapping[str, Any]) -> list[Site]:
+def screened_sites(
+    assessor: Assessor, solver: Solver, count: int, types: Mapping[str, Any], criterion: BranchCriterion
+) -> list[Site]:
     """Of a longer list by sensitivity, the `count` buses and `count` branches that help most alone."""
     system, grid = assessor.system, assessor.system.grid
     vm_moved, flow_moved = _movements(assessor)
     shunts = _sites(system, [{"element": "bus", "element_index": grid.buses[0]}], types)
-    gain = max((device.k_pu for site in shunts for device in site.devices), default=0.0)
+    gain = max((getattr(device, "k_pu", 0.0) for site in shunts for device in site.devices), default=0.0)
     by_node = _bus_effects(solver, vm_moved * bool(shunts), gain * BASE_MVA / grid.base_mva)
-    by_branch = _branch_effects(solver, flow_moved)
+    by_branch = (_outage_effects if criterion == "outage" else _branch_effects)(solver, flow_moved)
     opened = {element for scenario in assessor.scenarios for element in scenario.removed}
+    series_tables = {FIXED_DEVICES.get(kind) for kind in types if _FAMILY[kind] == "series"}
     families = {
         "shunt": {
             ("bus", int(bus)): value for bus, value in zip(grid.node_bus, by_node, strict=True) if bus >= 0
@@ -171,6 +185,7 @@ def screened_sites(assessor: Assessor, solver: Solver, count: int, types: Mappin
             if (
                 len(shortlist) < _TRIED_PER_KEPT * count
                 and site not in opened
+                and (family == "shunt" or bool(series_tables & {None, site[0]}))
                 and not _obstacle(system, *site)
             ):
                 shortlist.append(site)
@@ -197,9 +212,13 @@ def _movements(assessor: Assessor) -> tuple[np.ndarray, np.ndarray]:
         run = scenario.run()
         after = run.window(scenario.events[0].time_s, np.inf)
         if after.start < after.stop:
-            drift = np.abs(run.vm_pu[after][:, nodes] - run.vm_pu[0, nodes])
+            # A run that parts fused buses has a grid of its own.
+            grid = scenario.system.grid
+            vm_pu = run.vm_pu[:, grid.nodes(system.grid.node_bus[nodes])]
+            own_rows = np.flatnonzero(grid.branches.labels.isin(system.grid.branches.labels))[rows]
+            drift = np.abs(vm_pu[after] - vm_pu[0])
             vm_moved[nodes] += disturbance.weight * drift.mean(axis=0)
-            flow_moved[rows] += disturbance.weight * run.branch_power_mva(rows, after).real.std(axis=0)
+            flow_moved[rows] += disturbance.weight * run.branch_power_mva(own_rows, after).real.std(axis=0)
     return vm_moved, flow_moved
 
 
@@ -230,3 +249,27 @@ def _branch_effects(solver: Solver, flow_moved: np.ndarray) -> np.ndarray:
             ptdf = factors.solve(change, transposed=True)[:, 0] * is_free
             effect += flow_moved[row] * np.abs(ptdf[ends[:, 0]] - ptdf[ends[:, 1]])
     return effect * np.abs(solver.branch_power()[:, 0].real)
+
+
+def _outage_effects(solver: Solver, flow_moved: np.ndarray) -> np.ndarray:
+    """For each branch, the weighted sum of the changes that its loss causes in the other branches' P and Q.
+
+    A branch whose loss cuts buses off has no path in parallel to shift flow to, and gets zero.
+    """
+    branches, before = solver.grid.branches, solver.branch_power()[:, 0]
+    effect = np.zeros(len(branches))
+    for row in np.flatnonzero(
+        solver.state.branch_on & np.isin(branches.table, ("line", "trafo", "impedance"))
+    ):
+        try:
+            after = solver.after((str(branches.table[row]), int(branches.index[row]))).solve()
+        except ConvergenceError:
+            # The grid cannot do without it.
+            effect[row] = np.inf
+            continue
+        parts = [len(np.unique(one.islands[one.energised])) for one in (solver, after)]
+        if after.energised.sum() == solver.energised.sum() and parts[0] == parts[1]:
+            change = np.abs(after.branch_power()[:, 0] - before)
+            change[row] = 0.0
+            effect[row] = flow_moved @ np.nan_to_num(change)
+    return np.minimum(effect, effect.max(where=np.isfinite(effect), initial=0.0) or 1.0)

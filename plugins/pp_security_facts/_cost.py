@@ -21,6 +21,11 @@ ScoreForm: TypeAlias = Literal["norm", "linear"]
 # Table 6.5 of the thesis, in thousands of reais. Converters cost 1.25 times as much as thyristors.
 _PER_MVAR = {"svc": 295.85, "tcsc": 295.85, "statcom": 369.81, "sssc": 369.81}
 _FIXED = {"svc": 34.84, "tcsc": 34.84, "statcom": 43.55, "sssc": 43.55}
+# The thesis prices no fixed compensation. These shares of an SVC's price are ours; it says only that a series
+# capacitor costs about twice as much as a shunt one.
+_SHARE_OF_SVC = {"capacitor": 0.2, "reactor": 0.2, "series_capacitor": 0.4}
+_PER_MVAR |= {device: round(share * _PER_MVAR["svc"], 2) for device, share in _SHARE_OF_SVC.items()}
+_FIXED |= dict.fromkeys(_SHARE_OF_SVC, _FIXED["svc"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,13 +36,23 @@ class Prices:
         per_mvar: By device type.
         fixed: By device type.
         currency: The unit's name, which also serves `budget` and `cost_divisor`.
+        exchange_rate: The worth of one kBRL in that unit, which converts the thesis's prices. Without it,
+            another currency needs prices of your own.
     """
 
     per_mvar: Mapping[str, float] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
     currency: str = "kBRL"
+    exchange_rate: float | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.currency, str) or not self.currency.strip():
+            raise OptionError(f"currency must be a name, such as 'kEUR', not {self.currency!r}")
+        rate = self.exchange_rate
+        if rate is not None and not (isinstance(rate, int | float) and 0 < rate < math.inf):
+            raise OptionError(f"exchange_rate must be a positive number, not {rate!r}")
+        if rate not in (None, 1) and self.currency == "kBRL":
+            raise OptionError("exchange_rate needs the name of the currency, such as currency='kEUR'")
         for name, published in (("per_mvar", _PER_MVAR), ("fixed", _FIXED)):
             given = getattr(self, name)
             if not isinstance(given, Mapping):
@@ -49,8 +64,9 @@ class Prices:
                     f"{name} has the unknown device {device!r}. {suggestion(device, published)}"
                 )
             require_amounts(name, **given)
-            if self.currency == "kBRL":
-                object.__setattr__(self, name, published | dict(given))
+            if self.currency == "kBRL" or rate:
+                converted = {device: price * (rate or 1) for device, price in published.items()}
+                object.__setattr__(self, name, converted | dict(given))
             elif name == "fixed":
                 # The thesis's figures mean nothing in another currency.
                 object.__setattr__(self, name, dict.fromkeys(published, 0.0) | dict(given))
@@ -58,7 +74,9 @@ class Prices:
     def costs(self, devices: Sequence[str], sizes_mvar: ArrayLike) -> np.ndarray:
         """Each device's cost at its largest size. `sizes_mvar` may have a row for each disturbance."""
         for device in set(devices).difference(self.per_mvar):
-            raise OptionError(f"the prices in {self.currency} have no per_mvar for {device!r}")
+            raise OptionError(
+                f"the prices in {self.currency} have no per_mvar for {device!r}, nor an exchange_rate"
+            )
         largest = np.atleast_2d(np.asarray(sizes_mvar, dtype=float)).max(axis=0)
         return largest * [self.per_mvar[d] for d in devices] + [self.fixed[d] for d in devices]
 

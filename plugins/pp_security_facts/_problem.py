@@ -15,12 +15,14 @@ from pp_security import Grid, OptionError
 from pp_security.errors import warn
 from pp_security.flow import Flow
 from pp_security.search import Problem, Scores, Vectors, require_whole
-from pp_security_dynamics import Device, DynamicSystem
+from pp_security_dynamics import DynamicSystem
 from pp_security_facts import _candidates
 from pp_security_facts._assessor import Assessor, find_objective
-from pp_security_facts._candidates import Candidates, DeviceTypes
+from pp_security_facts._candidates import BranchCriterion, Candidates, DeviceTypes
 from pp_security_facts._cost import Prices, ScoreForm, Sizing, plan_score
 from pp_security_facts._disturbances import Disturbance, Disturbances, read_disturbances, trial_faults
+from pp_security_facts._fixed import AnyDevice
+from pp_security_facts._objectives import require_amounts
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -61,11 +63,13 @@ class FactsProblem(Problem):
         *,
         disturbances: Disturbances | None = None,
         candidates: Candidates | None = None,
+        branch_criterion: BranchCriterion = "transfer",
         devices: DeviceTypes | None = None,
         objective: Any = "quality_index",
         cost_divisor: float = 1e4,
         score_form: ScoreForm = "norm",
         sizing: Sizing = "peak",
+        min_size_mvar: float = 5.0,
         prices: Prices | Mapping[str, Any] | None = None,
         budget: float | None = None,
         max_devices: int | None = None,
@@ -75,14 +79,15 @@ class FactsProblem(Problem):
         typical_data: bool = False,
         flow: Flow = None,
     ) -> None:
-        _check(cost_divisor, score_form, sizing, budget)
+        _check(cost_divisor, score_form, sizing, budget, branch_criterion)
+        require_amounts("place_facts", min_size_mvar=min_size_mvar)
         require_whole(0, optional=True, max_devices=max_devices)
         self.cost_divisor, self.score_form, self.budget = float(cost_divisor), score_form, budget
         self.prices, objective = _prices(prices), find_objective(objective)
         types = _candidates.device_types(devices, objective)
         given = None if disturbances is None else read_disturbances(disturbances)
         self.system = system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
-        settings = (objective, sizing, end_s, step_s)
+        settings = (objective, sizing, end_s, step_s, min_size_mvar)
         self.disturbances = given or _worst(
             Assessor(system, trial_faults(system, system.power_flow()), *settings)
         )
@@ -91,7 +96,7 @@ class FactsProblem(Problem):
         if isinstance(candidates, numbers.Integral):
             require_whole(1, candidates=candidates)
             self.sites = _candidates.screened_sites(
-                self._assessor, system.power_flow(), int(candidates), types
+                self._assessor, system.power_flow(), int(candidates), types, branch_criterion
             )
         else:
             self.sites = _candidates.given_sites(system, candidates, types)
@@ -114,7 +119,7 @@ class FactsProblem(Problem):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "outcomes": {}}
 
-    def devices(self, vector: ArrayLike) -> list[Device]:
+    def devices(self, vector: ArrayLike) -> list[AnyDevice]:
         """The plan that a vector stands for."""
         genes = np.asarray(vector).tolist()
         return [site.devices[gene - 1] for site, gene in zip(self.sites, genes, strict=True) if gene]
@@ -139,7 +144,7 @@ class FactsProblem(Problem):
         self.outcomes.update(zip(map(tuple, vectors.tolist()), scores.details, strict=True))
 
 
-def _check(cost_divisor: float, score_form: str, sizing: str, budget: float | None) -> None:
+def _check(cost_divisor: float, score_form: str, sizing: str, budget: float | None, criterion: str) -> None:
     if not isinstance(cost_divisor, numbers.Real) or not cost_divisor > 0:
         raise OptionError(f"cost_divisor must be positive, or inf to ignore cost, not {cost_divisor!r}")
     if budget is not None and not (isinstance(budget, numbers.Real) and budget >= 0):
@@ -147,17 +152,24 @@ def _check(cost_divisor: float, score_form: str, sizing: str, budget: float | No
     for name, value, choices in (
         ("score_form", score_form, get_args(ScoreForm)),
         ("sizing", sizing, get_args(Sizing)),
+        ("branch_criterion", criterion, get_args(BranchCriterion)),
     ):
         if value not in choices:
             raise OptionError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
 def _prices(given: Prices | Mapping[str, Any] | None) -> Prices:
-    if isinstance(given, Mapping) and given.keys() <= {"per_mvar", "fixed", "currency", "type"}:
+    if isinstance(given, Mapping) and given.keys() <= {
+        "per_mvar",
+        "fixed",
+        "currency",
+        "exchange_rate",
+        "type",
+    }:
         return Prices(**{name: value for name, value in given.items() if name != "type"})
     if not isinstance(given, Prices | None):
         raise OptionError(
-            f"prices must be Prices, or a mapping of per_mvar, fixed and currency, not {given!r}"
+            f"prices must be Prices, or a mapping of per_mvar, fixed, currency and exchange_rate, not {given!r}"
         )
     return given or Prices()
 

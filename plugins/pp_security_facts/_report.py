@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security_dynamics import Trajectory
+from pp_security_facts._fixed import regulated
 from pp_security_facts._problem import FactsProblem, Outcome
 
 Vector = tuple[int, ...]
@@ -84,15 +85,14 @@ def search_tables(problem: FactsProblem) -> dict[str, pd.DataFrame]:
 
 def comparison_tables(problem: FactsProblem, vector: Vector) -> dict[str, pd.DataFrame]:
     """Each disturbance without the plan and with it."""
-    assessor, verdicts, curves = problem._assessor, {}, {}
+    verdicts, curves = {}, {}
     terms: dict[tuple[str, str, str], dict[str, float]] = {}
-    for number, (disturbance, scenario) in enumerate(
-        zip(problem.disturbances, assessor.scenarios, strict=True)
-    ):
+    for number, disturbance in enumerate(problem.disturbances):
         verdict: dict[str, Any] = {"weight": float(disturbance.weight)}
         columns: dict[str, pd.Series] = {}
         for side, devices in (("before", []), ("after", problem.devices(vector))):
-            run = scenario.run(devices)
+            assessor = problem._assessor.of_plan(devices)
+            run = assessor.scenarios[number].run(regulated(devices))
             verdict |= {f"status_{side}": run.status, f"penalty_{side}": assessor.penalty(number, run)}
             columns |= {f"{name}_{side}": curve for name, curve in _envelopes(run).items()}
             for term, values in (assessor.terms(number, run) if run.status == "stable" else {}).items():

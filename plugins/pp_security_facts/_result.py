@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,8 +14,9 @@ from pp_security import OptionError
 from pp_security.errors import counted, suggestion
 from pp_security.net_tables import require_net
 from pp_security.result import new_axes
-from pp_security_dynamics import Device, DynamicResult, Scenario, SimulationResult, device_changes
+from pp_security_dynamics import DynamicResult, Scenario, SimulationResult, device_changes
 from pp_security_facts._export import exported
+from pp_security_facts._fixed import AnyDevice, fixed, fixed_changes, regulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,8 +69,9 @@ class FactsResult(DynamicResult):
     partial: bool
     n_evaluated: int
     stop_reason: str
-    _devices: tuple[Device, ...]
+    _devices: tuple[AnyDevice, ...]
     _scenarios: Mapping[str, Scenario]
+    _planned: Mapping[str, Scenario]
 
     @property
     def insecure(self) -> bool:
@@ -110,7 +113,7 @@ class FactsResult(DynamicResult):
 
     def after(self, disturbance: str | None = None) -> SimulationResult:
         """Every curve of a disturbance, by default the first, with the plan."""
-        return SimulationResult.of(self._scenarios[self._named(disturbance)].run(self._devices))
+        return SimulationResult.of(self._planned[self._named(disturbance)].run(regulated(self._devices)))
 
     def plot(self, ax: Axes | None = None, kind: str = "pareto", disturbance: str | None = None) -> Axes:
         """Draw the plans scored and their front, or a curve without the plan and with it.
@@ -157,8 +160,9 @@ class FactsResult(DynamicResult):
         return ax
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
-        """The plan's devices as rows of `net.facts`."""
-        return device_changes(net, self._devices) if self._devices else {}
+        """The plan's devices as rows of `net.facts`; fixed ones as shunts, or in their lines' reactance."""
+        devices = regulated(self._devices)
+        return fixed_changes(net, fixed(self._devices)) | (device_changes(net, devices) if devices else {})
 
     def apply(self, net: pandapowerNet, *, export: bool = False) -> None:
         """Write the devices into `net.facts`, where `simulate` finds them. Twice equals once.
@@ -170,4 +174,8 @@ class FactsResult(DynamicResult):
         """
         require_net(net)
         changes = dict(self.changes(net))
-        net.update(changes | (exported(net, self._devices) if export else {}))
+        if export:
+            planned = copy.copy(net)
+            planned.update(changes)
+            changes |= exported(planned, regulated(self._devices))
+        net.update(changes)

@@ -13,7 +13,7 @@ from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
 from pp_security_dynamics import DynamicSystem
 from pp_security_facts import _report
-from pp_security_facts._candidates import Candidates, DeviceTypes
+from pp_security_facts._candidates import BranchCriterion, Candidates, DeviceTypes
 from pp_security_facts._cost import Prices, ScoreForm, Sizing
 from pp_security_facts._disturbances import Disturbances
 from pp_security_facts._objectives import Objective
@@ -34,11 +34,13 @@ def place_facts(
     *,
     disturbances: Disturbances | None = None,
     candidates: Candidates | None = None,
+    branch_criterion: BranchCriterion = "transfer",
     devices: DeviceTypes | None = None,
     objective: str | Mapping[str, Any] | Objective = "quality_index",
     cost_divisor: float = 1e4,
     score_form: ScoreForm = "norm",
     sizing: Sizing = "peak",
+    min_size_mvar: float = 5.0,
     prices: Prices | Mapping[str, Any] | None = None,
     budget: float | None = None,
     max_devices: int | None = None,
@@ -65,18 +67,23 @@ def place_facts(
             events. By default, the three worst of faults on the twelve most loaded meshed branches.
         candidates: Sites such as "bus 7, line 3", or a table of them. A number picks that many buses and as
             many branches, by sensitivities and trials; the default is 3.
-        devices: The types allowed, of svc, statcom, tcsc and sssc; or a mapping of them to their settings.
+        branch_criterion: What ranks the branches that are tried: their "transfer" factors, or the change that
+            their "outage" makes in the monitored flows.
+        devices: The types allowed, or a mapping of them to their settings. By default svc, statcom, tcsc and
+            sssc; fixed ones are capacitor, reactor and series_capacitor.
         objective: "quality_index", "fault_flow", "damping", or a plugin's. A mapping gives its `type` and
             settings.
         cost_divisor: The investment that weighs as much as one point of penalty. inf ignores cost.
         score_form: Whether penalty and investment are joined by their norm, as published, or by their sum.
         sizing: A device's size: its peak output after the clearing, its final output, or its rating.
-        prices: `per_mvar` and `fixed` by device type, and `currency`. By default the thesis's, in kBRL.
+        min_size_mvar: The least size that is built, and paid for.
+        prices: `per_mvar` and `fixed` by device type, `currency`, and its `exchange_rate` for the default
+            prices, which are the thesis's in kBRL.
         budget: The most that a plan may cost.
         max_devices: The most new devices.
         end_s: When each run ends. By default 20 s, or what the objective needs.
         step_s: The integration step. By default 5 ms, divided further where a plan's fastest mode needs it.
-        data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
+        data: A DYR file, a folder of CSV files or a workbook, read over the net's own dynamic data.
         typical_data: Assume typical data for the gens that have none.
         flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
         optimizer: "auto" scores every plan if there are up to 5,000, and else runs iterated local search.
@@ -101,6 +108,8 @@ def place_facts(
         cost_divisor=cost_divisor,
         score_form=score_form,
         sizing=sizing,
+        min_size_mvar=min_size_mvar,
+        branch_criterion=branch_criterion,
         prices=prices,
         budget=budget,
         max_devices=max_devices,
@@ -137,4 +146,5 @@ def place_facts(
         options={"seed": seed, "disturbances": problem.disturbances, "prices": problem.prices},
         _devices=tuple(problem.devices(vector)),
         _scenarios=dict(zip(names, problem._assessor.scenarios, strict=True)),
+        _planned=dict(zip(names, problem._assessor.of_plan(problem.devices(vector)).scenarios, strict=True)),
     )

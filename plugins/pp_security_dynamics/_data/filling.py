@@ -16,7 +16,7 @@ from pp_security import DataError, FileError, OptionError, Solver, read_table
 from pp_security.errors import listing, suggestion, warn
 from pp_security.flow import resolve_flow
 from pp_security.net_tables import NetTable, require_net
-from pp_security_dynamics._data import facts
+from pp_security_dynamics._data import dyr, facts, models, typical
 from pp_security_dynamics._data import tables as _tables
 
 if TYPE_CHECKING:
@@ -32,23 +32,13 @@ _TABLES = {
         _tables.EXCITER,
         _tables.GOVERNOR,
         _tables.PSS,
+        models.UNIT_MODEL,
         facts.FACTS_TYPE,
         facts.FACTS,
     )
 }
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
-_TYPICAL_MACHINE = {"h_s": 5.0, "d_pu": 2.0, "xd1_pu": 0.3}
-_TYPICAL_ROUND_ROTOR = {
-    **{"ra_pu": 0.0025, "xl_pu": 0.15, "xd_pu": 1.8, "xq_pu": 1.7, "xq1_pu": 0.55, "x2_pu": 0.25},
-    **{"td10_s": 8.0, "tq10_s": 0.4, "td20_s": 0.03, "tq20_s": 0.05},
-}
-_TYPICAL_EXCITER = {"k_pu": 100, "ta_s": 2, "tb_s": 10, "te_s": 0.05, "efd_min_pu": -4, "efd_max_pu": 5}
-_TYPICAL_PSS = {
-    **{"k_pu": 10, "tw_s": 3, "t1_s": 0.15, "t2_s": 0.05, "t3_s": 0.15, "t4_s": 0.05},
-    **{"vs_min_pu": -0.05, "vs_max_pu": 0.05},
-}
-_TYPICAL_GOVERNOR = {"r_pu": 0.05, "t1_s": 0.5, "t2_s": 2.1, "t3_s": 7, "valve_min_pu": 0, "valve_max_pu": 1}
 _TYPICAL_LOADING = 0.8
 # A round rotor that absorbs much more of its rating than this is past its steady-state stability limit.
 _TYPICAL_ABSORPTION = 0.25
@@ -64,18 +54,22 @@ def load_dynamics(net: pandapowerNet, source: str | os.PathLike[str] | None = No
 
     Args:
         net: The net, which is changed.
-        source: A folder of CSV files, an xlsx workbook of sheets, or one CSV file, named after the tables:
-            `machine`, `exciter`, `governor`, `pss`, `facts` and `facts_type`.
+        source: A PSS/E DYR file. Or a folder of CSV files, an xlsx workbook of sheets, or one CSV file,
+            named after the tables: `machine`, `exciter`, `governor`, `pss`, `unit_model`, `facts` and
+            `facts_type`.
         **tables: A file or DataFrame for a table, such as `machine="units.csv"`.
     """
     require_net(net)
     for name in tables.keys() - _TABLES.keys():
         raise OptionError(f"there is no dynamic table {name!r}. {suggestion(name, _TABLES)}")
-    found = ({} if source is None else _sources(source)) | {name: (s, None) for name, s in tables.items()}
-    if not found:
+    if source is None and not tables:
         raise OptionError("load_dynamics needs a folder, a workbook, or a table such as machine='units.csv'")
     draft = copy.copy(net)
     changes: dict[str, Any] = {}
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".dyr":
+        changes, source = dyr.dyr_changes(net, Path(source).expanduser()), None
+        draft.update(changes)
+    found = ({} if source is None else _sources(source)) | {name: (s, None) for name, s in tables.items()}
     for name in filter(found.__contains__, _TABLES):
         given, sheet = found[name]
         try:
@@ -129,6 +123,8 @@ def _sheet_names(path: Path) -> list[str]:
 
 def _read(table: NetTable, net: pandapowerNet, source: Source, sheet: str | None) -> Mapping[str, Any]:
     kinds = {column.name: column.kind for column in table.columns} | {"bus": int, "rating_mvar": float}
+    if table is models.UNIT_MODEL:
+        kinds |= {name: float for model in models.known_models().values() for name in model.names}
     rows = read_table(source, optional=kinds, sheet=sheet)
     if rows.empty and sheet is None and not isinstance(source, pd.DataFrame):
         warn(f"{source} has no rows")
@@ -140,6 +136,8 @@ def _read(table: NetTable, net: pandapowerNet, source: Source, sheet: str | None
     records = [
         _located(net, table.name, at, facts.filled(row)) for at, row in enumerate(rows.to_dict("records"))
     ]
+    if table is models.UNIT_MODEL:
+        return models.model_changes(net, models.checked_rows(records))
     records = list(map(_tables.with_model, records)) if table is _tables.MACHINE else records
     records = facts.completed(net, records) if table is facts.FACTS else records
     return _tables.merged(table, net, pd.DataFrame(records, dtype=object))
@@ -196,7 +194,7 @@ def fill_typical(net: pandapowerNet, solver: Solver, model: str, ext_grids: bool
     grid = solver.grid
     power_mva, sources = solver.source_power() * grid.base_mva, grid.sources
     owners = list(zip(sources.table.tolist(), sources.index.tolist(), strict=True))
-    known = set(_tables.keys(_tables.read(_tables.MACHINE, net)))
+    known = set(_tables.keys(_tables.read(_tables.MACHINE, net))) | models.units_with(net, _tables.MACHINE)
     wanted = ("gen", "ext_grid") if ext_grids else ("gen",)
     units = {
         key: s for key, s in zip(owners, power_mva, strict=True) if key[0] in wanted and key not in known
@@ -205,19 +203,19 @@ def fill_typical(net: pandapowerNet, solver: Solver, model: str, ext_grids: bool
         return []
     least_mva = 0.05 * np.abs(list(units.values())).mean() or grid.base_mva
     round_rotor = model == "round_rotor"
-    machine = {"model": model, **_TYPICAL_MACHINE, **(_TYPICAL_ROUND_ROTOR if round_rotor else {})}
+    machine = {"model": model, **typical.MACHINE, **(typical.ROUND_ROTOR if round_rotor else {})}
     rated = {key: machine | {"sn_mva": _rating_mva(net, key, s, least_mva)} for key, s in units.items()}
     excited = list(units) if round_rotor else []
     plans: list[tuple[NetTable, Mapping[Any, Mapping[str, Any]]]] = [
         (_tables.MACHINE, rated),
-        (_tables.EXCITER, dict.fromkeys(excited, _TYPICAL_EXCITER)),
-        (_tables.PSS, dict.fromkeys(excited, _TYPICAL_PSS)),
-        (_tables.GOVERNOR, {key: _TYPICAL_GOVERNOR for key, s in units.items() if s.real > 0}),
+        (_tables.EXCITER, dict.fromkeys(excited, typical.EXCITER)),
+        (_tables.PSS, dict.fromkeys(excited, typical.PSS)),
+        (_tables.GOVERNOR, {key: typical.GOVERNOR for key, s in units.items() if s.real > 0}),
     ]
     draft = copy.copy(net)
     changes: dict[str, Any] = {}
     for table, planned in plans:
-        own = set(_tables.keys(_tables.read(table, net)))
+        own = set(_tables.keys(_tables.read(table, net))) | models.units_with(net, table)
         rows = [
             {"element": key[0], "element_index": key[1], **values, "assumed": True}
             for key, values in planned.items()

@@ -19,6 +19,7 @@ from pp_security_dynamics._kernels.layout import (
     TE,
     TM,
     Model,
+    Program,
     Q,
     Trace,
     U,
@@ -26,6 +27,7 @@ from pp_security_dynamics._kernels.layout import (
 )
 from pp_security_dynamics._kernels.models import clamp, rates
 from pp_security_dynamics._kernels.network import port_drop, squared
+from pp_security_dynamics._kernels.program import clamp_units
 
 # The method is stable while step times eigenvalue stays below 2.6 in every direction.
 _STABLE_RADIUS = 2.3
@@ -43,17 +45,17 @@ def _shifted(x: np.ndarray, scale: float, slope: np.ndarray, out: np.ndarray) ->
 
 
 @kernel(allocates=False)
-def _fastest_mode(model: Model, work: Work, x: np.ndarray) -> float:
+def _fastest_mode(model: Model, work: Work, x: np.ndarray, program: Program | None) -> float:
     """The largest eigenvalue's size, by power iteration. Limits are lifted, as they would hide a blow-up."""
     base, nudged, direction, trial = work.slopes[0], work.slopes[1], work.slopes[2], work.slopes[4]
-    rates(model, work, x, base, np.inf)
+    rates(model, work, x, base, np.inf, program)
     for row in range(len(x)):
         for state in range(N_STATES):
             direction[row, state] = math.cos(row * N_STATES + state)
     size, growth = 1.0, 0.0
     for iteration in range(_PROBE_ITERATIONS):
         _shifted(x, _NUDGE / size, direction, trial)
-        rates(model, work, trial, nudged, np.inf)
+        rates(model, work, trial, nudged, np.inf, program)
         _shifted(nudged, -1.0, base, direction)
         size = 1e-60
         for row in range(len(x)):
@@ -66,16 +68,18 @@ def _fastest_mode(model: Model, work: Work, x: np.ndarray) -> float:
 
 
 @kernel(allocates=False)
-def _step(model: Model, work: Work, x: np.ndarray, step_s: float) -> None:
+def _step(model: Model, work: Work, x: np.ndarray, step_s: float, program: Program | None) -> None:
     """Advance `x`, whose derivative is in the first slope."""
     k, trial = work.slopes, work.slopes[4]
     for stage in range(3):
         _shifted(x, step_s if stage == 2 else step_s / 2, k[stage], trial)
-        rates(model, work, trial, k[stage + 1], 0.0)
+        rates(model, work, trial, k[stage + 1], 0.0, program)
     for row in range(len(x)):
         for s in range(N_STATES):
             x[row, s] += step_s / 6 * (k[0, row, s] + 2 * (k[1, row, s] + k[2, row, s]) + k[3, row, s])
     clamp(model, x)
+    if program is not None:
+        clamp_units(x, program)
 
 
 @kernel(allocates=False)
@@ -87,13 +91,13 @@ def _spread(model: Model, work: Work, x: np.ndarray) -> float:
     for i in range(len(model.machines)):
         m = model.machines[i]
         if m.on:
-            if not (squared(work.v[m.node]) < _ABSURD_VM_PU**2 and math.isfinite(x[i, SPEED])):
+            if not math.isfinite(x[i, SPEED]):
                 return np.nan
             low = extremes[m.island, 0] = min(extremes[m.island, 0], x[i, ANGLE] - m.angle_offset)
             high = extremes[m.island, 1] = max(extremes[m.island, 1], x[i, ANGLE] - m.angle_offset)
             widest = max(widest, high - low)
-    for p in range(len(model.devices)):
-        if not squared(work.v[model.devices[p].start]) < _ABSURD_VM_PU**2:
+    for node in model.watched:
+        if not squared(work.v[node]) < _ABSURD_VM_PU**2:
             return np.nan
     return widest
 
@@ -125,6 +129,7 @@ def integrate(
     longest_step_s: float,
     most_substeps: int,
     angle_limit_rad: float,
+    program: Program | None,
 ) -> tuple[int, int, float, float]:
     """Step through `times_s`, recording each time whose entry of `samples` is not negative.
 
@@ -135,9 +140,9 @@ def integrate(
     widest = 0.0
     for k in range(len(times_s)):
         if k % _STEPS_BETWEEN_PROBES == 0:
-            safe_s = min(longest_step_s, _STABLE_RADIUS / _fastest_mode(model, work, x))
+            safe_s = min(longest_step_s, _STABLE_RADIUS / _fastest_mode(model, work, x, program))
             shortest_s = min(shortest_s, safe_s)
-        rates(model, work, x, work.slopes[0], 0.0)
+        rates(model, work, x, work.slopes[0], 0.0, program)
         spread = _spread(model, work, x)
         if math.isnan(spread):
             return DIVERGED, k, shortest_s, widest
@@ -145,6 +150,9 @@ def integrate(
         if samples[k] >= 0:
             _record(model, work, x, trace, samples[k])
             trace.spread[samples[k]] = spread
+            if program is not None:
+                for j in range(len(program.shown)):
+                    program.log[samples[k], j] = program.registers[program.shown[j]] * program.shown_scale[j]
         if spread >= angle_limit_rad:
             return LOST_SYNCHRONISM, k, shortest_s, widest
         if k + 1 < len(times_s):
@@ -154,22 +162,24 @@ def integrate(
             substeps = math.ceil(step_s / safe_s)
             for substep in range(substeps):
                 if substep:
-                    rates(model, work, x, work.slopes[0], 0.0)
-                _step(model, work, x, step_s / substeps)
+                    rates(model, work, x, work.slopes[0], 0.0, program)
+                _step(model, work, x, step_s / substeps, program)
     return FINISHED, len(times_s) - 1, shortest_s, widest
 
 
 @kernel(allocates=False)
-def linearise(model: Model, work: Work, x: np.ndarray, states: np.ndarray, matrix: np.ndarray) -> None:
+def linearise(
+    model: Model, work: Work, x: np.ndarray, states: np.ndarray, matrix: np.ndarray, program: Program | None
+) -> None:
     """Fill the state matrix by central differences. `states` has the place in `x` of each one in use."""
     above, below = work.slopes[0], work.slopes[1]
     for j in range(len(states)):
         row, column = states[j, 0], states[j, 1]
         value = x[row, column]
         x[row, column] = value + _NUDGE
-        rates(model, work, x, above, np.inf)
+        rates(model, work, x, above, np.inf, program)
         x[row, column] = value - _NUDGE
-        rates(model, work, x, below, np.inf)
+        rates(model, work, x, below, np.inf, program)
         x[row, column] = value
         for i in range(len(states)):
             matrix[i, j] = (above[states[i, 0], states[i, 1]] - below[states[i, 0], states[i, 1]]) / (

@@ -18,6 +18,7 @@ U, XC = 0, 1
 TM, TE, Q = 0, 1, 0
 SVC, TCSC, SSSC, STATCOM = range(4)
 FINISHED, LOST_SYNCHRONISM, DIVERGED, STEP_TOO_LARGE = range(4)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESSER, GREATER, ROOT, ABOVE, PICK, LIMIT = range(11)
 
 
 def _record(complexes: str, floats: str, indices: str, flags: str) -> np.dtype:
@@ -44,6 +45,16 @@ DEVICE = _record(
     "kind start end signal_start signal_end signal_port",
     "on",
 )
+# Where a diagram meets the network. From `slip` on, the indices are those of registers. The outputs are a
+# machine's internal voltage, or the conductance and susceptance with which any other unit feeds in.
+PORT = _record(
+    "admittance",
+    "rating",
+    "node remote slot machine slip step vm vd vq id iq remote_vm out_d out_q torque pm efd",
+    "on",
+)
+# The registers of a diagram's state's derivative and limits.
+STATE = _record("", "", "rate low high", "on")
 
 
 class Factors(NamedTuple):
@@ -72,6 +83,25 @@ class Model(NamedTuple):
     omega_rad_s: float
 
 
+class Program(NamedTuple):
+    """The diagrams of one stage of one run. Without any, the kernels take None and are compiled without."""
+
+    before_network: np.ndarray  # (k, 6): operation, number of units, result, and three operands
+    with_network: np.ndarray  # repeated until the currents of inverters and loads agree with their voltages
+    after_network: np.ndarray
+    registers: np.ndarray
+    states: np.ndarray
+    first_row: int  # the diagrams' states fill the rows of x from here on
+    machines: np.ndarray
+    injectors: np.ndarray
+    currents: np.ndarray
+    rhs: np.ndarray
+    worst_mismatch: np.ndarray  # one number: of the solutions that did not settle
+    shown: np.ndarray  # the registers that are recorded
+    shown_scale: np.ndarray  # 1, or NaN for a unit that is off
+    log: np.ndarray
+
+
 class Work(NamedTuple):
     """Scratch arrays of one run."""
 
@@ -86,8 +116,7 @@ class Work(NamedTuple):
     extremes: np.ndarray  # (islands, 2)
 
     @classmethod
-    def of(cls, n_nodes: int, n_machines: int, n_devices: int) -> Work:
-        rows = n_machines + n_devices
+    def of(cls, n_nodes: int, n_machines: int, n_devices: int, rows: int) -> Work:
         shapes = (n_nodes + 1, n_nodes + 1, n_machines, n_machines, n_devices + 1, (n_devices + 2, n_devices))
         phasors = [np.zeros(shape, dtype=complex) for shape in shapes]
         return cls._make([*phasors, *map(np.zeros, ((rows, 2), (5, rows, N_STATES), (n_machines, 2)))])

@@ -31,6 +31,7 @@ from pp_security_dynamics._kernels.layout import (
     WASHOUT,
     XC,
     Model,
+    Program,
     Q,
     U,
     Work,
@@ -43,6 +44,7 @@ from pp_security_dynamics._kernels.network import (
     squared,
     substitute,
 )
+from pp_security_dynamics._kernels.program import solve_with_units, unit_rates
 
 # An SSSC's reactance follows u / |I| with a short lag and a floor under |I|, which avoid an algebraic loop
 # and the pole at zero current.
@@ -151,7 +153,9 @@ def _device_rates(model: Model, work: Work, x: np.ndarray, dx: np.ndarray, slack
 
 
 @kernel(allocates=False)
-def rates(model: Model, work: Work, x: np.ndarray, dx: np.ndarray, slack: float) -> None:
+def rates(
+    model: Model, work: Work, x: np.ndarray, dx: np.ndarray, slack: float, program: Program | None
+) -> None:
     """Solve the network, and write the derivative of each state in use into `dx`.
 
     With devices, `work.v` is right only at the watched nodes.
@@ -166,6 +170,12 @@ def rates(model: Model, work: Work, x: np.ndarray, dx: np.ndarray, slack: float)
         )
         work.axis[i], work.emf[i] = axis, emf
         work.rhs[m.slot] += emf * axis * m.norton
+    if program is not None:
+        solve_with_units(model, work, x, slack, program)
+        _device_rates(model, work, x, dx, slack)
+        _machine_rates(model, work, x, dx, slack)
+        unit_rates(model, work, x, dx, slack, program)
+        return
     substitute(model.factors, work.rhs, work.v)
     if len(model.devices):
         connect_devices(model, work, x, slack)

@@ -122,22 +122,34 @@ class Assembly:
             )
         read = [
             machines.records["node"],
+            *([machines.linked.ports[end] for end in ("node", "remote")] if machines.linked else []),
             *(records[end] for end in ("start", "end", "signal_start", "signal_end")),
         ]
         watched = np.unique(np.concatenate(read))
         self._watched = watched[watched < network.grid.n_nodes]
         self._n_nodes = network.grid.n_nodes
         self.x = np.concatenate([machines.x, np.zeros((len(ports), layout.N_STATES))])
+        self.first_unit_row, self._v = len(self.x), network.v
+        if machines.linked:
+            self.x = np.concatenate([self.x, machines.linked.x])
 
     def work(self) -> layout.Work:
-        return layout.Work.of(self._n_nodes, len(self._machines.keys), len(self.records))
+        work = layout.Work.of(self._n_nodes, len(self._machines.keys), len(self.records), len(self.x))
+        work.v[:-1] = self._v
+        return work
+
+    def program(self, stage: Stage, log: np.ndarray | None = None) -> layout.Program | None:
+        linked = self._machines.linked
+        return linked.program(stage, self.first_unit_row, log) if linked else None
 
     def in_use(self) -> np.ndarray:
         """Which states move."""
         devices = np.zeros((len(self.records), layout.N_STATES), dtype=bool)
         devices[:, layout.U], devices[:, layout.XC] = True, self.records["kind"] == layout.SSSC
         devices[:, layout.WASHOUT :] = loop_states(self.loops[len(self._machines.keys) :])
-        return np.concatenate([self._machines.in_use, devices])
+        linked = self._machines.linked
+        units = np.arange(self.x[self.first_unit_row :].size) < (linked.n_states if linked else 0)
+        return np.concatenate([self._machines.in_use, devices, units.reshape(-1, layout.N_STATES)])
 
     def model(self, stage: Stage) -> layout.Model:
         """The equations of a stage. A device on an open branch or a dead bus is bypassed."""
@@ -147,6 +159,7 @@ class Assembly:
             record["on"] = topology.live[record["start"]] and (branch < 0 or stage.conducts[branch])
             if branch >= 0:
                 record["y_start"], record["y_end"] = stage.admittance[branch, :2]
+                record["impedance"] /= stage.circuit_share[branch]
             if signal >= 0:
                 record["signal_y_start"], record["signal_y_end"] = stage.admittance[signal, :2]
             response[:, k] = topology.response(

@@ -12,7 +12,9 @@ from pp_security.net_tables import NetTable
 from pp_security_dynamics._data import tables
 from pp_security_dynamics._data.tables import lead_lag
 from pp_security_dynamics._kernels import layout
+from pp_security_dynamics._models.linking import Linked
 from pp_security_dynamics._models.network import Network
+from pp_security_dynamics._models.units import Units, needs_units
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -48,11 +50,13 @@ class _Rows:
 
 
 class Machines:
-    """The running machines, in the order of `net.machine`.
+    """The running machines, in the order of `net.machine`, and then those that standard models describe.
 
     Attributes:
         keys: Each one's `(table, index)`.
-        source: Its row among the grid's sources.
+        source: The row among the grid's sources of each one that `net.machine` alone describes.
+        linked: The program of the units that have standard models, or None.
+        bus, power_mva: Where each one stands, and its initial output.
         infinite: The rows among the grid's sources that are infinite buses.
         records, loops, x: Parameters and initial states for the kernels.
         in_use: Which of the states move.
@@ -65,6 +69,11 @@ class Machines:
         running = np.flatnonzero(network.on["sources"] & network.is_unit)
         owners = zip(sources.table[running].tolist(), sources.index[running].tolist(), strict=True)
         source = dict(zip(owners, running.tolist(), strict=True))
+        units = Units(net, network) if needs_units(net) else None
+        self.unit_notes = units.notes if units else []
+        self.linked = Linked(units, network) if units and units.members else None
+        for member in self.linked.members if self.linked else ():
+            source.pop(member.key, None)
         frame = tables.MACHINE.read(net)
         known = tables.keys(frame)
         self.keys = [key for key in known if key in source]
@@ -99,6 +108,53 @@ class Machines:
                 rows = _Rows(table, controls, self.position)
                 self.assumed[rows.at] |= rows["assumed"]
                 attach(rows)
+        self.bus, self.power_mva = (
+            sources.bus[self.source],
+            network.source_power[self.source] * layout.BASE_MVA,
+        )
+        if self.linked and self.linked.rotors:
+            self._add_rotors(self.linked, network, int(frame.index.max()) + 1 if len(frame) else 0)
+
+        # No machine swings faster than it would against an infinite bus at its own terminals.
+        m, v = self.records, network.v[self.records["node"]]
+        behind = v + (self.power_mva / self.sn_mva / v).conj() / m["admittance"]
+        swing_squared = (
+            2 * np.pi * network.grid.f_hz * np.abs(behind * v * m["admittance"]) * m["inertia_rate"]
+        )
+        self.longest_step_s = _SWING_RAD_PER_STEP / float(np.sqrt(swing_squared.max(initial=1.0)))
+
+    def _add_rotors(self, linked: Linked, network: Network, first_index: int) -> None:
+        """The kernels turn these rotors, and their diagrams do the rest. An H of zero is an infinite one."""
+        members = [member for member in linked.members if member.kind == "machine"]
+        members.sort(key=lambda member: member.key)
+        rotors = pd.DataFrame([linked.rotors[member.key] for member in members])
+        m, x = np.zeros(len(members), layout.MACHINE), np.zeros((len(members), layout.N_STATES))
+        sn_mva = np.array([member.sn_mva for member in members])
+        h_s = np.where(rotors["h_s"] > 0, rotors["h_s"], np.inf)
+        node = m["node"] = [member.node for member in members]
+        m["admittance"] = 1 / rotors["impedance"].to_numpy()
+        m["norton"], m["inertia_rate"] = m["admittance"] * sn_mva / layout.BASE_MVA, 0.5 / h_s
+        m["angle_offset"], m["efd_min"], m["efd_max"] = self.node_offset[node], -np.inf, np.inf
+        x[:, layout.ANGLE], x[:, layout.EFD] = self.node_angle[node] + rotors["angle"], rotors["efd"]
+        for member in members:
+            self.position[member.key] = linked.ports["machine"][linked.position[member.key]] = len(self.keys)
+            self.keys.append(member.key)
+        added = {
+            "records": m,
+            "x": x,
+            "loops": np.zeros(len(m), layout.LOOP),
+            "in_use": np.tile(np.arange(layout.N_STATES) <= layout.SPEED, (len(m), 1)),
+            "sn_mva": sn_mva,
+            "h_s": h_s,
+            "assumed": [member.assumed for member in members],
+            "power_mva": [member.power_mva for member in members],
+            "bus": [getattr(network.grid, member.group).bus[member.row] for member in members],
+        }
+        for name, values in added.items():
+            own = getattr(self, name)
+            # Without the type, numpy would pack the records.
+            setattr(self, name, np.concatenate([own, values], dtype=own.dtype))
+        self.index = self.index.append(pd.RangeIndex(first_index, first_index + len(m)))
 
     def _start(self, rows: _Rows, network: Network) -> None:
         m, x = self.records, self.x
@@ -132,11 +188,6 @@ class Machines:
         m["p_ref"], m["v_ref"] = (v * current.conj()).real + ra * np.abs(current) ** 2, np.abs(v)
         self.in_use[:, [layout.ANGLE, layout.SPEED]] = True
         self.in_use[round_rotor, layout.E1Q : layout.PSI_Q + 1] = True
-
-        # No machine swings faster than it would against an infinite bus at its own terminals.
-        stiffness = np.abs(v + (ra + 1j * x2) * current) * np.abs(v * m["admittance"])
-        swing_squared = 2 * np.pi * network.grid.f_hz * stiffness * m["inertia_rate"]
-        self.longest_step_s = _SWING_RAD_PER_STEP / float(np.sqrt(swing_squared.max(initial=1.0)))
 
     def _exciters(self, rows: _Rows) -> None:
         m, at = self.records, rows.at

@@ -48,7 +48,9 @@ class Linearisation:
             )
         stage = system._switching().stage()
         self.matrix = np.empty((count, count))
-        linearise(assembly.model(stage), assembly.work(), assembly.x, self._at, self.matrix)
+        linearise(
+            assembly.model(stage), assembly.work(), assembly.x, self._at, self.matrix, assembly.program(stage)
+        )
         if not np.isfinite(self.matrix).all():
             raise ConvergenceError("the system cannot be linearised at its operating point")
         of_machine = self._at[:, 0] < len(stage.machines)
@@ -63,12 +65,15 @@ class Linearisation:
         """`(table, index, state)` for each row. A device stands under its site."""
         machines = self._system._machines.keys
         sites = [self._devices[k].site for k in np.argsort(self._assembly.place)]
+        linked, first = self._system._machines.linked, self._assembly.first_unit_row
         labels = [
             (*machines[row], _MACHINE_STATES[column])
             if row < len(machines)
             else (*sites[row - len(machines)], _DEVICE_STATES[column])
             for row, column in self._at.tolist()
+            if row < first
         ]
+        labels += linked.state_labels if linked else []
         return pd.MultiIndex.from_tuples(labels, names=["table", "index", "state"])
 
     @property
@@ -86,7 +91,8 @@ class Linearisation:
     def _wanted(self, values: np.ndarray) -> np.ndarray:
         """One of each conjugate pair, least damped first, without the zero of an island's free frequency."""
         wanted = values.imag >= 0
-        nearest = np.argsort(np.abs(values))[: len(self._groups)]
+        # A diagram adds a zero for each integrator that is idle, as behind a deadband.
+        nearest = np.argsort(np.abs(values))[: None if self._system._machines.linked else len(self._groups)]
         wanted[nearest[np.abs(values[nearest]) < _ZERO_PER_S]] = False
         order = np.lexsort((np.abs(values), np.round(damping_ratio(values), 7)))
         return order[wanted[order]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
-from pp_security import ConvergenceError, Solver
+from pp_security import ConvergenceError, Grid, Solver
 from pp_security_dynamics._kernels.layout import BASE_MVA, Factors
 from pp_security_dynamics._kernels.network import substitute
+
+TIE_ADMITTANCE = 1 / 1e-7j * np.array([1, -1, -1, 1])
 
 
 class Network:
@@ -19,7 +22,7 @@ class Network:
 
     Attributes:
         v: The voltage of each node, zero where it is dead.
-        source_power: The output of each of the grid's sources.
+        source_power, injection_power: The output of each of the grid's sources and injections.
         on: For "branches", "injections", "shunts" and "sources", which rows are in service at the start.
         admittance: For the same groups, each row's admittance. That of a gen or an ext_grid is zero.
     """
@@ -41,6 +44,7 @@ class Network:
         # What is off or dead takes its scheduled power if an event brings it in.
         running = state.injection_on & self.energised[grid.injections.node]
         injected = np.where(running, solver.injection_power(), state.injection_power) * scale
+        self.injection_power = injected
         held = np.where(self.is_unit, 0, self.source_power)
         self.admittance = {
             "branches": state.branch_admittance * scale,
@@ -54,6 +58,24 @@ class Network:
             if state.branch_on[row] and abs(start - end) > 1e-9:
                 current = (solver.branch_power()[row, 0] * scale / start).conjugate()
                 self.admittance["branches"][row] = current / (start - end) * np.array([1, -1, -1, 1])
+
+    def with_breakers(self, switches: list[int]) -> Network:
+        """The same operating point, with these closed bus-bus switches as branches that can open."""
+        net, old = copy.copy(self.grid.net), self.grid
+        net["switch"] = net["switch"].copy()
+        # Any impedance makes a branch of it. Its admittance is replaced below.
+        net["switch"].loc[switches, "z_ohm"] = 1.0
+        split = copy.copy(self)
+        split.grid = grid = Grid.of(net)
+        added = (grid.branches.table == "switch") & np.isin(grid.branches.index, switches)
+        was = np.zeros(grid.n_nodes, dtype=np.int64)
+        was[grid.branches.nodes[~added]], was[grid.bus_node] = old.branches.nodes, old.bus_node
+        was[grid.sources.node] = old.sources.node
+        split.v, split.energised, split.vm_squared = self.v[was], self.energised[was], self.vm_squared[was]
+        on, admittance = added.copy(), np.tile(TIE_ADMITTANCE, (len(added), 1))
+        on[~added], admittance[~added] = self.on["branches"], self.admittance["branches"]
+        split.on, split.admittance = self.on | {"branches": on}, self.admittance | {"branches": admittance}
+        return split
 
     def angles(self) -> tuple[np.ndarray, np.ndarray]:
         """Each node's angle without jumps of 360 degrees, and the part of it that vector groups cause.

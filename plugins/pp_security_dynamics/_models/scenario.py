@@ -15,6 +15,7 @@ from pp_security_dynamics._data.events import ClearFault, Events, Fault, LoadSte
 from pp_security_dynamics._data.facts import Device
 from pp_security_dynamics._kernels import layout
 from pp_security_dynamics._kernels.integrate import integrate
+from pp_security_dynamics._models.switching import breakers_to_open
 from pp_security_dynamics._models.system import DynamicSystem
 from pp_security_dynamics._models.trajectory import Trajectory
 
@@ -49,6 +50,7 @@ class Scenario:
             180, or 90 more than the initial spread if that is greater.
 
     Attributes:
+        system: The one given; or, if the events part fused buses, a copy whose grid has more nodes.
         events: In order of time.
         cleared_s: When the last fault clears. Without one that clears, the time of the first event.
         removed: The elements that the events leave out of service.
@@ -67,13 +69,10 @@ class Scenario:
         max_angle_degree: float | None = None,
     ) -> None:
         require_positive(end_s=end_s, step_s=step_s, sample_s=sample_s, max_angle_degree=max_angle_degree)
-        self.system, self.events, self.end_s, self.step_s = (
-            system,
-            read_events(events),
-            round(end_s, 6),
-            step_s,
-        )
+        self.events, self.end_s, self.step_s = read_events(events), round(end_s, 6), step_s
         instants = timeline(self.events)
+        breakers = breakers_to_open(system.grid, itertools.chain(*instants.values()))
+        self.system = system = system._with_breakers(breakers)
         if (last_s := max(instants, default=0.0)) >= self.end_s:
             raise OptionError(
                 f"end_s ({end_s:g}) must be later than the start and every event ({last_s:g} s)"
@@ -166,11 +165,15 @@ class Scenario:
             1 if self.step_s else _MOST_SUBSTEPS,
             math.radians(self.max_angle_degree),
         )
+        signals = np.empty((count, len(machines.linked.shown_labels) if machines.linked else 0))
+        mismatches = []
         for stage, times_s, samples in zip(self._stages, self._times, self._samples, strict=True):
             work.slopes[:] = 0
+            program = assembly.program(stage, signals)
             status, reached, safe_s, spread_rad = integrate(
-                assembly.model(stage), work, x, times_s, samples, trace, *limits
+                assembly.model(stage), work, x, times_s, samples, trace, *limits, program
             )
+            mismatches.append(float(program.worst_mismatch[0]) if program else 0.0)
             widest_rad = max(widest_rad, spread_rad)
             filled = max(filled, samples[: reached + (status != layout.DIVERGED)].max(initial=-1) + 1)
             if status != layout.FINISHED:
@@ -181,4 +184,4 @@ class Scenario:
                 f"{safe_s:.2g} s or less. Leave step_s out, and it is chosen for you"
             )
         outcome = (_STATUS.get(status, "diverged"), float(times_s[reached]), math.degrees(widest_rad))
-        return Trajectory(self, devices, assembly, trace, filled, *outcome)
+        return Trajectory(self, devices, assembly, trace, filled, *outcome, signals, mismatches)

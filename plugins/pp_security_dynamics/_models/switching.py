@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pp_security import OptionError, UnsupportedError
-from pp_security.outages import net_table
+from pp_security import Grid, OptionError, UnsupportedError
+from pp_security.outages import net_after, net_table
 from pp_security_dynamics._data import events
 from pp_security_dynamics._kernels.layout import BASE_MVA
 from pp_security_dynamics._models.machines import Machines
-from pp_security_dynamics._models.network import Network, Topology, factorise
+from pp_security_dynamics._models.network import TIE_ADMITTANCE, Network, Topology, factorise
 
-_TIE_ADMITTANCE = 1 / 1e-7j * np.array([1, -1, -1, 1])
 _SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
@@ -26,6 +26,9 @@ class Stage:
         anchors: The least and greatest angle of the infinite buses in each island that has machines.
         admittance: Each branch's four entries, zero if it is open.
         conducts: Whether each branch is closed at both ends.
+        circuit_share: The share of each branch's parallel circuits that is in service.
+        unit_on, unit_step: For each unit with standard models, its status and the change of its power order.
+        faulted: Whether a fault is on.
     """
 
     topology: Topology
@@ -33,6 +36,31 @@ class Stage:
     anchors: np.ndarray
     admittance: np.ndarray
     conducts: np.ndarray
+    circuit_share: np.ndarray
+    unit_on: np.ndarray
+    unit_step: np.ndarray
+    faulted: bool
+
+
+def breakers_to_open(grid: Grid, steps: Iterable[events.Event]) -> list[int]:
+    """The switches that fuse buses into one node, and that these events open."""
+    opened: list[tuple[str, int]] = []
+    for event in steps:
+        if isinstance(event, events.Trip):
+            opened += event.element
+        elif isinstance(event, events.Switch) and not event.closed:
+            opened.append(("switch", event.switch))
+    if not any(table in ("bus", "switch") for table, _ in opened):
+        return []
+    net = grid.net
+    switches = net["switch"][(net["switch"]["et"] == "b") & net["switch"]["closed"].astype(bool)]
+    wanted = switches.index.isin([index for table, index in opened if table == "switch"])
+    for bus in (index for table, index in opened if table == "bus"):
+        in_service = net_after(net, ("bus", bus))["bus"]["in_service"]
+        wanted |= in_service[switches["bus"]].to_numpy() != in_service[switches["element"]].to_numpy()
+    usable = net["bus"].index[net["bus"]["in_service"].astype(bool)]
+    wanted &= (switches["bus"].isin(usable) & switches["element"].isin(usable)).to_numpy()
+    return [index for index in switches.index[wanted].tolist() if ("switch", index) not in grid.branches]
 
 
 class Switching:
@@ -48,6 +76,13 @@ class Switching:
         self._admittance = {group: values.copy() for group, values in network.admittance.items()}
         self._added = np.zeros(self._grid.n_nodes, dtype=complex)
         self._p_ref = machines.records["p_ref"].copy()
+        self._share = np.ones(len(self._grid.branches))
+        self._members = machines.linked.members if machines.linked else []
+        self._unit_step = np.zeros(len(self._members))
+        for member in self._members:
+            # A machine's own admittance is in its record.
+            held = -member.power_mva.conjugate() / BASE_MVA / network.vm_squared[member.node]
+            self._admittance[member.group][member.row] = 0 if member.kind == "machine" else held
         self.removed: list[tuple[str, int]] = []
 
     def apply(self, event: events.Event) -> None:
@@ -92,8 +127,8 @@ class Switching:
         if on and table in ("gen", "ext_grid", "bus"):
             raise UnsupportedError("cannot be brought into service during a run", table=table, rows=[index])
         if net_table(table) != table:
-            problem = "one of its circuits cannot be switched during a run. Give each circuit a row"
-            raise UnsupportedError(problem, table=net_table(table), rows=[index])
+            self._switch_circuit(element, on, time_s)
+            return
         if table == "switch":
             self._switch(events.Switch(switch=index, closed=on, time_s=time_s))
             return
@@ -123,21 +158,39 @@ class Switching:
                 own = np.isin(self._grid.shunt_branch, rows)
                 self._on["shunts"][own] = self._grid.shunts.in_service[own] & on
 
+    def _switch_circuit(self, element: tuple[str, int], on: bool, time_s: float) -> None:
+        """One of a row's parallel circuits. The last to go, and the first to return, switches the row."""
+        table, index = net_table(element[0]), element[1]
+        if (table, index) not in self._grid.branches:
+            raise OptionError(f"net.{table} has no row {index}")
+        row, count = (
+            self._grid.branches.find(table, index)[0],
+            int(self._grid.net[table].at[index, "parallel"]),
+        )
+        running = round(self._share[row] * count) if self._on["branches"][row] else 0
+        left = running + (1 if on else -1)
+        if not 0 <= left <= count:
+            status = "in service" if on else "out of service"
+            raise OptionError(f"at {time_s:g} s, every circuit of {table} {index} is already {status}")
+        if not running or not left:
+            self._set_status((table, index), on, time_s)
+        if left:
+            self._share[row] = left / count
+            self._note(element, left == count)
+
     def _note(self, element: tuple[str, int], on: bool) -> None:
         self.removed = [other for other in self.removed if other != element] + ([] if on else [element])
 
     def _trip_bus(self, bus: int) -> None:
         node, grid = self._node(bus), self._grid
-        if (grid.bus_node == node).sum() > 1:
-            problem = (
-                "closed switches fuse it with other buses. Trip its branches, or give the switches a z_ohm"
-            )
-            raise UnsupportedError(problem, table="bus", rows=[bus])
         # As in runpp, a line to a bus that is out of service stays charged from its other end.
         at_bus = grid.branches.nodes == node
         self._open_ends |= at_bus
         self._on["branches"] &= ~at_bus.any(axis=1) | (grid.branches.table == "line")
         self._on["sources"] &= grid.sources.node != node
+        self._on["injections"] &= grid.injections.node != node
+        owned = np.flatnonzero(grid.shunt_branch >= 0)
+        self._on["shunts"][owned] &= self._on["branches"][grid.shunt_branch[owned]]
         self._ties = {switch: ends for switch, ends in self._ties.items() if node not in ends}
 
     def _switch(self, event: events.Switch) -> None:
@@ -160,8 +213,9 @@ class Switching:
             else:
                 self._tie(event, self._node(int(bus)), int(branches.nodes[rows[position], end]))
         elif was_closed:
-            problem = "fuses two buses into one node, so it cannot open during a run. Give it a small z_ohm"
-            raise UnsupportedError(problem, table="switch", rows=[index])
+            raise OptionError(
+                f"switch {index} is at a bus that is out of service, so nothing can happen there"
+            )
         elif "z_ohm" in switches and switches.at[index, "z_ohm"] > 0:
             problem = "has a z_ohm, so it must be closed at the start to take part in a run"
             raise UnsupportedError(problem, table="switch", rows=[index])
@@ -176,7 +230,10 @@ class Switching:
 
     def _step_generation(self, element: tuple[str, int], event: events.GenerationStep) -> None:
         machines, injections = self._machines, self._grid.injections
-        if element in machines.position and self._on["sources"][machines.source[machines.position[element]]]:
+        unit = machines.linked.position.get(element) if machines.linked else None
+        if unit is not None and self._units_on()[unit] and element[0] not in ("load", "motor"):
+            self._unit_step[unit] += event.p_mw / self._members[unit].sn_mva
+        elif element in machines.position and self._machines_on()[machines.position[element]]:
             self._p_ref[machines.position[element]] += (
                 event.p_mw / machines.sn_mva[machines.position[element]]
             )
@@ -189,8 +246,19 @@ class Switching:
                 f"at {event.time_s:g} s, {name} is not a running machine or sgen, so it cannot step"
             )
 
+    def _units_on(self) -> np.ndarray:
+        return np.array([self._on[member.group][member.row] for member in self._members], dtype=bool)
+
+    def _machines_on(self) -> np.ndarray:
+        machines = self._machines
+        on = np.zeros(len(machines.keys), dtype=bool)
+        on[: len(machines.source)] = self._on["sources"][machines.source]
+        if linked := machines.linked:
+            on[linked.ports["machine"][linked.is_machine]] = self._units_on()[linked.is_machine]
+        return on
+
     def _two_ports(self) -> np.ndarray:
-        y = np.where(self._on["branches"][:, None], self._admittance["branches"], 0)
+        y = np.where(self._on["branches"][:, None], self._admittance["branches"] * self._share[:, None], 0)
         for row in np.flatnonzero(self._open_ends.any(axis=1) & self._on["branches"]):
             # With one end open, a branch is a shunt at the other.
             matrix, (start_open, end_open) = y[row].copy(), self._open_ends[row]
@@ -205,7 +273,7 @@ class Switching:
         grid, machines, y = self._grid, self._machines, self._two_ports()
         conducts = self._on["branches"] & ~self._open_ends.any(axis=1)
         records = machines.records.copy()
-        running = records["on"] = self._on["sources"][machines.source]
+        running = records["on"] = self._machines_on()
         to_earth = self._added.copy()
         for name in ("injections", "shunts", "sources"):
             on = self._on[name]
@@ -216,12 +284,12 @@ class Switching:
             to_earth[node] += admittance
         ties = np.array(list(self._ties.values()), dtype=np.int64).reshape(-1, 2)
         ends = np.concatenate([grid.branches.nodes[conducts], ties])
-        two_ports = np.concatenate([y[conducts], np.tile(_TIE_ADMITTANCE, (len(ties), 1))])
+        two_ports = np.concatenate([y[conducts], np.tile(TIE_ADMITTANCE, (len(ties), 1))])
         infinite = grid.sources.node[machines.infinite[self._on["sources"][machines.infinite]]]
         fixed_v = np.zeros(grid.n_nodes, dtype=complex)
         fixed_v[infinite] = self._network.v[infinite]
 
-        key = b"|".join(part.tobytes() for part in (conducts, ties, to_earth, running, infinite))
+        key = b"|".join(part.tobytes() for part in (conducts, self._share, ties, to_earth, running, infinite))
         if (topology := self._known.get(key)) is None:
             topology = self._known[key] = factorise(
                 ends, two_ports, to_earth, records["node"][running], fixed_v
@@ -239,4 +307,5 @@ class Switching:
                 np.minimum(anchors[here, 0], angle),
                 np.maximum(anchors[here, 1], angle),
             )
-        return Stage(topology, records, anchors, y, conducts)
+        units = (self._units_on(), self._unit_step.copy())
+        return Stage(topology, records, anchors, y, conducts, self._share.copy(), *units, bool(self._faults))

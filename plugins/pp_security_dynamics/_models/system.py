@@ -36,7 +36,7 @@ class DynamicSystem:
 
     Args:
         net: A net or a `Grid`. It is not changed.
-        data: A folder or workbook for `load_dynamics`, read over the net's own tables.
+        data: A DYR file, folder or workbook for `load_dynamics`, read over the net's own tables.
         typical_data: Assume typical data for the gens that have none.
         flow: The options of the power flow, as in `Solver`. By default those of runpp.
 
@@ -44,7 +44,7 @@ class DynamicSystem:
         grid: The prepared grid.
         flow: The `FlowOptions` in force.
         devices: The devices in service in `net.facts`, which take part in every run.
-        assumed: Whether any running machine has typical data.
+        assumed: Whether any running machine or inverter has typical data.
         notes: Sentences on what is assumed or simplified, which every result repeats.
     """
 
@@ -68,19 +68,21 @@ class DynamicSystem:
             if typical_data:
                 filling.fill_typical(source, self.power_flow(), "round_rotor", ext_grids=False)
             self._data = {name: table for name, table in source.items() if table is not before.get(name)}
-        self._prepare(source)
+        self._prepare(source, Network(self.power_flow()))
         if held := self._held():
             warn(held)
 
-    def _prepare(self, net: pandapowerNet) -> None:
-        self._network = Network(self.power_flow())
+    def _prepare(self, net: pandapowerNet, network: Network) -> None:
+        self._network = network
         self.grid = self._network.grid
         self._machines = Machines(net, self._network)
         self.devices = facts.as_devices(tables.read(facts.FACTS, net))
         self._topologies: dict[bytes, Topology] = {}
         self._ports: dict[Device, Port] = {}
-        self.assumed = bool(self._machines.assumed.any())
-        self.notes = tuple(filter(None, (self._typical(), self._inverters(), self._held())))
+        members = self._machines.linked.members if self._machines.linked else []
+        self.assumed = bool(self._machines.assumed.any()) or any(member.assumed for member in members)
+        notes = (self._typical(), *self._machines.unit_notes, self._inverters(), self._held())
+        self.notes = tuple(filter(None, notes))
 
     @classmethod
     def of(
@@ -118,7 +120,9 @@ class DynamicSystem:
     @property
     def machines(self) -> pd.MultiIndex:
         """The `(table, index)` of each running machine."""
-        return self.grid.sources.labels[self._machines.source].remove_unused_levels()
+        keys = self._machines.keys
+        levels = [np.array([key[0] for key in keys], object), np.array([key[1] for key in keys], np.int64)]
+        return pd.MultiIndex.from_arrays(levels, names=self.grid.sources.labels.names)
 
     @property
     def energised(self) -> np.ndarray:
@@ -162,20 +166,27 @@ class DynamicSystem:
         """The same machines and devices, at rest on the power flow with these elements out of service."""
         system = copy.copy(self)
         system._outage = as_outage([*self._outage, *elements], self._intact.net)
-        system._prepare(system.net)
+        system._prepare(system.net, Network(system.power_flow()))
+        return system
+
+    def _with_breakers(self, switches: list[int]) -> DynamicSystem:
+        """The system in which these switches, which fuse buses here, can open."""
+        if not switches:
+            return self
+        system = copy.copy(self)
+        system._prepare(self.net, self._network.with_breakers(switches))
         return system
 
     def initial_state(self) -> pd.DataFrame:
         """Each running machine's output, rotor angle and field voltage, under its index in `net.machine`.
 
-        A classical machine's `efd_pu` is its internal voltage.
+        Those with standard models are numbered on from there. A classical machine's `efd_pu` is its internal voltage.
         """
-        machines, sources = self._machines, self.grid.sources
-        power_mva = self._network.source_power[machines.source] * layout.BASE_MVA
+        machines, labels, power_mva = self._machines, self.machines, self._machines.power_mva
         columns = {
-            "element": sources.table[machines.source].astype(object),
-            "element_index": sources.index[machines.source],
-            "bus": sources.bus[machines.source],
+            "element": labels.get_level_values(0).to_numpy(dtype=object),
+            "element_index": labels.get_level_values(1).to_numpy(),
+            "bus": machines.bus,
             "p_mw": power_mva.real,
             "q_mvar": power_mva.imag,
             "delta_degree": np.rad2deg(machines.x[:, layout.ANGLE]),
@@ -203,8 +214,8 @@ class DynamicSystem:
     def _inverters(self) -> str:
         injections = self.grid.injections
         running = self._network.on["injections"] & self.energised[injections.node]
-        count = int((running & np.isin(injections.table, ("sgen", "asymmetric_sgen"))).sum())
-        return f"Static generators ({count}) are negative constant-admittance loads." if count else ""
+        count = int((running & (injections.table == "asymmetric_sgen")).sum())
+        return f"Asymmetric sgens ({count}) are negative constant-admittance loads." if count else ""
 
     def _held(self) -> str:
         """Name the power-flow controls that have no dynamic model. A device of ours at their bus is one."""

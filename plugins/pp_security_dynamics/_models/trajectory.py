@@ -42,7 +42,10 @@ class Trajectory:
         status: str,
         stopped_s: float,
         max_spread_degree: float,
+        signals: np.ndarray,
+        mismatches: list[float],
     ) -> None:
+        self._signals, self._mismatches = signals[:count], mismatches
         self.scenario, self.devices, self.status = scenario, devices, status
         self.stopped_s, self.max_spread_degree = stopped_s, max_spread_degree
         self.time_s, self.uniform, self.voltages = (
@@ -58,6 +61,12 @@ class Trajectory:
         """The samples after `start_s`, up to and including `end_s`."""
         first, last = np.searchsorted(self.time_s, [start_s + 1e-9, end_s + 1e-9])
         return slice(int(first), int(last))
+
+    @property
+    def n_lost_buses(self) -> int:
+        """How many buses had supply at the start and have none at the end."""
+        system = self.scenario.system
+        return int((system.energised & ~self.voltages[-1:].all(axis=0))[system.grid.bus_node].sum())
 
     @cached_property
     def vm_pu(self) -> np.ndarray:

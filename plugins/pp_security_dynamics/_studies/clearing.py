@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,6 +81,49 @@ class ClearingTimeResult(DynamicResult):
         return ax
 
 
+class Critical(NamedTuple):
+    seconds: float
+    unstable_s: float
+    trials: list[tuple[float, bool, float]]
+
+
+def critical_duration(
+    system: DynamicSystem,
+    fault: Fault,
+    end_s: float,
+    max_s: float,
+    scan_s: float,
+    tolerance_s: float,
+    max_angle_degree: float | None = None,
+) -> Critical:
+    """Lengthen a fault until synchronism is first lost, and bisect there."""
+    trials = []
+
+    def is_stable(duration_s: float) -> bool:
+        nonlocal system
+        timing = {"end_s": end_s, "sample_s": end_s, "max_angle_degree": max_angle_degree}
+        run = Scenario(system, replace(fault, duration_s=duration_s), **timing).run()
+        # Buses that the trip parts are then parted once.
+        system = run.scenario.system
+        if run.status == "diverged":
+            raise ConvergenceError(
+                f"the simulation of a {duration_s:g} s fault failed at {run.stopped_s:g} s"
+            )
+        trials.append((duration_s, run.status == "stable", run.max_spread_degree))
+        return run.status == "stable"
+
+    stable_s, unstable_s = 0.0, math.inf
+    for duration_s in np.linspace(0, max_s, math.ceil(max_s / scan_s) + 1).round(6).tolist():
+        if not is_stable(duration_s):
+            unstable_s = duration_s
+            break
+        stable_s = duration_s
+    while math.inf > unstable_s - stable_s > max(tolerance_s, _FINEST_S):
+        middle_s = round((stable_s + unstable_s) / 2, 6)
+        stable_s, unstable_s = (middle_s, unstable_s) if is_stable(middle_s) else (stable_s, middle_s)
+    return Critical(stable_s if math.isfinite(unstable_s) else math.inf, unstable_s, trials)
+
+
 @study
 @takes_flow()
 def clearing_time(
@@ -111,7 +154,7 @@ def clearing_time(
         tolerance_s: The widest gap left between a stable duration and an unstable one.
         max_angle_degree: The spread of rotor angles that is a loss of synchronism. By default 180, or 90 more
             than the initial spread if that is greater.
-        data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
+        data: A DYR file, a folder of CSV files or a workbook, read over the net's own dynamic data.
         typical_data: Assume typical data for the gens that have none.
         flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """
@@ -122,31 +165,12 @@ def clearing_time(
     trip = as_outage(trip or (), system.grid.net)
     if not len(system.machines):
         raise DataError("the net has no machine that could lose synchronism")
-    trials = []
-
-    def is_stable(duration_s: float) -> bool:
-        fault = Fault(bus, time_s=0.0, duration_s=duration_s, trip=trip, r_pu=r_pu, x_pu=x_pu)
-        run = Scenario(system, fault, end_s=end_s, sample_s=end_s, max_angle_degree=max_angle_degree).run()
-        if run.status == "diverged":
-            raise ConvergenceError(
-                f"the simulation of a {duration_s:g} s fault failed at {run.stopped_s:g} s"
-            )
-        trials.append((duration_s, run.status == "stable", run.max_spread_degree))
-        return run.status == "stable"
-
-    stable_s, unstable_s = 0.0, math.inf
-    for duration_s in np.linspace(0, max_s, math.ceil(max_s / _SCAN_S) + 1).round(6).tolist():
-        if not is_stable(duration_s):
-            unstable_s = duration_s
-            break
-        stable_s = duration_s
-    while math.inf > unstable_s - stable_s > max(tolerance_s, _FINEST_S):
-        middle_s = round((stable_s + unstable_s) / 2, 6)
-        stable_s, unstable_s = (middle_s, unstable_s) if is_stable(middle_s) else (stable_s, middle_s)
+    fault = Fault(bus, time_s=0.0, duration_s=0.0, trip=trip, r_pu=r_pu, x_pu=x_pu)
+    found = critical_duration(system, fault, end_s, max_s, _SCAN_S, tolerance_s, max_angle_degree)
     return ClearingTimeResult(
-        trials=pd.DataFrame(sorted(trials), columns=["duration_s", "stable", "max_spread_degree"]),
-        seconds=stable_s if math.isfinite(unstable_s) else math.inf,
-        unstable_s=unstable_s,
+        trials=pd.DataFrame(sorted(found.trials), columns=["duration_s", "stable", "max_spread_degree"]),
+        seconds=found.seconds,
+        unstable_s=found.unstable_s,
         assumed=system.assumed,
         notes=system.notes,
         options={"bus": bus, "trip": trip},

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from pp_security_dynamics._data.events import Events
 from pp_security_dynamics._models.scenario import Scenario
 from pp_security_dynamics._models.system import DynamicSystem
 from pp_security_dynamics._models.trajectory import Trajectory
+from pp_security_dynamics._studies.criteria import DynamicCriteria, as_criteria, judge
 from pp_security_dynamics._studies.result import DynamicResult
 
 if TYPE_CHECKING:
@@ -57,9 +58,13 @@ class SimulationResult(DynamicResult):
         spread_degree: The widest spread of rotor angles within an island.
         branch_p_mw, branch_q_mvar: Power into the from end of each branch.
         facts_u_pu, facts_q_mvar: Each device's control state and reactive output.
+        signals: By `(table, index, name)`, for units with standard models: `p_mw` and `q_mvar` at the
+            terminals, and what their diagrams show, such as `ifd_pu`.
         initial_state: Each machine's output, angle and field voltage at the start.
         status: "stable", "lost_synchronism", or "diverged" for a numerical failure.
-        stable: Whether the run reached its end in synchronism. Its swings may still be growing.
+        stable: Whether the run reached its end without losing synchronism. `insecure` is the verdict.
+        criteria: Each criterion's `status`, which is "met", "violated" or "not_checked", with its `value`,
+            `limit` and a `detail` in words.
         stopped_s: When the run ended.
         max_spread_degree: The peak of `spread_degree`, over every step.
         n_lost_buses: How many buses had supply at the start and have none at the end.
@@ -84,9 +89,13 @@ class SimulationResult(DynamicResult):
     max_spread_degree: float
     n_lost_buses: int
     _weights: np.ndarray | None
+    signals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    criteria: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["status", "detail"]))
 
     @classmethod
-    def of(cls, run: Trajectory, buses: Sequence[int] | None = None) -> SimulationResult:
+    def of(
+        cls, run: Trajectory, buses: Sequence[int] | None = None, criteria: DynamicCriteria | None = None
+    ) -> SimulationResult:
         """Label a run's curves: of every bus and branch, or of these buses and the branches at them."""
         system = run.scenario.system
         grid, machines, time_s = system.grid, system.machines, pd.Index(run.time_s, name="time_s")
@@ -112,24 +121,33 @@ class SimulationResult(DynamicResult):
             "branch_q_mvar": (power.imag, branch_labels),
             **{name: (getattr(run, name), devices) for name in ("facts_u_pu", "facts_q_mvar")},
         }
+        linked, inertia = system._machines.linked, system._machines.h_s * system._machines.sn_mva
+        names = [*machines.names, "signal"]
+        shown_signals = pd.MultiIndex.from_tuples(linked.shown_labels if linked else [], names=names)
         return cls(
             study="simulate",
             **{name: pd.DataFrame(values, time_s, columns) for name, (values, columns) in curves.items()},
             spread_degree=pd.Series(run.spread_degree, time_s, name="spread_degree"),
+            signals=pd.DataFrame(run._signals, time_s, shown_signals).sort_index(axis=1),
             initial_state=system.initial_state(),
             status=run.status,
             stable=run.status == "stable",
             stopped_s=run.stopped_s,
             max_spread_degree=run.max_spread_degree,
-            n_lost_buses=int((system.energised & ~run.voltages[-1:].all(axis=0))[grid.bus_node].sum()),
+            n_lost_buses=run.n_lost_buses,
+            criteria=judge(run, criteria or DynamicCriteria()),
             assumed=system.assumed,
             notes=system.notes,
-            _weights=None if len(system.infinite_nodes) else system._machines.h_s * system._machines.sn_mva,
+            _weights=None if len(system.infinite_nodes) or np.isinf(inertia).any() else inertia,
         )
 
     @property
     def insecure(self) -> bool:
-        return not self.stable or self.n_lost_buses > 0
+        return not self.stable or self.n_lost_buses > 0 or bool(self._with_status("violated"))
+
+    def _with_status(self, status: str) -> dict[str, str]:
+        rows = self.criteria[self.criteria["status"] == status]
+        return {name.replace("_", " "): detail for name, detail in rows["detail"].items()}
 
     @property
     def relative_delta_degree(self) -> pd.DataFrame:
@@ -141,12 +159,16 @@ class SimulationResult(DynamicResult):
         return self.delta_degree.sub(centre, axis=0)
 
     def summary(self) -> str:
+        course = "in synchronism" if self.delta_degree.shape[1] else "no machine; simulated"
         headline = {
-            "stable": f"in synchronism up to {self.stopped_s:g} s",
+            "stable": f"{course} up to {self.stopped_s:g} s",
             "lost_synchronism": f"synchronism is lost at {self.stopped_s:g} s",
             "diverged": f"numerical failure at {self.stopped_s:g} s, which says nothing about stability",
         }[self.status]
-        lines = [f"Simulation: {headline}"]
+        lines = [f"Simulation: {'insecure, though ' if self.stable and self.insecure else ''}{headline}"]
+        for status in ("violated", "not_checked") if self.stable else ():
+            found = self._with_status(status)
+            lines += [f"{name} {status.replace('_', ' ')}: {detail}" for name, detail in found.items()]
         if not self.frequency_hz.empty:
             low, high = self.frequency_hz.min().min(), self.frequency_hz.max().max()
             lines.append(
@@ -181,7 +203,10 @@ class SimulationResult(DynamicResult):
                 else f"bus {name}"
             )
             ax.plot(table.index, table.iloc[:, position], linewidth=1.2, label=label)
-        title = "In synchronism" if self.stable else self.status.replace("_", " ").capitalize()
+        title = self.status.replace("_", " ").capitalize()
+        if self.stable:
+            title = "In synchronism" if self.delta_degree.shape[1] else "No machine"
+            title += ", insecure" if self.insecure else ""
         title += " (typical data)" if self.assumed else ""
         ax.set(xlabel="Time (s)", ylabel=_AXIS_LABELS[curve], title=title)
         ax.grid(alpha=0.3)
@@ -201,6 +226,7 @@ def simulate(
     sample_s: float = 0.01,
     buses: Sequence[int] | None = None,
     max_angle_degree: float | None = None,
+    criteria: DynamicCriteria | Mapping[str, Any] | None = None,
     data: str | os.PathLike[str] | None = None,
     typical_data: bool = False,
     flow: Flow = None,
@@ -217,10 +243,12 @@ def simulate(
         buses: Keep the curves of only these buses, and of the branches at them.
         max_angle_degree: The spread of rotor angles that ends the run as a loss of synchronism. By default
             180, or 90 more than the initial spread if that is greater.
-        data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
+        criteria: Fields of `DynamicCriteria`: the limits on voltage, frequency and damping.
+        data: A DYR file, a folder of CSV files or a workbook, read over the net's own dynamic data.
         typical_data: Assume typical data for the gens that have none.
         flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """
+    limits = as_criteria(criteria)
     system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
     if buses is not None:
         system.grid.nodes(buses)
@@ -233,4 +261,4 @@ def simulate(
             f"the simulation failed numerically at {run.stopped_s:g} s. Look for a tiny time constant, "
             "a huge gain, or a device or capacitor large enough to resonate with the network"
         )
-    return replace(SimulationResult.of(run, buses), options={"events": scenario.events})
+    return replace(SimulationResult.of(run, buses, limits), options={"events": scenario.events})

@@ -102,7 +102,7 @@ def small_signal(
     Args:
         net: A net with dynamic data, its `Grid`, or a prepared `DynamicSystem`.
         outage: Elements to take out first, such as "line 3". The power flow is solved without them.
-        data: A folder of CSV files or a workbook with dynamic data, read over the net's own.
+        data: A DYR file, a folder of CSV files or a workbook, read over the net's own dynamic data.
         typical_data: Assume typical data for the gens that have none.
         flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """

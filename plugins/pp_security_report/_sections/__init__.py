@@ -3,6 +3,7 @@
 from pp_security_report._section import Section
 from pp_security_report._sections.areas import areas
 from pp_security_report._sections.base_case import base_case
+from pp_security_report._sections.faults import faults
 from pp_security_report._sections.margin import loading_margin
 from pp_security_report._sections.outage_margins import outage_margins
 from pp_security_report._sections.outages import double_outages, single_outages
@@ -18,4 +19,5 @@ BUILT_IN = (
     Section("n1_margin", "Margin after an outage", outage_margins, 50, time_share=0.7, optional=False),
     Section("n2", "Double outages", double_outages, 60),
     Section("plan", "Corrective plan", plan, 70, time_share=0.6),
+    Section("faults", "Faults", faults, 80, time_share=0.9),
 )
