@@ -169,7 +169,7 @@ def _prices(given: Prices | Mapping[str, Any] | None) -> Prices:
         return Prices(**{name: value for name, value in given.items() if name != "type"})
     if not isinstance(given, Prices | None):
         raise OptionError(
-            f"prices must be Prices, or a mapping of per_mvar, fixed, currency and exchange_rate, not {given!r}"
+            f"prices must be Prices, or a mapping of per_mvar, fixed and its other fields, not {given!r}"
         )
     return given or Prices()
 

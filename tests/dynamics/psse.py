@@ -49,6 +49,11 @@ def line(net, one, other):
     return "line", int(ends.index[ends.isin([one, other]).all(axis=1)][0])
 
 
+def line_flows_mw(system):
+    flows = np.abs(system.power_flow().branch_power()[:, 0].real) * system.grid.base_mva
+    return pd.Series(flows, system.grid.branches.labels)["line"]
+
+
 def read(raw):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pps.SecurityWarning)

@@ -108,8 +108,7 @@ def test_what_cannot_be_modelled_is_refused_by_name():
     pp.create_switch(net, 0, pp.create_bus(net, 100), "b", index=4)
     with pytest.raises(pps.UnsupportedError, match=r"net.ext_grid, row 0: is an infinite bus"):
         pps.simulate(net, events=dyn.Fault(1))
-    with pytest.raises(pps.UnsupportedError, match=r"net.switch, row 4: fuses"):
-        pps.simulate(net, events=dyn.Switch(4, closed=False))
+    assert pps.simulate(net, events=dyn.Switch(4, closed=False)).n_lost_buses == 1
     net.line.loc[1, "x_ohm_per_km"] = -400.0
     dyn.create_facts(net, "tcsc", "line", 1)
     with pytest.raises(pps.UnsupportedError, match=r"net.line, row 1: .*positive reactance"):

@@ -251,7 +251,7 @@ def test_an_sgen_steps_and_trips():
     events = [dyn.GenerationStep("sgen 5", p_mw=5, time_s=0), dyn.Trip("sgen 5", time_s=5)]
     result = pps.simulate(net, events=events)
     exported = result.branch_p_mw.sum(axis=1)
-    assert exported[5.0] == pytest.approx(80 + 15 * result.vm_pu.at[5.0, 0] ** 2, abs=1e-3)
+    assert exported[5.0] == pytest.approx(80 + 15, abs=1e-3)
     assert exported[10.0] == pytest.approx(80, abs=1e-3)
 
 

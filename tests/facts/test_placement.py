@@ -105,7 +105,9 @@ def test_sizing_rules_and_prices(system):
     run = dyn.Scenario(system, FAULT, end_s=11).run(
         dyn.make_devices(system.net, [{"device": "svc", "element": "bus", "element_index": 7}])
     )
-    assert cost(7, sizing="final", prices=in_mvar) == pytest.approx(abs(run.facts_q_mvar[-1, 0]))
+    assert cost(7, sizing="final", prices=in_mvar, min_size_mvar=0) == pytest.approx(
+        abs(run.facts_q_mvar[-1, 0])
+    )
     assert cost(7, sizing="rating") == pytest.approx(295.85 * 200 + 34.84)
     assert cost(
         7, sizing="rating", prices={"fixed": {"svc": 3484.01}}, devices={"svc": {"rating_mvar": 100}}

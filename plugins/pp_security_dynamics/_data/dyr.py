@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|/|[^\s,/'"]+|['"]""")
+_RECORD_START = re.compile(r"\s*\d+[\s,]+'[A-Za-z]\w{3,}\s*'")
 _UNIT_TABLES = ("ext_grid", "gen", "sgen")
 # These name a unit or a circuit, and may be letters.
 _LABELS = ("m", "circuit")
@@ -29,7 +30,7 @@ _LABELS = ("m", "circuit")
 _FAMILIES = {
     "machine": r"GEN(?!TRP)|CGEN|CSTATT?$|FRECHG",
     "converter": r"REGC|WT\dG|PVGU?\d|DERA",
-    "exciter": r"EX|ES[ADSU]|IEEE[TX]\d|IEE[TX]\d|(AC|DC|ST)\d+[A-Z]|REX|URST|BBSEX|CELIN|EMAC|IVOEX",
+    "exciter": r"S?EX|SCRX|ES[ADSU]|IEEE[TX]\d|IEE[TX]\d|(AC|DC|ST)\d+[A-Z]|REX|URST|BBSEX|CELIN|EMAC|IVOEX",
     "governor": r".*GOV|GAST|IEEEG|IEESGO|WS[HI]|HYG|WPID|URGS|URCSCT|CRCMGV|TURCZT|TWDM|WESGOV|H6E",
 }
 _ABOUT_NO_UNIT = "left out, as the net has no such unit"
@@ -42,15 +43,23 @@ class _Record(NamedTuple):
     model: str
     unit: str
     values: list[str]
+    closed: bool
+
+    @classmethod
+    def of(cls, line: int, words: list[str], closed: bool) -> _Record:
+        return cls(line, words[0], words[1].upper(), "".join(words[2:3]).upper(), words[3:], closed)
 
 
 def _records(path: Path) -> Iterator[_Record]:
-    """A record ends at a slash, and the rest of that line is a comment."""
+    """A record ends at a slash, after which the line is a comment; or, if that is lost, at the next one."""
     words: list[str] = []
     first = 0
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if line.lstrip().startswith(("@!", "//", "#")):
             continue
+        if len(words) > 2 and _RECORD_START.match(line) and not words[1].upper().startswith("USR"):
+            yield _Record.of(first, words, closed=False)
+            words = []
         for token in _TOKEN.findall(line):
             if token in ("'", '"'):
                 raise FileError(f"{path}, line {number}: a quotation mark is not closed")
@@ -61,7 +70,7 @@ def _records(path: Path) -> Iterator[_Record]:
             if len(words) == 1 and words != ["0"]:
                 raise FileError(f"{path}, line {first}: a record needs a bus and a model")
             if len(words) > 1:
-                yield _Record(first, words[0], words[1].upper(), "".join(words[2:3]).upper(), words[3:])
+                yield _Record.of(first, words, closed=True)
             words = []
             break
     if words and words != ["0"]:
@@ -123,15 +132,15 @@ def _remark(model: str, key: Key | None, instead: str) -> Row:
     return {**owner, "model": model, "instead": instead}
 
 
-def _stand_ins(lacking: list[tuple[str, Key]], filled: set[tuple[Key, str]]) -> Iterator[Row]:
-    for name, key in lacking:
+def _stand_ins(lacking: list[tuple[str, Key, str]], filled: set[tuple[Key, str]]) -> Iterator[Row]:
+    for name, key, reason in lacking:
         kind = next((kind for kind, pattern in _FAMILIES.items() if re.match(pattern, name)), "")
         where = "source" if kind in ("machine", "converter") else kind
         if not kind or (key, where) in filled:
-            yield _remark(name, key, "not modelled, and nothing takes its place")
+            yield _remark(name, key, f"{reason}, and nothing takes its place")
             continue
         filled.add((key, where))
-        yield _remark(name, key, f"not modelled, so a typical {kind} is assumed")
+        yield _remark(name, key, f"{reason}, so a typical {kind} is assumed")
         yield _typical(kind, key)
 
 
@@ -153,17 +162,19 @@ def dyr_changes(net: pandapowerNet, path: Path) -> dict[str, Any]:
     """The entries of the net that hold the file's records. A warning lists those that are not modelled."""
     known, units = models.known_models(), _units(net)
     rows: list[Row] = []
-    lacking: list[tuple[str, Key]] = []
+    lacking: list[tuple[str, Key, str]] = []
     lines: dict[tuple[Key, str], int] = {}
     for record in _records(path):
         name, key = record.model, units.get((record.bus.lstrip("+0") or "0", record.unit))
         if name.startswith("USR") and record.values:
             name = record.values[0].upper()
         if name != record.model or name not in known or known[name].kind == "load":
-            lacking += [(name, key)] if key else []
+            lacking += [(name, key, "not modelled")] if key else []
             rows += [] if key else [_remark(name, None, "not modelled, and nothing takes its place")]
         elif key is None:
             rows.append(_remark(name, None, _ABOUT_NO_UNIT))
+        elif not record.closed and len(record.values) < len(known[name].parameters.split()):
+            lacking.append((name, key, f"cut short on line {record.line}"))
         else:
             model = known[name]
             try:

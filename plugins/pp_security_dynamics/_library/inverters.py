@@ -140,7 +140,8 @@ def repca1(p: Parameters, u: Unit) -> tuple[Value, Value]:
 def typical_inverter(p: Parameters, u: Unit) -> None:
     """Constant P and Q within a current limit. Outside a band it adds reactive current, which comes first."""
     power, vm0 = u.v0 * u.i0.conj(), u.vm.start
-    imax = np.maximum(p.imax, 1.05 * np.abs(u.i0))
+    # Where the output stands in for the rating, a higher order must raise that too.
+    imax = (greater(u.step, 0.0) * p.unrated + 1) * np.maximum(p.imax, 1.05 * np.abs(u.i0))
     vm = greater(u.lag("vm", u.vm, p.trv), _LEAST_VM_PU)
     iq = between(power.imag / vm + deadband(vm0 - vm, -p.band, p.band) * p.kqv, -imax, imax)
     room = root(imax**2 - iq**2)
@@ -185,6 +186,11 @@ MODELS = (
         repca1,
     ),
     DynamicModel(
-        "INVERTER", "converter", " ".join(_TYPICAL), typical_inverter, positive="imax tg", defaults=_TYPICAL
+        "INVERTER",
+        "converter",
+        " ".join(_TYPICAL),
+        typical_inverter,
+        positive="imax tg",
+        defaults=_TYPICAL | {"unrated": 0.0},
     ),
 )

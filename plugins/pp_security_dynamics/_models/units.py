@@ -110,6 +110,7 @@ class Units:
                 member.sn_mva = output_mva
             elif source.get("assumed") and "sn_mva" not in source:
                 member.sn_mva = float(np.fmax(sn_mva, output_mva))
+                source["unrated"] = float(not sn_mva >= output_mva)
             elif not member.sn_mva > 0:
                 problem = f"needs a rating, as the base of its {source['model']}"
                 raise DataError(problem, table=member.key[0], column="sn_mva", rows=[member.key[1]])

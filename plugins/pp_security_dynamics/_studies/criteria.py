@@ -21,6 +21,7 @@ _LEAST_SWING_PU = 2e-5
 # Each of the two windows that show the decay must hold about one slow swing.
 _LEAST_WINDOW_S, _LEAST_SAMPLES = 2.0, 20
 _FINAL_WINDOW_S = 1.0
+_RIPPLE_PU = 0.01
 _MOST_MISMATCH_PU = 0.01
 
 
@@ -120,6 +121,11 @@ def _judged_parts(run: Trajectory) -> tuple[np.ndarray, list[tuple[np.ndarray, n
     return np.flatnonzero(judged & (system.grid.node_bus >= 0)), groups
 
 
+def _ends_early(run: Trajectory, criteria: DynamicCriteria) -> bool:
+    since_s = run.stopped_s - run.scenario._times[-1][0]
+    return bool(run.scenario.events) and since_s < criteria.recovery_s
+
+
 def _voltages(run: Trajectory, nodes: np.ndarray, criteria: DynamicCriteria) -> Iterator[Check]:
     if not len(nodes):
         yield _unchecked("final_voltage", "no bus has supply")
@@ -136,17 +142,27 @@ def _voltages(run: Trajectory, nodes: np.ndarray, criteria: DynamicCriteria) -> 
         vm_pu = np.abs(run.voltages[np.ix_(late, nodes)])
         # A bus that an event brings back had no voltage to recover before.
         sample, node = np.unravel_index(np.where(vm_pu > 0, vm_pu, np.inf).argmin(), vm_pu.shape)
-        low, limit = vm_pu[sample, node], criteria.recovery_vm_pu
-        detail = f"bus {buses[node]} is at {low:.3f} pu at {time_s[late[sample]]:.2f} s"
-        yield _check("voltage_recovery", low >= limit, low, limit, detail)
-    else:
-        yield _unchecked("voltage_recovery", f"the run ends within {criteria.recovery_s:g} s of an event")
+        least, limit = vm_pu[sample, node], criteria.recovery_vm_pu
+        detail = f"bus {buses[node]} is at {least:.3f} pu at {time_s[late[sample]]:.2f} s"
+        yield _check("voltage_recovery", least >= limit, least, limit, detail)
     last = np.abs(run.voltages[-1, nodes])
-    room = np.minimum(last - criteria.min_vm_pu, criteria.max_vm_pu - last)
+    if _ends_early(run, criteria):
+        # In mid-swing the band means nothing, but a voltage that has not come back is no pass.
+        if (least := last.min()) < criteria.recovery_vm_pu:
+            detail = f"bus {buses[last.argmin()]} ends at {least:.3f} pu"
+            yield _check("final_voltage", False, least, criteria.recovery_vm_pu, detail)
+        else:
+            yield _unchecked("final_voltage", f"the run ends within {criteria.recovery_s:g} s of an event")
+        return
+    first = np.clip(np.abs(run.voltages[0, nodes]), criteria.min_vm_pu, criteria.max_vm_pu)
+    # A set point on the band's edge must not fail for a ripple.
+    low = np.minimum(criteria.min_vm_pu, first - _RIPPLE_PU)
+    high = np.maximum(criteria.max_vm_pu, first + _RIPPLE_PU)
+    room = np.minimum(last - low, high - last)
     worst = int(room.argmin())
-    limit = criteria.min_vm_pu if last[worst] - criteria.min_vm_pu == room[worst] else criteria.max_vm_pu
+    limit = low[worst] if last[worst] - low[worst] == room[worst] else high[worst]
     detail = f"bus {buses[worst]} ends at {last[worst]:.3f} pu"
-    yield _check("final_voltage", room[worst] >= -1e-6, last[worst], limit, detail)
+    yield _check("final_voltage", room[worst] >= 0, last[worst], limit, detail)
 
 
 def _frequencies(
@@ -162,6 +178,9 @@ def _frequencies(
         ("frequency", slip.ravel(), criteria.frequency_percent, "reaches"),
         ("final_frequency", final, criteria.final_frequency_percent, "ends at"),
     ):
+        if name == "final_frequency" and _ends_early(run, criteria):
+            yield _unchecked(name, f"the run ends within {criteria.recovery_s:g} s of an event")
+            return
         worst = values[np.abs(values).argmax()]
         value_hz, limit_hz = f_hz * (1 + worst), f_hz * (1 + math.copysign(percent / 100, worst))
         yield _check(name, 100 * abs(worst) <= percent, value_hz, limit_hz, f"it {verb} {value_hz:.2f} Hz")
