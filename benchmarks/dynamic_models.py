@@ -29,6 +29,10 @@ from dynamics import records  # noqa: E402
 def peer(**job):
     with tempfile.TemporaryDirectory() as folder:
         out, path = Path(folder) / "out.npz", Path(folder) / "job.json"
+        # ANDES needs the whole header, which some files cut short.
+        body = Path(job["raw"]).read_text().partition("\n")[2]
+        job["raw"] = Path(folder) / "grid.raw"
+        job["raw"].write_text("0, 100.0, 33, 0, 1, 60.0\n" + body)
         path.write_text(json.dumps(job | {"out": out}, default=str))
         command = [os.environ.get("ANDES_PYTHON", sys.executable), HERE / "_andes.py", path]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
@@ -96,7 +100,7 @@ def speed():
         start = time.process_time()
         run = scenario.run()
         times.append(time.process_time() - start)
-    ends = net.line.loc[line, ["from_bus", "to_bus"]].tolist()
+    ends = [int(net.line.at[line, end]) for end in ("from_bus", "to_bus")]
     print(f"  line {ends}, {flows[line]:.0f} MW: {min(times):.2f} s at 5 ms; {run.status}", flush=True)
     for label, step in (("its default step of 33 ms", {}), ("the same step", {"step_s": 0.005})):
         theirs = peer(raw=raw, dyr=dyr, trip=ends, end_s=10, **step)

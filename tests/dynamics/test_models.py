@@ -199,11 +199,13 @@ def test_a_zip_load_follows_its_voltage(shares, exponent):
 def test_an_sgen_without_data_is_a_current_limited_inverter_and_says_so():
     net = single_machine()
     pp.create_sgen(net, 0, 18.0, sn_mva=20.0)
-    result = pps.simulate(net, events=dyn.Fault(0, duration_s=0.3, x_pu=0.05), end_s=1.3001)
-    output = result.signals["sgen", 0]
-    current = np.hypot(output.p_mw, output.q_mvar) / 20 / result.vm_pu[0]
-    assert current.max() == pytest.approx(1.1, abs=0.01)
-    assert output.q_mvar[1.3] / 20 / result.vm_pu[0][1.3] == pytest.approx(1.1, abs=0.02)
+    net.machine["h_s"] = 1e4
+    result = pps.simulate(net, events=dyn.Fault(0, duration_s=0.3, x_pu=0.45), end_s=2)
+    vm, output = result.vm_pu[0][1.3], result.signals["sgen", 0].loc[1.3] / 20
+    iq = 2 * (0.9 - vm)
+    assert 0.9 / vm > np.sqrt(1.1**2 - iq**2)
+    assert output.q_mvar / vm == pytest.approx(iq, abs=1e-3)
+    assert output.p_mw / vm == pytest.approx(np.sqrt(1.1**2 - iq**2) * min(1, vm / 0.4 - 1), abs=1e-3)
     assert result.assumed
     assert "inverter is assumed for 1 unit" in result.summary()
 

@@ -78,7 +78,7 @@ def _records(path: Path) -> Iterator[_Record]:
 
 
 def _units(net: pandapowerNet) -> dict[tuple[str, str], Key]:
-    """Units by bus and id. Those without an id are numbered from 1 at each bus, in the order of their file."""
+    """Units by bus and id. Those without an id count from 1 at each bus, in the order of their file."""
     found: list[tuple[float, str, Any, Key]] = []
     for table in _UNIT_TABLES:
         rows = net[table].reindex(columns=["bus", "unit", "type", "file_row"])

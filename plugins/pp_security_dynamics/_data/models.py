@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -97,7 +98,7 @@ def checked(row: Row, models: Mapping[str, DynamicModel]) -> Row:
     row = {**model.defaults, **row, "model": name}
     for parameter in model.names:
         value = row.get(parameter, np.nan)
-        if not isinstance(value, float | numbers.Real) or not abs(value) < np.inf:
+        if not isinstance(value, float | numbers.Real) or not math.isfinite(value):
             raise ValueError(f"{name} needs a finite number for {parameter}, not {value!r}")
     for parameter in model.positive.split():
         if row[parameter] <= 0:

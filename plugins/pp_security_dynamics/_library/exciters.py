@@ -100,7 +100,7 @@ def esst4b(p: Parameters, u: Unit) -> Value:
     vm0 = u.efd0 / initial(vb)
     vr0 = p.kg * u.efd0 + (0.0 if p.kim else vm0 / p.kpm)
     vr = u.lag("va", u.pi("vr", _error(u, 0.0, p.tr), p.kpr, p.kir, vr0, p.vrmin, p.vrmax), p.ta)
-    integral = u.state("inner", vm0, p.vmmin, p.vmmax) if p.kim else 0.0
+    integral: Value = u.state("inner", vm0, p.vmmin, p.vmmax) if p.kim else 0.0
     # The loop through KG and KPM is algebraic, and this is its solution.
     efd = vb * u.limit("inner", (vr * p.kpm + integral) / (vb * (p.kpm * p.kg) + 1), p.vmmin, p.vmmax)
     if p.kim:

@@ -22,7 +22,7 @@ def _axis(
     """
     leak = x1 - p.xl
     transient = u.state(f"e1{'q' if axis == 'd' else 'd'}", emf0 + (x1 - p.x2) * current.start)
-    if not x1 != p.x2:
+    if x1 == p.x2:
         return transient, transient, transient + current * (x - x1)
     damper = u.state(f"psi_{axis}", transient.start - leak * current.start)
     gap = transient - damper

@@ -99,8 +99,8 @@ class Linked:
             first += unit.count
         self._registers = np.concatenate(linker.values)
         self._code = [np.array(lines, dtype=np.uint64).reshape(-1, 6) for lines in linker.code.values()]
-        self.x = np.append(self._registers[:count], np.zeros(-count % layout.N_STATES))
-        self.x = self.x.reshape(-1, layout.N_STATES)
+        filled = np.append(self._registers[:count], np.zeros(-count % layout.N_STATES))
+        self.x = filled.reshape(-1, layout.N_STATES)
         self.is_machine = np.array([member.kind == "machine" for member in self.members], dtype=bool)
         self.position = {member.key: k for k, member in enumerate(self.members)}
 
@@ -163,7 +163,9 @@ class Linked:
         registers[ports["step"]] = stage.unit_step
         injectors = ports[~self.is_machine]
         return layout.Program(
-            *self._code,
+            before_network=self._code[0],
+            with_network=self._code[1],
+            after_network=self._code[2],
             registers=registers,
             states=states,
             first_row=first_row,

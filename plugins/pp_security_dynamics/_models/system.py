@@ -180,7 +180,8 @@ class DynamicSystem:
     def initial_state(self) -> pd.DataFrame:
         """Each running machine's output, rotor angle and field voltage, under its index in `net.machine`.
 
-        Those with standard models are numbered on from there. A classical machine's `efd_pu` is its internal voltage.
+        Those with standard models are numbered on from there. A classical machine's `efd_pu`
+        is its internal voltage.
         """
         machines, labels, power_mva = self._machines, self.machines, self._machines.power_mva
         columns = {

@@ -101,8 +101,8 @@ def critical_duration(
 
     def is_stable(duration_s: float) -> bool:
         nonlocal system
-        timing = {"end_s": end_s, "sample_s": end_s, "max_angle_degree": max_angle_degree}
-        run = Scenario(system, replace(fault, duration_s=duration_s), **timing).run()
+        trial = replace(fault, duration_s=duration_s)
+        run = Scenario(system, trial, end_s=end_s, sample_s=end_s, max_angle_degree=max_angle_degree).run()
         # Buses that the trip parts are then parted once.
         system = run.scenario.system
         if run.status == "diverged":

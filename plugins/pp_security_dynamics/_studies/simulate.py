@@ -165,7 +165,7 @@ class SimulationResult(DynamicResult):
             "lost_synchronism": f"synchronism is lost at {self.stopped_s:g} s",
             "diverged": f"numerical failure at {self.stopped_s:g} s, which says nothing about stability",
         }[self.status]
-        lines = [f"Simulation: {'insecure, though ' if self.stable and self.insecure else ''}{headline}"]
+        lines = [f"Simulation: {'insecure; ' if self.stable and self.insecure else ''}{headline}"]
         for status in ("violated", "not_checked") if self.stable else ():
             found = self._with_status(status)
             lines += [f"{name} {status.replace('_', ' ')}: {detail}" for name, detail in found.items()]

@@ -26,8 +26,13 @@ def faults(context: Context) -> Part:
         return Part(status="not_needed", reason="The net has no dynamic data, so no fault was simulated.")
     if not context.solvable:
         return UNSOLVABLE
-    budget = {"max_seconds": context.seconds_left, "n_jobs": context.n_jobs}
-    result = screen_faults(context.grid, duration_s=_DURATION_S, flow=context.flow, **budget)
+    result = screen_faults(
+        context.grid,
+        duration_s=_DURATION_S,
+        flow=context.flow,
+        max_seconds=context.seconds_left,
+        n_jobs=context.n_jobs,
+    )
     rows = result.faults.assign(
         trip=[outage_label(trip, net) for trip in result.faults["trip"]],
         breach=result.faults["status"].isin(list(_OUTCOMES)),
