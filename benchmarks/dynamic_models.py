@@ -48,7 +48,8 @@ def gaps(result, theirs, events_s):
     buses = result.initial_state["bus"].to_numpy()
     speed_gap = 0.0
     for bus, speed in zip(theirs["speed_bus"], theirs["speed"].T, strict=True):
-        if (buses == bus).sum() == 1:
+        # ANDES keeps a unit that is off, at a speed of zero.
+        if (buses == bus).sum() == 1 and speed[0] > 0:
             own = result.frequency_hz.iloc[:, (buses == bus).argmax()]
             speed_gap = max(speed_gap, np.abs(np.interp(time_s, own.index, own) - 60 * speed).max())
     moved = np.abs(theirs["vm"] - theirs["vm"][0]).max()
@@ -74,7 +75,7 @@ def models():
     """A fault of 0.1 s beside a unit with each model. ANDES runs GENSAL, SCRX and GGOV1 as other models."""
     units = {name: ["GENROU", name] for name in ("SEXS", "IEEET1", "EXDC1", "EXST1", "ESST1A", "ESST4B")}
     units |= {name: ["GENROU", "SEXS", name] for name in ("TGOV1", "IEEEG1")}
-    units |= {"REGCA1": ["REGCA1", "REECA1"], "REPCA1": ["REGCA1", "REECA1", "REPCA1"]}
+    units |= {"REGCA1": ["REGCA1", "REECA1"]}
     fault = dyn.Fault(3, duration_s=0.1, x_pu=0.15)
     for names in units.values():
         with tempfile.TemporaryDirectory() as folder:

@@ -37,7 +37,9 @@ def kundur():
     net = pps.cases.load("kundur")
     net.pss["in_service"] = False
     fault = Fault(8, duration_s=0.1, trip=sites(net, ["8-9b"]))
-    problem = Rescored(net, disturbances=fault, candidates=sites(net, ["7", "8", "9", "6-7", "7-8a", "8-9a"]))
+    candidates = sites(net, ["7", "8", "9", "6-7", "7-8a", "8-9a"])
+    # The reference has no least size.
+    problem = Rescored(net, disturbances=fault, candidates=candidates, min_size_mvar=0)
     start = time.process_time()
     minimize(problem, "exhaustive")
     print(f"  729 plans in {time.process_time() - start:.1f} s of CPU")

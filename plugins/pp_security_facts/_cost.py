@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pp_security import OptionError
 from pp_security.errors import suggestion
-from pp_security_dynamics import Trajectory
+from pp_security_dynamics import DynamicSystem, Trajectory
 from pp_security_facts._objectives import require_amounts
 
 Sizing: TypeAlias = Literal["peak", "final", "rating"]
@@ -26,6 +26,7 @@ _FIXED = {"svc": 34.84, "tcsc": 34.84, "statcom": 43.55, "sssc": 43.55}
 _SHARE_OF_SVC = {"capacitor": 0.2, "reactor": 0.2, "series_capacitor": 0.4}
 _PER_MVAR |= {device: round(share * _PER_MVAR["svc"], 2) for device, share in _SHARE_OF_SVC.items()}
 _FIXED |= dict.fromkeys(_SHARE_OF_SVC, _FIXED["svc"])
+_LEAST_SIZE_MVAR, _LEAST_SIZE_PER_LOAD = 20.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +80,13 @@ class Prices:
             )
         largest = np.atleast_2d(np.asarray(sizes_mvar, dtype=float)).max(axis=0)
         return largest * [self.per_mvar[d] for d in devices] + [self.fixed[d] for d in devices]
+
+
+def least_size_mvar(system: DynamicSystem) -> float:
+    """The smallest device that is built by default, scaled down for a small grid."""
+    injections = system.grid.injections
+    load_mw = np.maximum(-injections.power.real[injections.in_service], 0).sum() * system.grid.base_mva
+    return float(min(_LEAST_SIZE_MVAR, _LEAST_SIZE_PER_LOAD * load_mw or _LEAST_SIZE_MVAR))
 
 
 def sizes_mvar(run: Trajectory, sizing: Sizing) -> np.ndarray:

@@ -19,7 +19,7 @@ from pp_security_dynamics import DynamicSystem
 from pp_security_facts import _candidates
 from pp_security_facts._assessor import Assessor, find_objective
 from pp_security_facts._candidates import BranchCriterion, Candidates, DeviceTypes
-from pp_security_facts._cost import Prices, ScoreForm, Sizing, plan_score
+from pp_security_facts._cost import Prices, ScoreForm, Sizing, least_size_mvar, plan_score
 from pp_security_facts._disturbances import Disturbance, Disturbances, read_disturbances, trial_faults
 from pp_security_facts._fixed import AnyDevice
 from pp_security_facts._objectives import require_amounts
@@ -69,7 +69,7 @@ class FactsProblem(Problem):
         cost_divisor: float = 1e4,
         score_form: ScoreForm = "norm",
         sizing: Sizing = "peak",
-        min_size_mvar: float = 5.0,
+        min_size_mvar: float | None = None,
         prices: Prices | Mapping[str, Any] | None = None,
         budget: float | None = None,
         max_devices: int | None = None,
@@ -80,13 +80,14 @@ class FactsProblem(Problem):
         flow: Flow = None,
     ) -> None:
         _check(cost_divisor, score_form, sizing, budget, branch_criterion)
-        require_amounts("place_facts", min_size_mvar=min_size_mvar)
+        require_amounts("place_facts", min_size_mvar=0 if min_size_mvar is None else min_size_mvar)
         require_whole(0, optional=True, max_devices=max_devices)
         self.cost_divisor, self.score_form, self.budget = float(cost_divisor), score_form, budget
         self.prices, objective = _prices(prices), find_objective(objective)
         types = _candidates.device_types(devices, objective)
         given = None if disturbances is None else read_disturbances(disturbances)
         self.system = system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
+        min_size_mvar = least_size_mvar(system) if min_size_mvar is None else min_size_mvar
         settings = (objective, sizing, end_s, step_s, min_size_mvar)
         self.disturbances = given or _worst(
             Assessor(system, trial_faults(system, system.power_flow()), *settings)

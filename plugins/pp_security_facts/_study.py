@@ -40,7 +40,7 @@ def place_facts(
     cost_divisor: float = 1e4,
     score_form: ScoreForm = "norm",
     sizing: Sizing = "peak",
-    min_size_mvar: float = 5.0,
+    min_size_mvar: float | None = None,
     prices: Prices | Mapping[str, Any] | None = None,
     budget: float | None = None,
     max_devices: int | None = None,
@@ -76,7 +76,8 @@ def place_facts(
         cost_divisor: The investment that weighs as much as one point of penalty. inf ignores cost.
         score_form: Whether penalty and investment are joined by their norm, as published, or by their sum.
         sizing: A device's size: its peak output after the clearing, its final output, or its rating.
-        min_size_mvar: The least size that is built, and paid for.
+        min_size_mvar: The least size that is built, and paid for. By default 20, or a tenth of the load if
+            that is less.
         prices: `per_mvar` and `fixed` by device type, `currency`, and its `exchange_rate` for the default
             prices, which are the thesis's in kBRL.
         budget: The most that a plan may cost.

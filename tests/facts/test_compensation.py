@@ -8,9 +8,17 @@ import pytest
 
 import pp_security as pps
 import pp_security_dynamics as dyn
-from dynamics.systems import case
+from dynamics.systems import branch, case
 from facts.two_areas import FAULT, SMALL
 from pp_security_facts import FactsProblem, Prices, QualityIndex
+
+
+def test_devices_that_only_nudge_a_voltage_lose_to_one_that_holds_it():
+    net = case("ieee14")
+    fault = dyn.Fault(5, duration_s=0.15, trip=branch(net, "5-6"))
+    options = {"disturbances": fault, "candidates": "bus 14, line 11, line 12", "end_s": 11}
+    assert pps.place_facts(net, min_size_mvar=0, **options).plan.size_mvar.max() < 5
+    assert pps.place_facts(net, **options).plan.element.tolist() == ["bus"]
 
 
 def test_a_device_is_paid_for_at_its_least_size():

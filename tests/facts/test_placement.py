@@ -32,7 +32,8 @@ def test_apply_lets_simulate_repeat_the_result(result):
     assert net.facts.device.tolist() == result.plan.device.tolist() == ["svc", "sssc", "sssc"]
     repeated = pps.simulate(net, events=FAULT, end_s=11, sample_s=0.005)
     np.testing.assert_allclose(repeated.vm_pu, result.after().vm_pu, atol=1e-9)
-    np.testing.assert_allclose(repeated.facts_q_mvar.loc[1.1 + 1e-8 :].abs().max(), result.plan.size_mvar)
+    peaks_mvar = repeated.facts_q_mvar.loc[1.1 + 1e-8 :].abs().max()
+    np.testing.assert_allclose(peaks_mvar.clip(lower=20), result.plan.size_mvar)
 
     again = pps.place_facts(net, **SMALL | {"candidates": ["bus 9"]})
     assert again.bare_penalty == pytest.approx(result.penalty)

@@ -34,8 +34,13 @@ def study(system):
 @pytest.fixture(scope="module")
 def every_plan():
     net, fault = study("kundur")
+    # The reference has no least size.
     return pps.place_facts(
-        net, disturbances=fault, candidates=[site(net, name) for name in SITES], cost_divisor=np.inf
+        net,
+        disturbances=fault,
+        candidates=[site(net, name) for name in SITES],
+        cost_divisor=np.inf,
+        min_size_mvar=0,
     )
 
 
