@@ -18,6 +18,6 @@ BUILT_IN = (
     Section("n1", "Single outages", single_outages, 40, time_share=0.7, optional=False),
     Section("n1_margin", "Margin after an outage", outage_margins, 50, time_share=0.7, optional=False),
     Section("n2", "Double outages", double_outages, 60),
+    Section("faults", "Faults", faults, 65),
     Section("plan", "Corrective plan", plan, 70, time_share=0.6),
-    Section("faults", "Faults", faults, 80, time_share=0.9),
 )
