@@ -32,7 +32,8 @@ def test_apply_lets_simulate_repeat_the_result(result):
     assert net.facts.device.tolist() == result.plan.device.tolist() == ["svc", "sssc", "sssc"]
     repeated = pps.simulate(net, events=FAULT, end_s=11, sample_s=0.005)
     np.testing.assert_allclose(repeated.vm_pu, result.after().vm_pu, atol=1e-9)
-    np.testing.assert_allclose(repeated.facts_q_mvar.loc[1.1 + 1e-8 :].abs().max(), result.plan.size_mvar)
+    peaks_mvar = repeated.facts_q_mvar.loc[1.1 + 1e-8 :].abs().max()
+    np.testing.assert_allclose(peaks_mvar.clip(lower=20), result.plan.size_mvar)
 
     again = pps.place_facts(net, **SMALL | {"candidates": ["bus 9"]})
     assert again.bare_penalty == pytest.approx(result.penalty)
@@ -105,7 +106,9 @@ def test_sizing_rules_and_prices(system):
     run = dyn.Scenario(system, FAULT, end_s=11).run(
         dyn.make_devices(system.net, [{"device": "svc", "element": "bus", "element_index": 7}])
     )
-    assert cost(7, sizing="final", prices=in_mvar) == pytest.approx(abs(run.facts_q_mvar[-1, 0]))
+    assert cost(7, sizing="final", prices=in_mvar, min_size_mvar=0) == pytest.approx(
+        abs(run.facts_q_mvar[-1, 0])
+    )
     assert cost(7, sizing="rating") == pytest.approx(295.85 * 200 + 34.84)
     assert cost(
         7, sizing="rating", prices={"fixed": {"svc": 3484.01}}, devices={"svc": {"rating_mvar": 100}}
