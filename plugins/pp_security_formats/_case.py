@@ -84,6 +84,8 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "is_fixed": False,
         "slack_weight": 0.0,
         **dict.fromkeys(("min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw", "sn_mva"), nan),
+        # For dynamics: the stored Q of a unit that holds a voltage, and its impedance on its own base.
+        **dict.fromkeys(("scheduled_q_mvar", "source_r_pu", "source_x_pu"), nan),
     },
     "shunt": {
         "bus": 0,

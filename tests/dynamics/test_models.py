@@ -262,10 +262,7 @@ def test_the_curves_of_psse_are_met(reference_data, name):
 @pytest.mark.filterwarnings("ignore::pp_security.SecurityWarning")
 def test_real_files_start_flat_and_ride_through_a_line_trip(reference_data, raw, dyr):
     folder = reference_data / "real-files"
-    try:
-        net = pps.read_net(folder / f"{raw}.raw")
-    except pps.FileError as error:
-        pytest.skip(f"the grid cannot be read: {error}")
+    net = pps.read_net(folder / f"{raw}.raw")
     system = dyn.DynamicSystem(net, data=folder / f"{dyr}.dyr", flow="realistic")
     twins = net.line.index[net.line.duplicated(["from_bus", "to_bus"]) & net.line.in_service]
     line = psse.line_flows_mw(system)[twins].idxmax()

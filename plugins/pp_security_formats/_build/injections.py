@@ -10,6 +10,7 @@ from pp_security_formats._build.frames import append, optional_bus
 from pp_security_formats._case import ISOLATED, PV, SLACK, Case
 
 _UNIT_COLUMNS = "name bus in_service unit fuel min_q_mvar max_q_mvar min_p_mw max_p_mw file_row"
+_UNIT_COLUMNS += " scheduled_q_mvar source_r_pu source_x_pu"
 
 
 def add_generators(
