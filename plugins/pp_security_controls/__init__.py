@@ -1,13 +1,17 @@
-"""Controls that raise the worst loading margin: shunts, taps, set points, redispatch and load shedding."""
+"""What to change: remedies that clear outages, and controls that raise the worst loading margin."""
 
 from collections.abc import Callable
 from typing import Any
 
 from pp_security import hookimpl
-from pp_security_controls._actions.control import Control, ControlKind
+from pp_security_controls._actions.control import Control, ControlKind, Span
 from pp_security_controls._actions.control import Hooks as _Hooks
-from pp_security_controls._actions.kinds import LoadShedding, Redispatch, SetPoints, ShuntSteps, Taps
+from pp_security_controls._actions.kinds import PhaseShifters, SetPoints, ShuntSteps, Taps
+from pp_security_controls._actions.power import Curtailment, LoadShedding, Redispatch, Storage
 from pp_security_controls._actions.space import NoControlError
+from pp_security_controls._actions.switching import Switching
+from pp_security_controls._remedies.result import RemediesResult
+from pp_security_controls._remedies.study import remedies
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._setup import ControlProblem
 from pp_security_controls._study import select_controls
@@ -17,12 +21,19 @@ __all__ = [
     "ControlKind",
     "ControlProblem",
     "ControlsResult",
+    "Curtailment",
     "LoadShedding",
     "NoControlError",
+    "PhaseShifters",
     "Redispatch",
+    "RemediesResult",
     "SetPoints",
     "ShuntSteps",
+    "Span",
+    "Storage",
+    "Switching",
     "Taps",
+    "remedies",
     "select_controls",
 ]
 
@@ -34,9 +45,19 @@ def register_hookspecs() -> list[type]:
 
 @hookimpl
 def register_studies() -> list[Callable[..., Any]]:
-    return [select_controls]
+    return [select_controls, remedies]
 
 
 @hookimpl
 def register_control_kinds() -> list[ControlKind]:
-    return [ShuntSteps(), Taps(), SetPoints(), Redispatch(), LoadShedding()]
+    return [
+        ShuntSteps(),
+        Taps(),
+        SetPoints(),
+        PhaseShifters(),
+        Redispatch(),
+        Curtailment(),
+        Storage(),
+        Switching(),
+        LoadShedding(),
+    ]

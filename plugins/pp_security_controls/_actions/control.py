@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 
-from pp_security import DataError, Grid, OptionError, Solver, hookspec
+from pp_security import DataError, Grid, OptionError, PluginError, Solver, hookspec
 from pp_security.errors import suggestion
 from pp_security.registry import default_registry
 
@@ -18,6 +19,23 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Cells = dict[tuple[str, int, str], Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Span:
+    """The range and the price of a control that can take any value, for `remedies`.
+
+    Attributes:
+        low, high: The range of the control's value.
+        cost, cost_per_unit: For changing it at all, and for each unit of its value, up or down.
+        curve: The running cost at each of an array of values. A change also costs the difference.
+    """
+
+    low: float
+    high: float
+    cost: float = 0.0
+    cost_per_unit: float = 0.0
+    curve: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,6 +48,7 @@ class Control(ABC):
         values: What it may become.
         costs: The cost of going to each of `values`, or one cost for all.
         last_resort: Use it only where the other controls cannot meet the limits, and as little as possible.
+        span: With one, `remedies` takes the control as continuous, and leaves `values` and `costs` aside.
     """
 
     table: str
@@ -39,6 +58,7 @@ class Control(ABC):
     values: Sequence[float]
     costs: float | Sequence[float] = 1.0
     last_resort: bool = False
+    span: Span | None = None
 
     @abstractmethod
     def set(self, solver: Solver, value: float) -> None:
@@ -64,14 +84,20 @@ class ControlKind(Protocol):
 class Hooks:
     @hookspec
     def register_control_kinds(self) -> list[ControlKind]:
-        """Kinds of control for `select_controls`, with their default settings. All plugins' answers count."""
+        """Kinds of control for `select_controls` and `remedies`, with default settings. All answers count."""
         raise NotImplementedError
 
 
 ControlsOption = str | ControlKind | Sequence[str | ControlKind] | Mapping[str, Any]
 
+# Where two kinds offer the same control, the earlier has it.
+_FIRST = ("redispatch", "phase_shifter")
+
 
 def resolve_kinds(controls: ControlsOption) -> list[ControlKind]:
+    if isinstance(controls, str) and controls == "all":
+        names = default_registry().names("register_control_kinds")
+        controls = [*(name for name in _FIRST if name in names), *sorted(set(names) - set(_FIRST))]
     if isinstance(controls, str):
         controls = [name.strip() for name in controls.split(",")]
     if isinstance(controls, Mapping):
@@ -107,6 +133,20 @@ def _configured(kind: Any, settings: Any) -> ControlKind:
         if name not in known:
             raise OptionError(f"the control {kind.name!r} has no setting {name!r}. {suggestion(name, known)}")
     return dataclasses.replace(kind, **fields) if fields else kind
+
+
+def controls_of(grid: Grid, kinds: Sequence[ControlKind]) -> list[tuple[str, Control]]:
+    """Each control with the name of its kind. One that two kinds offer goes to the first."""
+    found: dict[tuple[str, int, str], tuple[str, Control]] = {}
+    for kind in kinds:
+        for control in kind.controls(grid):
+            if not isinstance(control, Control):
+                raise PluginError(f"the control kind {kind.name!r} gave {control!r}, which is no Control")
+            place = control.table, control.index, control.column
+            if place in found and found[place][0] == kind.name:
+                raise OptionError("controls holds the {2} of {0} {1} twice".format(*place))
+            found.setdefault(place, (kind.name, control))
+    return list(found.values())
 
 
 def edited_tables(net: pandapowerNet, cells: Cells) -> dict[str, pd.DataFrame]:

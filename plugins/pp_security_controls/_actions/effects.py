@@ -5,7 +5,8 @@ So a kind of control needs no derivatives of its own to take part in the sensiti
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from pp_security_controls._actions.control import Control
 
 # For each quantity of `_quantities`: the rows that change, and by how much per unit of the control's value.
 Effect = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class Term(NamedTuple):
+    """Controls' effects on one quantity: a change of set point, or else of the power into a node."""
+
+    name: str
+    genes: np.ndarray
+    rows: np.ndarray  # of the elements; for branches, twice the row plus the end
+    nodes: np.ndarray
+    change: np.ndarray
 
 
 def _quantities(solver: Solver) -> dict[str, np.ndarray]:
@@ -40,7 +51,8 @@ class Probe:
 
     def effect(self, control: Control) -> Effect:
         """From the nearest setting that changes anything, or else the two ends. Empty if none does."""
-        others = sorted(set(control.values) - {control.present}, key=lambda v: abs(v - control.present))
+        ends = (control.span.low, control.span.high) if control.span and not len(control.values) else ()
+        others = sorted({*control.values, *ends} - {control.present}, key=lambda v: abs(v - control.present))
         for value in dict.fromkeys([*others[:1], min(others), max(others)] if others else []):
             self._solver.reset()
             control.set(self._solver, value)
@@ -68,6 +80,39 @@ class Effects:
             pieces = [(np.full(len(rows), gene), rows, change) for gene, rows, change in found]
             self._parts[name] = tuple(np.concatenate(column) for column in zip(*pieces, strict=True))
 
+    def terms(self, solver: Solver, voltages: np.ndarray) -> Iterator[Term]:
+        """What a unit of each control does at the nodes of a solver, while its voltages stand still."""
+        grid, state, v = solver.grid, solver.state, np.nan_to_num(voltages)
+        for name, (genes, rows, change) in self._parts.items():
+            if name == "branch":
+                ends = grid.branches.nodes[rows]
+                currents = np.einsum("kij,kj->ki", change.reshape(-1, 2, 2), v[ends])
+                lost = grid.branches.in_service[rows] & ~state.branch_on[rows]
+                power = -v[ends] * currents.conj() * ~lost[:, None]
+                yield Term(
+                    name, genes.repeat(2), (2 * rows[:, None] + [0, 1]).ravel(), ends.ravel(), power.ravel()
+                )
+            elif name in ("set_point", "source"):
+                yield Term(name, genes, rows, grid.sources.node[rows], change * state.source_on[rows])
+            elif name == "injection":
+                yield Term(name, genes, rows, grid.injections.node[rows], change * state.injection_on[rows])
+            elif name == "shunt":
+                nodes, lost = grid.shunts.node[rows], grid.shunts.in_service[rows] & ~state.shunt_on[rows]
+                yield Term(name, genes, rows, nodes, -(np.abs(v[nodes]) ** 2) * change.conj() * ~lost)
+            else:
+                # A bus outage numbers the nodes anew.
+                nodes = grid.nodes(self._grid.node_bus[rows])
+                power = change if name == "added_power" else -(np.abs(v[nodes]) ** 2) * change.conj()
+                yield Term(name, genes, rows, nodes, power)
+
+    def power_mw(self) -> np.ndarray:
+        """The active power that a unit of each control feeds in."""
+        power = np.zeros(self._count)
+        for name in {"source", "injection", "added_power"} & set(self._parts):
+            genes, _, change = self._parts[name]
+            power += np.bincount(genes, change.real, self._count)
+        return power * self._grid.base_mva
+
     def slopes(
         self,
         solver: Solver,
@@ -81,27 +126,9 @@ class Effects:
 
         A change of load is taken to grow with the `multiplier`. This only ranks moves, so it may be rough.
         """
-        grid, state, v = solver.grid, solver.state, np.nan_to_num(voltages)
         weight, slopes = np.nan_to_num(per_p - 1j * per_q), np.zeros(self._count)
-        for name, (genes, rows, change) in self._parts.items():
-            if name == "branch":
-                ends = grid.branches.nodes[rows]
-                currents = np.einsum("kij,kj->ki", change.reshape(-1, 2, 2), v[ends])
-                lost = grid.branches.in_service[rows] & ~state.branch_on[rows]
-                gain = -(weight[ends] * v[ends] * currents.conj()).sum(axis=1) * ~lost
-            elif name == "set_point":
-                gain = np.nan_to_num(per_vm_set)[grid.sources.node[rows]] * change * state.source_on[rows]
-            elif name == "injection":
-                gain = weight[grid.injections.node[rows]] * change * multiplier * state.injection_on[rows]
-            elif name == "source":
-                gain = weight[grid.sources.node[rows]] * change * state.source_on[rows]
-            elif name == "shunt":
-                nodes, lost = grid.shunts.node[rows], grid.shunts.in_service[rows] & ~state.shunt_on[rows]
-                gain = -weight[nodes] * np.abs(v[nodes]) ** 2 * change.conj() * ~lost
-            else:
-                # A bus outage numbers the nodes anew.
-                nodes = grid.nodes(self._grid.node_bus[rows])
-                power = change if name == "added_power" else -(np.abs(v[nodes]) ** 2) * change.conj()
-                gain = weight[nodes] * power
-            slopes += np.bincount(genes, gain.real, self._count)
+        for term in self.terms(solver, voltages):
+            per_unit = np.nan_to_num(per_vm_set) if term.name == "set_point" else weight
+            gain = per_unit[term.nodes] * term.change * (multiplier if term.name == "injection" else 1.0)
+            slopes += np.bincount(term.genes, gain.real, self._count)
         return slopes

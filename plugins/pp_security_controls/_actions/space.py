@@ -12,9 +12,10 @@ import pandas as pd
 from pp_security import Grid, OptionError, PluginError
 from pp_security.errors import listing, warn
 from pp_security.search import Vectors
-from pp_security_controls._actions.control import Cells, Control, ControlKind
+from pp_security_controls._actions.control import Cells, Control, ControlKind, controls_of
 from pp_security_controls._actions.effects import Effects, Probe
 from pp_security_controls._actions.kinds import ShuntStep
+from pp_security_controls._actions.switching import Switch
 
 _NO_TAP_EFFECT = (
     "moving it has no effect in pandapower; "
@@ -42,7 +43,7 @@ class Space:
         self.controls: list[Control] = []
         self._kinds: list[str] = []
         self._collect(kinds)
-        settings = [_settings(control) for control in self.controls]
+        settings = [settings_of(control) for control in self.controls]
         self.upper = np.array([len(values) - 1 for values, _ in settings])
         self.genes = np.arange(len(settings))
         self.values, self.costs = (self._padded(column) for column in zip(*settings, strict=True))
@@ -56,21 +57,15 @@ class Space:
         self.last_resort = np.array([control.last_resort for control in self.controls])
 
     def _collect(self, kinds: Sequence[ControlKind]) -> None:
-        probe, effects, ignored, seen = Probe(self.grid), [], [], set()
-        for kind in kinds:
-            for control in kind.controls(self.grid):
-                if not isinstance(control, Control):
-                    raise PluginError(f"the control kind {kind.name!r} gave {control!r}, which is no Control")
-                if (place := (control.table, control.index, control.column)) in seen:
-                    raise OptionError("controls holds the {2} of {0} {1} twice".format(*place))
-                seen.add(place)
-                movable = len(_settings(control)[0]) > 1
-                if movable and (effect := probe.effect(control)):
-                    self.controls.append(control)
-                    self._kinds.append(kind.name)
-                    effects.append(effect)
-                else:
-                    ignored.append((*self._label(kind.name, control), _why_not(control, movable)))
+        probe, effects, ignored = Probe(self.grid), [], []
+        for kind, control in controls_of(self.grid, kinds):
+            movable = len(settings_of(control)[0]) > 1
+            if movable and not isinstance(control, Switch) and (effect := probe.effect(control)):
+                self.controls.append(control)
+                self._kinds.append(kind)
+                effects.append(effect)
+            else:
+                ignored.append((*self._label(kind, control), _why_not(control, movable)))
         self.ignored = pd.DataFrame(ignored, columns=[*_LABELS, "reason"]).astype(_LABELS)
         reasons = [
             f"{listing(rows.element + ' ' + rows.element_index.astype(str))}: {reason}"
@@ -122,7 +117,7 @@ class Space:
         return self.describe(moved).assign(after=self.values[at], cost=self.costs[at])
 
 
-def _settings(control: Control) -> tuple[np.ndarray, np.ndarray]:
+def settings_of(control: Control) -> tuple[np.ndarray, np.ndarray]:
     """A control's distinct values with the present one, rising, and their costs."""
     place = f"the control of {control.table} {control.index}"
     try:
@@ -137,6 +132,8 @@ def _settings(control: Control) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _why_not(control: Control, movable: bool) -> str:
+    if isinstance(control, Switch):
+        return "a switch changes the grid's nodes, so only remedies operates it"
     if control.column == "tap_pos":
         return _NO_TAP_EFFECT if movable else "tap_min and tap_max give it no other position"
     return "changing it has no effect" if movable else "it has no other setting"

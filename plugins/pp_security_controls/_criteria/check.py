@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pp_security import ConvergenceError, Grid, UnsupportedError
+from pp_security import ConvergenceError, Grid, Solver, UnsupportedError
 from pp_security.confirm import run_pandapower
 from pp_security.outages import Outage, net_after
 from pp_security_controls._actions.control import Cells, edited_tables
@@ -56,7 +56,12 @@ class Checker:
             status, error = "no_solution", math.nan
         elif error <= _AGREEMENT_PU:
             status = "agrees"
-        elif _difference(self._runpp(cells | _released(trial), trial), trial.vm_pu) <= _AGREEMENT_PU:
+        elif (
+            _difference(
+                self._runpp(cells | released_set_points(trial.solver, trial.voltages), trial), trial.vm_pu
+            )
+            <= _AGREEMENT_PU
+        ):
             status = "agrees_when_released"
         else:
             status = "diverged" if np.isnan(plain).all() else "differs"
@@ -88,14 +93,14 @@ def _difference(theirs: np.ndarray, ours: np.ndarray) -> float:
     return float(np.fmax.reduce(np.abs(theirs - ours)))
 
 
-def _released(trial: Trial) -> Cells:
+def released_set_points(solver: Solver, voltages: np.ndarray) -> Cells:
     """Set points with which no unit starts beyond a Q limit, so that runpp traps none there.
 
     runpp puts every unit that is past a limit on it at once, and never lets one go. A unit that truly sits
     at a limit gets the voltage that it has there. runpp still enforces the limits.
     """
-    solver, cells = trial.solver, {}
-    sources, vm_pu = solver.grid.sources, np.abs(np.asarray(trial.voltages))
+    cells = {}
+    sources, vm_pu = solver.grid.sources, np.abs(voltages)
     off_set_point = np.abs(vm_pu[sources.node] - solver.state.source_vm_pu) > 1e-9
     for row in np.flatnonzero(off_set_point & solver.state.source_on):
         column = {"gen": "vm_pu", "dcline": f"vm_{sources.part[row]}_pu"}.get(sources.table[row])

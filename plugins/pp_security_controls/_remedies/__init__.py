@@ -1,0 +1,1 @@
+"""The study `remedies`: from a violation to an action."""

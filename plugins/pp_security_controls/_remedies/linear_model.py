@@ -1,0 +1,257 @@
+"""The linear program for a step from a solved point."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_security_controls._remedies.program import Choice, Program, Step, solve
+from pp_security_controls._remedies.sensitivities import Quantities
+from pp_security_controls._remedies.situation import Point, Situation
+
+# A limit is watched from this excess on: 97 % of a rating, or 0.006 pu from a voltage limit.
+_NEAR = -0.03
+_NEW_ROWS, _CASES_PER_LIMIT, _WEAK_BUSES, _FURTHER_CANDIDATES = 40, 2, 5, 12
+# Where a curved cost is sampled, as shares of a control's range on each side of its value.
+_SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
+# This share of its price is added to any move of a unit, so that none is moved for a trifling saving.
+_FRICTION = 0.003
+# A control without a price gets this share of the mean one, for the same reason.
+_LEAST_PRICE = 1e-4
+
+
+def watch(situation: Situation, point: Point) -> None:
+    """Add the limits that are near or passed, each in the few cases that strain it most."""
+    cases = situation.cases
+    over = np.array(
+        [
+            np.full(len(case.bound), -np.inf) if excess is None else excess - case.bound
+            for case, excess in zip(cases, point.excess, strict=True)
+        ]
+    )
+    for row, case in zip(over, cases, strict=True):
+        row[case.watched] = -np.inf
+    if len(cases) > _CASES_PER_LIMIT:
+        over[over < np.partition(over, -_CASES_PER_LIMIT, axis=0)[-_CASES_PER_LIMIT]] = -np.inf
+    for row, case in zip(over, cases, strict=True):
+        near = np.flatnonzero(row > (_NEAR if len(cases) == 1 else 0.0))
+        case.watched[near[np.argsort(-row[near], kind="stable")[:_NEW_ROWS]]] = True
+
+
+class LinearModel:
+    """The watched limits as linear functions of some controls, and then of the balancing units' MW.
+
+    A stepped control is counted in its steps, and a continuous one in shares of its range.
+
+    Attributes:
+        genes: The controls that are variables.
+        drop: The rows of `slopes` that give the fall of the weakest voltages, if the point is `fragile`.
+    """
+
+    def __init__(self, situation: Situation, point: Point, free: np.ndarray, *, fragile: bool) -> None:
+        self._situation, self._point, offer = situation, point, situation.offer
+        self.genes = genes = np.flatnonzero(free & ~np.isin(offer.source, point.units))
+        self._stepped = offer.is_stepped[genes]
+        n_steps = [len(offer.settings[g][0]) - 1 if g in offer.settings else 1 for g in genes.tolist()]
+        self._size = (situation.high - situation.low)[genes] / n_steps
+        self._base_mva = situation.setting.grid.base_mva
+        slopes, room, drops = [], [], []
+        for place in range(len(situation.cases)):
+            if point.excess[place] is not None:
+                own_slopes, own_room, drop = self._linearise(place, fragile)
+                slopes.append(own_slopes)
+                room.append(own_room)
+                drops.append(drop)
+        self._add_unit_limits(slopes, room)
+        self._slopes, self._room, self.drop = np.vstack(slopes), np.concatenate(room), np.vstack(drops)
+
+    def _linearise(self, place: int, fragile: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        situation, point = self._situation, self._point
+        case, solver, excess = situation.cases[place], point.solvers[place], point.excess[place]
+        assert excess is not None
+        rows = np.flatnonzero(case.watched & np.isfinite(excess))
+        weak = _weakest(situation, point, place) if fragile else np.empty(0, dtype=np.int64)
+        units = point.units if place == 0 else point.units[:0]
+        count = len(rows) + len(weak) + len(units)
+        slopes = np.empty((0, len(self.genes) + len(point.units)))
+        if count:
+            quantities = Quantities(solver, count)
+            quantities.add_limits(rows, case.rules, excess, situation.offer)
+            for number, node in enumerate(weak.tolist(), len(rows)):
+                quantities.add_voltage(number, node, -1.0)
+            for number, unit in enumerate(units.tolist(), len(rows) + len(weak)):
+                quantities.add_balance(number, unit)
+            by_control, by_power = quantities.slopes(situation.offer)
+            by_unit = (
+                by_power[:, solver.grid.sources.node[point.units]].real * solver.state.source_on[point.units]
+            )
+            slopes = np.hstack([by_control[:, self.genes] * self._size, by_unit])
+        if place == 0:
+            self._balance = slopes[count - len(units) :]
+            # A slack that holds its angle has no say in the equations: its output is what is left.
+            own = self._balance[:, len(self.genes) :]
+            own -= np.diag(np.abs(np.diag(own)) < 0.5)
+        return slopes[: len(rows)], (case.aim - excess)[rows], slopes[len(rows) : len(rows) + len(weak)]
+
+    def _add_unit_limits(self, slopes: list[np.ndarray], room: list[np.ndarray]) -> None:
+        point, n = self._point, len(self.genes)
+        limits = (self._situation.unit_limits[point.units] - point.outputs_mw[:, None]) / self._base_mva
+        for side, sign in enumerate((-1.0, 1.0)):
+            bounded = np.isfinite(limits[:, side])
+            slopes.append(sign * np.eye(len(point.units), n + len(point.units), n)[bounded])
+            room.append(sign * limits[bounded, side])
+
+    def _offsets(self, plan: np.ndarray) -> np.ndarray:
+        """A plan as a step from the point."""
+        offer, genes = self._situation.offer, self.genes
+        offsets = (plan - self._point.plan)[genes] / self._size
+        for place in np.flatnonzero(self._stepped).tolist():
+            values = offer.settings[genes[place]][0]
+            here, there = np.interp(
+                [self._point.plan[genes[place]], plan[genes[place]]], values, range(len(values))
+            )
+            offsets[place] = np.trunc(there - here)
+        return offsets
+
+    def plan(self, step: Step) -> np.ndarray:
+        situation, genes = self._situation, self.genes
+        plan, change = self._point.plan.copy(), step.change[: len(genes)]
+        plan[genes] = np.clip(plan[genes] + change * self._size, situation.low[genes], situation.high[genes])
+        for place in np.flatnonzero(self._stepped).tolist():
+            values = situation.offer.settings[genes[place]][0]
+            plan[genes[place]] = values[
+                np.searchsorted(values, self._point.plan[genes[place]]) + round(change[place])
+            ]
+        at_home = genes[np.abs(plan - situation.home)[genes] < 1e-7 * self._size]
+        plan[at_home] = situation.home[at_home]
+        return plan
+
+    def _program(self, radius: np.ndarray, drop_pu: float, repair: bool) -> Program:
+        situation, point, offer, genes = self._situation, self._point, self._situation.offer, self.genes
+        low = self._offsets(np.maximum(situation.low, point.plan - radius))
+        high = self._offsets(np.minimum(situation.high, point.plan + radius))
+        home = self._offsets(situation.home)
+        samples = np.concatenate([-_SAMPLES, [0.0], _SAMPLES])
+        is_curved = offer.has_curve[genes]
+        knots = np.column_stack([low, high, home, is_curved[:, None] * samples])
+        knots = np.sort(np.clip(knots, low[:, None], high[:, None]), axis=1)
+        price = offer.per_unit[genes] * self._size
+        price += situation.friction * is_curved * np.abs(offer.power_mw[genes]) * self._size
+        costs = np.zeros_like(knots)
+        for place in np.flatnonzero(is_curved).tolist():
+            costs[place] = offer.curves[genes[place]](
+                point.plan[genes[place]] + knots[place] * self._size[place]
+            )
+        slope = np.ptp(costs, axis=1) / np.maximum(high - low, 1e-12)
+        price = np.maximum(price + _FRICTION * slope, _LEAST_PRICE * ((price + slope).mean() or 1.0))
+        costs = (costs + price[:, None] * np.abs(knots - home[:, None])) * offer.weight[genes, None]
+        unit_knots, unit_costs, unit_price = self._unit_costs(knots.shape[1])
+        # Saving losses is no reason to move a voltage.
+        credit = unit_price @ self._balance[:, : len(genes)]
+        costs -= (credit * (offer.power_mw[genes] == 0))[:, None] * knots
+        if repair:
+            costs = ((price + slope) * offer.weight[genes])[:, None] * np.abs(knots)
+            unit_costs = np.zeros_like(unit_costs)
+        holds_drop = self.drop if np.isfinite(drop_pu) else self.drop[:0]
+        return Program(
+            knots=np.vstack([knots, unit_knots]),
+            costs=np.vstack([costs, unit_costs]),
+            slopes=np.vstack([self._slopes, holds_drop]),
+            room=np.concatenate([self._room, np.full(len(holds_drop), drop_pu)]),
+            balance=self._balance,
+        )
+
+    def _unit_costs(self, n_knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The knots and costs of the balancing units, in per unit, and the price of each at its output."""
+        situation, point = self._situation, self._point
+        reach = (
+            np.abs(situation.offer.power_mw) @ (situation.high - situation.low)
+            + np.abs(point.outputs_mw).sum()
+        )
+        side = np.geomspace(1e-3, 2.0, n_knots // 2) * (reach / self._base_mva + 1e-3)
+        knots = np.tile(np.concatenate([-side[::-1], side]), (len(point.units), 1))
+        costs, price = np.zeros_like(knots), np.zeros(len(knots))
+        for place, unit in enumerate(point.units.tolist()):
+            if curve := situation.offer.unit_curves.get(unit):
+                width = np.ptp(situation.unit_limits[unit]) / self._base_mva
+                fine = min(width, side[-1] / 2) * np.geomspace(0.01, 0.7, len(side) - 1)
+                home = (situation.dispatch_mw[unit] - point.outputs_mw[place]) / self._base_mva
+                knots[place, 1:-1] = np.concatenate([-fine[:0:-1], [home], fine])
+                knots[place].sort()
+                costs[place] = curve(point.outputs_mw[place] + knots[place] * self._base_mva)
+                costs[place] += situation.friction * np.abs(knots[place] - home) * self._base_mva
+                price[place] = (
+                    np.diff(curve(point.outputs_mw[place] + np.array([-0.5, 0.5])))[0] * self._base_mva
+                )
+        return knots, costs, price
+
+    def step(self, radius: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False) -> Step | None:
+        """The best step within `radius` of each control. With `repair`, the least one that keeps the limits."""
+        program = self._program(radius, drop_pu, repair)
+        step, n = solve(program), len(self.genes)
+        if (
+            step is None
+            or not (self._stepped & (np.abs(step.change[:n] - step.change[:n].round()) > 1e-6)).any()
+        ):
+            return step
+        # Only the steps beside the fractional answer are worth trying.
+        knots, costs, whole = (
+            program.knots.copy(),
+            program.costs.copy(),
+            np.zeros(len(step.change), dtype=bool),
+        )
+        whole[:n] = self._stepped
+        for place in np.flatnonzero(whole).tolist():
+            near = np.clip(
+                knots[place], np.floor(step.change[place] + 1e-6), np.ceil(step.change[place] - 1e-6)
+            )
+            knots[place], costs[place] = near, np.interp(near, knots[place], costs[place])
+        found = solve(replace(program, knots=knots, costs=costs), whole)
+        if found is None:
+            return None
+        still = sum(
+            np.interp(0, k, c) - np.interp(d, k, c)
+            for d, k, c in zip(found.change, program.knots, program.costs, strict=True)
+        )
+        return replace(found, gain=float(still))
+
+    def select(self, most: float) -> np.ndarray | None:
+        """The plan with the best few actions: at most `most`, and none that is not worth its fixed cost."""
+        situation, offer, genes = self._situation, self._situation.offer, self.genes
+        program, n = self._program(np.full(len(offer.controls), np.inf), np.inf, False), len(genes)
+        home = self._offsets(situation.home)
+        # Besides what has moved, what could do most for the limits that bind, balanced by the slack.
+        binding = self._slopes[self._room < 1e-3]
+        net = binding[:, :n] + binding[:, n:] @ self._balance[:, :n]
+        ends = program.knots[:n, [0, -1]] - home[:, None]
+        relief = np.maximum(-net.sum(axis=0)[:, None] * ends, 0).max(axis=1)
+        moved = np.abs(net).sum(axis=0) * np.abs(home)
+        candidates = np.union1d(
+            np.argsort(-relief, kind="stable")[:_FURTHER_CANDIDATES],
+            np.flatnonzero(home)[np.argsort(-moved[home != 0], kind="stable")][
+                : int(min(most, n)) + 2 * _FURTHER_CANDIDATES
+            ],
+        )
+        knots, costs = program.knots.copy(), program.costs.copy()
+        others = np.setdiff1d(np.arange(n), candidates)
+        knots[others], costs[others] = home[others, None], 0.0
+        fees = offer.fixed[genes[candidates]] * offer.weight[genes[candidates]]
+        whole = np.append(self._stepped, np.zeros(len(self._point.units), dtype=bool))
+        step = solve(
+            replace(program, knots=knots, costs=costs),
+            whole,
+            Choice(candidates, home[candidates], fees, most),
+        )
+        return None if step is None else self.plan(step)
+
+
+def _weakest(situation: Situation, point: Point, place: int) -> np.ndarray:
+    """The nodes whose voltage is lowest, or has fallen most since the intact grid."""
+    solver, setting = point.solvers[place], situation.setting
+    vm_pu = np.abs(solver.voltages)[solver.grid.bus_node]
+    usual = np.abs(setting.intact.voltages)[setting.grid.bus_node] if setting.solves else 1.0
+    nodes = solver.grid.bus_node[
+        np.argsort(vm_pu - usual, kind="stable")[: int(np.isfinite(vm_pu - usual).sum())]
+    ]
+    return np.array(list(dict.fromkeys(nodes.tolist()))[:_WEAK_BUSES], dtype=np.int64)

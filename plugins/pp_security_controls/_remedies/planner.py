@@ -1,0 +1,139 @@
+"""The order in which a plan is sought: other controls before shedding, and switching where it can do better."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from pp_security import ConvergenceError
+from pp_security_controls._remedies import discrete
+from pp_security_controls._remedies.descent import Descent, restored
+from pp_security_controls._remedies.linear_model import LinearModel, watch
+from pp_security_controls._remedies.situation import Point, Situation
+
+# How many of the best switchings are completed with the other controls.
+_SWITCHINGS = 3
+# A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
+_GIVEN_BACK = 0.1
+
+
+def best_plan(situation: Situation, start: Point | None = None) -> Point:
+    """The best point that is found. The cases' bounds are raised where limits prove impossible to keep."""
+    offer, start = situation.offer, start or situation.start
+    resupplies = situation.curative and start.dark_mw > 0 and _has_a_tie(situation, start)
+    found = [start]
+    if not resupplies:
+        found.append(_complete(situation, start, resorts=False))
+    rival = min((point.merit for point in found[1:] if _is_clean(point)), default=np.inf)
+    discrete_costs = offer.per_unit[situation.usable & ~offer.is_smooth]
+    starts = [start]
+    if rival > discrete_costs.min(initial=np.inf):
+        steps = not (situation.usable & offer.is_smooth & ~offer.is_resort).any() or np.isinf(rival)
+        searched = discrete.search(
+            situation, situation.setting.max_actions, rival, steps=steps and not resupplies
+        )
+        found += searched[:1]
+        starts = _switchings(situation, searched) or starts
+        for point in starts:
+            if (resupplies or point.n_actions) and not _is_clean(point) and _may_win(point, found):
+                found.append(_complete(situation, point, resorts=False))
+    best = min(found, key=lambda point: point.rank)
+    least_dark = min(point.dark_mw for point in [*found, *starts])
+    if best.violation == 0 and not best.n_unsolved and best.dark_mw <= least_dark:
+        return best
+    if (situation.usable & offer.is_resort).any():
+        starts = [point for point in found[1:] if point.dark_mw <= least_dark] or starts
+        for point in _distinct(situation, sorted(starts, key=lambda point: point.rank))[:_SWITCHINGS]:
+            found.append(_complete(situation, point, resorts=True))
+    last = min(found, key=lambda point: point.rank)
+    return _settle(situation, best, last) if last.violation and not last.n_unsolved else last
+
+
+def _has_a_tie(situation: Situation, point: Point) -> bool:
+    """Whether anything that can be closed leads from a supplied bus to a dark one."""
+    wiring, solver = situation.setting.wiring, point.solvers[0]
+    live = solver.energised[solver.grid.bus_node[wiring.ends]]
+    return bool(
+        (situation.usable[wiring.genes] & (point.plan[wiring.genes] == 0) & (live.sum(axis=1) == 1)).any()
+    )
+
+
+def _is_clean(point: Point) -> bool:
+    return not point.violation and not point.n_unsolved
+
+
+def _may_win(point: Point, found: list[Point]) -> bool:
+    return not any(
+        _is_clean(one) and one.dark_mw <= point.dark_mw and one.merit <= point.merit for one in found
+    )
+
+
+def _distinct(situation: Situation, points: list[Point]) -> list[Point]:
+    """The first point with each switching."""
+    first: dict[bytes, Point] = {}
+    for point in points:
+        first.setdefault(point.plan[situation.offer.is_switch].tobytes(), point)
+    return list(first.values())
+
+
+def _switchings(situation: Situation, searched: list[Point]) -> list[Point]:
+    """Of those that resupply most, the least violated, and the simplest, which other controls may complete."""
+    searched = [point for point in searched if point.dark_mw <= searched[0].dark_mw + 1e-9]
+    simplest = sorted(searched, key=lambda point: point.n_actions)[:1]
+    return _distinct(situation, [*searched[:1], *simplest, *searched])[:_SWITCHINGS]
+
+
+def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
+    """The best use of the controls that are no switches, from a point and with its switching."""
+    offer = situation.offer
+    free = situation.usable & ~offer.is_switch & (resorts | ~offer.is_resort)
+    given, fragile = point, bool(point.n_unsolved)
+    if fragile:
+        if (solved := restored(situation, point, free) if resorts else None) is None:
+            return point
+        point = solved
+    point = Descent(situation, free, fragile=fragile).run(point)
+    most = situation.setting.max_actions
+    moved = point.plan != situation.home
+    if (most is None or point.n_actions <= most) and not offer.fixed[moved].any():
+        return point
+    few = _fewer(situation, point, free, np.inf if most is None else most - (moved & ~free).sum(), fragile)
+    allowed = [one for one in (few, point, given) if one and (most is None or one.n_actions <= most)]
+    return min(allowed, key=lambda one: one.rank)
+
+
+def _fewer(situation: Situation, point: Point, free: np.ndarray, most: float, fragile: bool) -> Point | None:
+    """Choose the actions in the linear model around a point that has too many, and descend with those."""
+    plan = None
+    watch(situation, point)
+    with suppress(ConvergenceError):
+        plan = LinearModel(situation, point, free, fragile=fragile).select(most)
+    if plan is None:
+        return None
+    chosen = free & (plan != situation.home)
+    start = situation.evaluate(plan, point)
+    if start is not None and start.n_unsolved:
+        start = restored(situation, start, chosen)
+    return None if start is None else Descent(situation, chosen, fragile=fragile).run(start)
+
+
+def _settle(situation: Situation, plain: Point, last: Point) -> Point:
+    """Some limits cannot be kept. Ask of those only what comes cheaply, and shed no load for them."""
+    if plain.n_unsolved or plain.dark_mw > last.dark_mw:
+        plain = last
+    for case, reached, at_last in zip(situation.cases, plain.excess, last.excess, strict=True):
+        if reached is not None and at_last is not None:
+            lost = at_last > case.bound + 1e-8
+            before = reached if case.before is None else np.maximum(case.before, reached)
+            won = np.subtract(before, reached, out=np.zeros(len(lost)), where=lost & np.isfinite(reached))
+            case.bound[lost] = np.maximum(case.bound, reached + _GIVEN_BACK * won + 1e-4)[lost]
+    found = [situation.judge(point) for point in (plain, last, situation.start)]
+    found.append(_complete(situation, plain, resorts=plain is last))
+    if (
+        not _is_clean(found[-1])
+        and plain is not last
+        and (situation.usable & situation.offer.is_resort).any()
+    ):
+        found.append(_complete(situation, last, resorts=True))
+    return min(found, key=lambda point: point.rank)

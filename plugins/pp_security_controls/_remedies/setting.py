@@ -1,0 +1,99 @@
+"""What all the cases of one study share."""
+
+from __future__ import annotations
+
+import copy
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pp_security import ConvergenceError, FlowOptions, Grid, SecurityWarning, Solver
+from pp_security.outages import Outage
+from pp_security_controls._actions.control import Cells, ControlKind, edited_tables
+from pp_security_controls._remedies.offer import Offer
+from pp_security_controls._remedies.rules import Rules
+from pp_security_controls._remedies.wiring import Wiring
+
+_GRIDS_KEPT = 32
+# Half of what `contingencies` takes for a violation that has become worse.
+_NO_WORSE = 0.005
+
+
+class Setting:
+    """The grid, its controls and its limits.
+
+    Attributes:
+        intact: The grid as it is, solved if it can be.
+        demand_mw: The load that each injection is served there.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        kinds: Sequence[ControlKind],
+        flow: FlowOptions,
+        limit_options: Mapping[str, Any],
+        *,
+        tolerates: bool,
+        max_actions: int | None,
+        max_lost_load_mw: float,
+        deadline: float,
+    ) -> None:
+        self.grid, self.flow, self.limit_options = grid, flow, limit_options
+        self.max_actions, self.max_lost_load_mw, self.deadline = max_actions, max_lost_load_mw, deadline
+        self._rules = [Rules(grid, after_outage=after, **limit_options) for after in (False, True)]
+        self.offer = Offer(grid, kinds)
+        self.intact = Solver(grid, flow=flow)
+        self.solves = self.intact.try_solve()
+        if not self.intact.energised.any():
+            raise ConvergenceError("no slack is left in service")
+        self.demand_mw = self.intact.demand_mw()
+        self.tolerates = tolerates
+        self._allowance = [np.zeros(len(rules)) for rules in self._rules]
+        if tolerates and self.solves:
+            later = self._rules[1]
+            excess = later.excess(later.values(self.intact, self.offer.unit_limits[:, 1]))
+            self._allowance[1][:-1] = np.where(excess > later.tolerance, excess + _NO_WORSE, 0.0)[:-1]
+        self._rewired: dict[frozenset[Any], Solver] = {frozenset(): self.intact}
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self.intact, self.offer)
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def rules(self, outage: Outage) -> Rules:
+        return self._rules[bool(outage)]
+
+    def allowance(self, outage: Outage) -> np.ndarray:
+        """The excess over each limit that is not charged to the outage."""
+        return self._allowance[bool(outage)]
+
+    def grid_with(self, cells: Cells) -> Grid:
+        if not cells:
+            return self.grid
+        net = copy.copy(self.grid.net)
+        net.update(edited_tables(net, cells))
+        # The user has had the warnings about this net.
+        with warnings.catch_warnings(action="ignore", category=SecurityWarning):
+            return Grid(net)
+
+    def rewired(self, cells: Cells) -> Solver:
+        """The intact grid with some switches operated. Read it; take a `copy` to change it."""
+        key = frozenset(cells.items())
+        if key in self._rewired:
+            solver = self._rewired.pop(key)
+        else:
+            solver = Solver(self.grid_with(cells), flow=self.flow) if cells else self.intact
+            solver.try_solve(thorough=False)
+        # The one that was used last goes to the end, and the first goes out.
+        self._rewired[key] = solver
+        if len(self._rewired) > _GRIDS_KEPT:
+            del self._rewired[next(iter(self._rewired))]
+        return solver
