@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _BLOCKS = 20
+# Losses make a MW worth about this much more at one bus than at another.
+_LOSS_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ def dead_band(
 ) -> float:
     """The greatest price for moving a MW that forgoes at most a `share` of the running cost in savings.
 
-    It is no greater than it takes to keep every unit where it is. The grid is left out of this.
+    It is no greater than it takes to keep every unit where it is, with an allowance for losses.
 
     Args:
         units: For each its cost curve, and its least, its present and its greatest output.
@@ -85,7 +87,10 @@ def dead_band(
     edges = edges[edges <= min(end[-1] for end in ends)]
     saving = (down[np.searchsorted(ends[0], edges), 0] - up[np.searchsorted(ends[1], edges), 0]).clip(0)[::-1]
     forgone = np.cumsum(saving * np.diff(edges, prepend=0.0)[::-1])
-    return float(saving[forgone <= share * running].max(initial=0.0) / 2)
+    band = float(saving[forgone <= share * running].max(initial=0.0) / 2)
+    if forgone[-1] <= share * running:
+        band += _LOSS_SHARE * np.average(np.abs(down[:, 0]), weights=down[:, 1])
+    return band
 
 
 def _piecewise(points: Any, label: int) -> Curve:

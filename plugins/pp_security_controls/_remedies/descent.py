@@ -6,12 +6,15 @@ import numpy as np
 
 from pp_security import ConvergenceError
 from pp_security_controls._remedies.linear_model import LinearModel, watch
+from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
 
-_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 10, 40, 5
-# A step that would save less than this share of the cost, or of the violation, is not taken.
-_ENOUGH, _STALLED = 0.002, 0.02
-_FIRST_DROP_PU = 0.05
+_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 5
+# A step that would save less than this share of the cost is not taken.
+_ENOUGH = 0.003
+# A linear model that passes its limits by more than the first is followed only while it leaves the second's share.
+_FEASIBLE, _STALLED = 5e-4, 0.5
+_FIRST_DROP_PU, _FIRST_VM_STEP_PU = 0.05, 0.03
 # Shares of the load to shed in search of a solution.
 _SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 0.9, 0.99)
 
@@ -25,9 +28,14 @@ class Descent:
 
     def __init__(self, situation: Situation, free: np.ndarray, *, fragile: bool = False) -> None:
         self._situation, self._free = situation, free
-        self._radius = situation.high - situation.low
+        self._radius = self._first_radius()
         self._drop_pu = _FIRST_DROP_PU if fragile else np.inf
-        self._last_move = np.zeros(len(free))
+        self._last_move, self._n_turns = np.zeros((2, len(free)))
+        self._n_infeasible = 0
+
+    def _first_radius(self) -> np.ndarray:
+        situation = self._situation
+        return np.where(situation.offer.regulates >= 0, _FIRST_VM_STEP_PU, situation.high - situation.low)
 
     def run(self, point: Point) -> Point:
         """The best point that it comes by."""
@@ -38,12 +46,16 @@ class Descent:
                 break
             point = following
             best = min(best, point, key=_standing)
-        # The last step may have ended just outside a limit.
+        if point.violation and self._n_infeasible < 2 and (best.violation or point.merit < best.merit):
+            best = min(best, self.repair(point), key=_standing)
+        return best
+
+    def repair(self, point: Point) -> Point:
+        """From just outside a limit, the least further change that keeps it."""
+        self._radius = self._first_radius()
+        best = point
         for _ in range(_REPAIRS):
-            if not point.violation or (not best.violation and point.merit >= best.merit):
-                break
-            self._radius = np.maximum(self._radius, 0.05 * (self._situation.high - self._situation.low))
-            if (following := self._advance(point, repair=True)) is None:
+            if not point.violation or (following := self._advance(point, repair=True)) is None:
                 break
             point = following
             best = min(best, point, key=_standing)
@@ -61,27 +73,34 @@ class Descent:
             return None
         if not len(model.genes) or (step := model.step(self._radius, self._drop_pu, repair=repair)) is None:
             return None
-        mends = step.violation < (1 - _STALLED) * point.violation or (
-            point.violation and step.violation < 1e-3
-        )
-        saves = not repair and step.gain > _ENOUGH * abs(point.merit) + 1e-9
         plan = model.plan(step)
-        if not (mends or (saves and not point.violation)) or (plan == point.plan).all():
+        if not self._is_worthwhile(point, step, repair) or (plan == point.plan).all():
             return None
         move, following = plan - point.plan, situation.evaluate(plan, point)
         if following is None or following.n_unsolved > point.n_unsolved:
-            drop_pu = (model.drop @ step.change).max(initial=0.0)
             if np.isinf(self._drop_pu):
                 self._drop_pu = _FIRST_DROP_PU
-            elif drop_pu > 0.5 * self._drop_pu:
+            elif (model.drop @ step.change).max(initial=0.0) > 0.5 * self._drop_pu:
                 self._drop_pu *= 0.4
             else:
                 self._radius = np.where(move != 0, np.abs(move), self._radius) / 2
             return point
+        # Active power acts almost linearly, so it may turn back once for nothing.
         turned = move * self._last_move < 0
+        self._n_turns += turned
+        turned &= self._n_turns > (situation.offer.power_mw != 0)
         self._radius[turned] = np.maximum(np.abs(move), np.abs(self._last_move))[turned] / 2
         self._last_move = np.where(move != 0, move, self._last_move)
         return following
+
+    def _is_worthwhile(self, point: Point, step: Step, repair: bool) -> bool:
+        if not point.violation:
+            return step.gain > _ENOUGH * abs(point.merit) + 1e-9
+        if step.violation < _FEASIBLE:
+            self._n_infeasible = 0
+            return True
+        self._n_infeasible += 1
+        return step.violation < point.violation * (_STALLED if self._n_infeasible > 1 or repair else 0.98)
 
 
 def _standing(point: Point) -> tuple[float, ...]:

@@ -7,18 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from pp_security_controls._remedies.program import Choice, Program, Step, solve
+from pp_security_controls._remedies.reactive import Reactive
+from pp_security_controls._remedies.rules import shared_parts
 from pp_security_controls._remedies.sensitivities import Quantities
 from pp_security_controls._remedies.situation import Point, Situation
 
-# A limit is watched from this excess on: 97 % of a rating, or 0.006 pu from a voltage limit.
-_NEAR = -0.03
+# A limit is watched from this excess on: 95 % of a rating, or 0.01 pu from a voltage limit.
+_NEAR = -0.05
 _NEW_ROWS, _CASES_PER_LIMIT, _WEAK_BUSES, _FURTHER_CANDIDATES = 40, 2, 5, 12
 # Where a curved cost is sampled, as shares of a control's range on each side of its value.
 _SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
 # This share of its price is added to any move of a unit, so that none is moved for a trifling saving.
 _FRICTION = 0.003
 # A control without a price gets this share of the mean one, for the same reason.
-_LEAST_PRICE = 1e-4
+_LEAST_PRICE, _TIE_BREAK = 1e-4, 1e-3
+_DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
 
 def watch(situation: Situation, point: Point) -> None:
@@ -56,6 +59,8 @@ class LinearModel:
         n_steps = [len(offer.settings[g][0]) - 1 if g in offer.settings else 1 for g in genes.tolist()]
         self._size = (situation.high - situation.low)[genes] / n_steps
         self._base_mva = situation.setting.grid.base_mva
+        self._reactive = Reactive(situation, point, genes)
+        self._centre = self._reactive.centre
         slopes, room, drops = [], [], []
         for place in range(len(situation.cases)):
             if point.excess[place] is not None:
@@ -73,21 +78,29 @@ class LinearModel:
         rows = np.flatnonzero(case.watched & np.isfinite(excess))
         weak = _weakest(situation, point, place) if fragile else np.empty(0, dtype=np.int64)
         units = point.units if place == 0 else point.units[:0]
-        count = len(rows) + len(weak) + len(units)
+        nodes = self._reactive.nodes if place == 0 else units
+        solver = self._reactive.solver if place == 0 else solver
+        first_q = len(rows) + len(weak)
+        count = first_q + len(nodes) + len(units)
         slopes = np.empty((0, len(self.genes) + len(point.units)))
         if count:
             quantities = Quantities(solver, count)
             quantities.add_limits(rows, case.rules, excess, situation.offer)
             for number, node in enumerate(weak.tolist(), len(rows)):
                 quantities.add_voltage(number, node, -1.0)
-            for number, unit in enumerate(units.tolist(), len(rows) + len(weak)):
+            for number, node in enumerate(nodes.tolist(), first_q):
+                quantities.add_reactive(number, node)
+            for number, unit in enumerate(units.tolist(), count - len(units)):
                 quantities.add_balance(number, unit)
             by_control, by_power = quantities.slopes(situation.offer)
             by_unit = (
                 by_power[:, solver.grid.sources.node[point.units]].real * solver.state.source_on[point.units]
             )
+            # The last row is the shortfall, which no unit's schedule changes.
+            by_unit[: len(rows)][rows == len(excess) - 1] = 0.0
             slopes = np.hstack([by_control[:, self.genes] * self._size, by_unit])
         if place == 0:
+            self._q_slopes = slopes[first_q : first_q + len(nodes)]
             self._balance = slopes[count - len(units) :]
             # A slack that holds its angle has no say in the equations: its output is what is left.
             own = self._balance[:, len(self.genes) :]
@@ -97,15 +110,21 @@ class LinearModel:
     def _add_unit_limits(self, slopes: list[np.ndarray], room: list[np.ndarray]) -> None:
         point, n = self._point, len(self.genes)
         limits = (self._situation.unit_limits[point.units] - point.outputs_mw[:, None]) / self._base_mva
+        if len(controls := shared_parts(point.solvers[0])[:, 0]) and self._situation.shared_mw:
+            leeway = 0.5 * self._situation.shared_mw / self._base_mva
+            limits[-len(controls) :] += leeway * np.array([-1, 1]) - point.solvers[0].x[controls, :1]
         for side, sign in enumerate((-1.0, 1.0)):
             bounded = np.isfinite(limits[:, side])
             slopes.append(sign * np.eye(len(point.units), n + len(point.units), n)[bounded])
             room.append(sign * limits[bounded, side])
+            bounded = np.isfinite(self._reactive.room[:, side])
+            slopes.append(sign * self._q_slopes[bounded])
+            room.append(self._reactive.room[bounded, side])
 
     def _offsets(self, plan: np.ndarray) -> np.ndarray:
         """A plan as a step from the point."""
         offer, genes = self._situation.offer, self.genes
-        offsets = (plan - self._point.plan)[genes] / self._size
+        offsets = (plan - self._centre)[genes] / self._size
         for place in np.flatnonzero(self._stepped).tolist():
             values = offer.settings[genes[place]][0]
             here, there = np.interp(
@@ -116,28 +135,32 @@ class LinearModel:
 
     def plan(self, step: Step) -> np.ndarray:
         situation, genes = self._situation, self.genes
-        plan, change = self._point.plan.copy(), step.change[: len(genes)]
+        plan, change = self._centre.copy(), step.change[: len(genes)]
         plan[genes] = np.clip(plan[genes] + change * self._size, situation.low[genes], situation.high[genes])
         for place in np.flatnonzero(self._stepped).tolist():
             values = situation.offer.settings[genes[place]][0]
             plan[genes[place]] = values[
                 np.searchsorted(values, self._point.plan[genes[place]]) + round(change[place])
             ]
+        held = genes[self._reactive.places]
+        plan[held] = self._reactive.set_points(plan[held], self._q_slopes @ step.change)
         at_home = genes[np.abs(plan - situation.home)[genes] < 1e-7 * self._size]
         plan[at_home] = situation.home[at_home]
         return plan
 
     def _program(self, radius: np.ndarray, drop_pu: float, repair: bool) -> Program:
         situation, point, offer, genes = self._situation, self._point, self._situation.offer, self.genes
-        low = self._offsets(np.maximum(situation.low, point.plan - radius))
-        high = self._offsets(np.minimum(situation.high, point.plan + radius))
+        low = self._offsets(np.maximum(situation.low, self._centre - radius))
+        high = self._offsets(np.minimum(situation.high, self._centre + radius))
         home = self._offsets(situation.home)
         samples = np.concatenate([-_SAMPLES, [0.0], _SAMPLES])
         is_curved = offer.has_curve[genes]
         knots = np.column_stack([low, high, home, is_curved[:, None] * samples])
         knots = np.sort(np.clip(knots, low[:, None], high[:, None]), axis=1)
         price = offer.per_unit[genes] * self._size
-        price += situation.friction * is_curved * np.abs(offer.power_mw[genes]) * self._size
+        price += situation.friction * offer.effort[genes] * self._size
+        # A unit that has left its set point by itself should stay at its limit, but is not worth bringing back.
+        price[self._reactive.idle] *= 0.2
         costs = np.zeros_like(knots)
         for place in np.flatnonzero(is_curved).tolist():
             costs[place] = offer.curves[genes[place]](
@@ -145,6 +168,8 @@ class LinearModel:
             )
         slope = np.ptp(costs, axis=1) / np.maximum(high - low, 1e-12)
         price = np.maximum(price + _FRICTION * slope, _LEAST_PRICE * ((price + slope).mean() or 1.0))
+        # Of equal controls the first is used, and every step agrees on that.
+        price += (price + slope) * _TIE_BREAK * genes / len(offer.controls)
         costs = (costs + price[:, None] * np.abs(knots - home[:, None])) * offer.weight[genes, None]
         unit_knots, unit_costs, unit_price = self._unit_costs(knots.shape[1])
         # Saving losses is no reason to move a voltage.
@@ -153,12 +178,16 @@ class LinearModel:
         if repair:
             costs = ((price + slope) * offer.weight[genes])[:, None] * np.abs(knots)
             unit_costs = np.zeros_like(unit_costs)
+        room = self._room
+        if repair:
+            # What the last step missed by, the next may miss by too.
+            room = room + np.clip(_DEEPER * room, -_MOST_DEEPER, 0.0)
         holds_drop = self.drop if np.isfinite(drop_pu) else self.drop[:0]
         return Program(
             knots=np.vstack([knots, unit_knots]),
             costs=np.vstack([costs, unit_costs]),
             slopes=np.vstack([self._slopes, holds_drop]),
-            room=np.concatenate([self._room, np.full(len(holds_drop), drop_pu)]),
+            room=np.concatenate([room, np.full(len(holds_drop), drop_pu)]),
             balance=self._balance,
         )
 

@@ -18,6 +18,8 @@ from pp_security_controls._actions.switching import Line, Switch
 _RESORT_FACTOR = 100.0
 # The share of the running cost that a plan may forgo in savings, for the sake of fewer actions.
 _FORGONE_SHARE = 0.007
+# Moving a set point by this much is as much of an action as moving a MW.
+_PU_PER_MW = 0.005
 
 
 class Offer:
@@ -30,7 +32,8 @@ class Offer:
         fixed, per_unit, curves: The price of a change. A stepped control's is that of its nearest step.
         power_mw: The active power that a unit of it feeds in.
         weight: What its cost is multiplied by in the search: 1, or more for a last resort.
-        source: The row of `grid.sources` whose output it sets, or -1.
+        source, regulates: The row of `grid.sources` whose output it sets, or whose voltage; or -1.
+        effort: The MW that a unit of it counts as, for the `friction`.
         unit_curves, unit_limits: The cost curve and the P limits, in MW, by row of `grid.sources`.
     """
 
@@ -54,9 +57,12 @@ class Offer:
         self.is_stepped = ~self.is_switch & ~self.is_smooth
         self.is_resort = np.array([control.last_resort for control in controls], dtype=bool)
         self.source = np.array([e["source"][0][0] if "source" in e else -1 for e in effects], dtype=np.int64)
+        rows = [effect["set_point"][0][0] if "set_point" in effect else -1 for effect in effects]
+        self.regulates = np.array(rows, dtype=np.int64)
         self.power_mw = self.effects.power_mw()
         self._read_prices()
         self.has_curve = np.isin(np.arange(len(controls)), list(self.curves))
+        self.effort = np.abs(self.power_mw) * self.has_curve + (self.regulates >= 0) / _PU_PER_MW
         self._read_units()
         self.weight = self._weights()
 

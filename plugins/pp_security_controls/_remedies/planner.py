@@ -14,6 +14,10 @@ from pp_security_controls._remedies.situation import Point, Situation
 
 # How many of the best switchings are completed with the other controls.
 _SWITCHINGS = 3
+# Without load to resupply, a switching is completed only if it leaves less than this share of the violation.
+_WORTH_COMPLETING = 0.5
+# An action under the first share of the largest is dropped, if the plan becomes dearer by no more than the second.
+_TRIFLE, _DEARER = 0.03, 0.005
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
 _GIVEN_BACK = 0.1
 
@@ -34,9 +38,12 @@ def best_plan(situation: Situation, start: Point | None = None) -> Point:
             situation, situation.setting.max_actions, rival, steps=steps and not resupplies
         )
         found += searched[:1]
-        starts = _switchings(situation, searched) or starts
+        if resupplies:
+            starts = _switchings(situation, searched) or starts
+        elif searched and _standing(searched[0]) < (start.n_unsolved, _WORTH_COMPLETING * start.violation):
+            starts = searched[:1]
         for point in starts:
-            if (resupplies or point.n_actions) and not _is_clean(point) and _may_win(point, found):
+            if (resupplies or point is not start) and not _is_clean(point) and _may_win(point, found):
                 found.append(_complete(situation, point, resorts=False))
     best = min(found, key=lambda point: point.rank)
     least_dark = min(point.dark_mw for point in [*found, *starts])
@@ -44,7 +51,9 @@ def best_plan(situation: Situation, start: Point | None = None) -> Point:
         return best
     if (situation.usable & offer.is_resort).any():
         starts = [point for point in found[1:] if point.dark_mw <= least_dark] or starts
-        for point in _distinct(situation, sorted(starts, key=lambda point: point.rank))[:_SWITCHINGS]:
+        for point in _distinct(situation, sorted(starts, key=lambda point: point.rank))[
+            : _SWITCHINGS if resupplies else 1
+        ]:
             found.append(_complete(situation, point, resorts=True))
     last = min(found, key=lambda point: point.rank)
     return _settle(situation, best, last) if last.violation and not last.n_unsolved else last
@@ -57,6 +66,10 @@ def _has_a_tie(situation: Situation, point: Point) -> bool:
     return bool(
         (situation.usable[wiring.genes] & (point.plan[wiring.genes] == 0) & (live.sum(axis=1) == 1)).any()
     )
+
+
+def _standing(point: Point) -> tuple[int, float]:
+    return point.n_unsolved, point.violation
 
 
 def _is_clean(point: Point) -> bool:
@@ -88,12 +101,15 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
     """The best use of the controls that are no switches, from a point and with its switching."""
     offer = situation.offer
     free = situation.usable & ~offer.is_switch & (resorts | ~offer.is_resort)
+    if _is_clean(point) and (point.plan == situation.home)[free].all():
+        return point
     given, fragile = point, bool(point.n_unsolved)
     if fragile:
         if (solved := restored(situation, point, free) if resorts else None) is None:
             return point
         point = solved
     point = Descent(situation, free, fragile=fragile).run(point)
+    point = _tidied(situation, point, free)
     most = situation.setting.max_actions
     moved = point.plan != situation.home
     if (most is None or point.n_actions <= most) and not offer.fixed[moved].any():
@@ -101,6 +117,25 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
     few = _fewer(situation, point, free, np.inf if most is None else most - (moved & ~free).sum(), fragile)
     allowed = [one for one in (few, point, given) if one and (most is None or one.n_actions <= most)]
     return min(allowed, key=lambda one: one.rank)
+
+
+def _tidied(situation: Situation, point: Point, free: np.ndarray) -> Point:
+    """Without its trifling actions, if the others can make up for them at about the same cost."""
+    offer, home = situation.offer, situation.home
+    moved = free & offer.is_smooth & (point.plan != home)
+    if not _is_clean(point) or moved.sum() < 2:
+        return point
+    moved_mw = np.abs((point.plan - home) * offer.power_mw)
+    share = np.abs(point.plan - home) / np.maximum(situation.high - situation.low, 1e-12)
+    trifling = moved & np.where(moved_mw > 0, moved_mw < _TRIFLE * moved_mw.max(), share < _TRIFLE / 10)
+    if (
+        not trifling.any()
+        or (tidy := situation.evaluate(np.where(trifling, home, point.plan), point)) is None
+    ):
+        return point
+    if tidy.violation and not tidy.n_unsolved:
+        tidy = Descent(situation, moved & ~trifling).repair(tidy)
+    return tidy if _is_clean(tidy) and tidy.merit <= point.merit + _DEARER * abs(point.merit) else point
 
 
 def _fewer(situation: Situation, point: Point, free: np.ndarray, most: float, fragile: bool) -> Point | None:

@@ -19,7 +19,7 @@ class Quantities:
         self._by_state = np.zeros((count, len(solver.x), 2))
         # What a quantity owes to a control directly, by the name of the control's `Term`: (quantity, rows, weights).
         self._direct: list[tuple[str, int, np.ndarray, np.ndarray]] = []
-        self._by_node: list[tuple[int, np.ndarray, float, tuple[str, ...]]] = []
+        self._by_node: list[tuple[int, np.ndarray, complex, tuple[str, ...]]] = []
 
     def _add_ends(self, place: int, ends: np.ndarray, weights: np.ndarray) -> None:
         """The real part of a weighted sum of the power into branch ends, numbered as in a `Term`."""
@@ -53,6 +53,15 @@ class Quantities:
             (place, np.array([node]), -share, ("injection", "source", "shunt", "added_power"))
         )
 
+    def add_reactive(self, place: int, node: int) -> None:
+        """The Q that the sources of a node give, in per unit."""
+        grid, state = self._grid, self._solver.state
+        ends = np.flatnonzero(grid.branches.nodes.ravel() == node)
+        self._add_ends(place, ends, np.full(len(ends), -1j))
+        susceptance = state.shunt_admittance[state.shunt_on & (grid.shunts.node == node)].imag.sum()
+        self.add_voltage(place, node, -2 * susceptance * np.abs(self._voltages[node]))
+        self._by_node.append((place, np.array([node]), 1j, ("injection", "shunt", "added_power", "added_shunt")))
+
     def add_limits(self, rows: np.ndarray, rules: Rules, excess: np.ndarray, offer: Offer) -> None:
         """The excess over some of the `rules`, as the first quantities."""
         grid, values, branch_rows = self._grid, rules.value_of(excess), rules.branch_rows(self._grid)
@@ -70,7 +79,8 @@ class Quantities:
             elif row == len(rules) - 1:
                 island = lacking(self._solver, offer.unit_limits[:, 1])[1]
                 nodes = np.flatnonzero(self._solver.islands == island)
-                self._by_node.append((place, nodes, -1.0, ("injection", "added_power")))
+                self.add_balance(place, int(np.isin(grid.sources.node, nodes).argmax()))
+                self._by_node.append((place, nodes, 1.0, ("source",)))
 
     def _add_branch(self, place: int, branch: int, rules: Rules, row: int, size: float) -> None:
         limits, nodes = rules.limits, self._grid.branches.nodes[branch]
@@ -121,6 +131,6 @@ class Quantities:
                     weights[place] += (term.rows[:, None] == rows) @ direct
             for place, nodes, weight, names in self._by_node:
                 if term.name in names:
-                    weights[place] += weight * np.isin(term.nodes, nodes)
+                    weights[place] += weight * (term.nodes == nodes[0] if len(nodes) == 1 else np.isin(term.nodes, nodes))
             np.add.at(slopes, term.genes, (weights * term.change).real.T)
         return slopes.T, by_power

@@ -15,11 +15,13 @@ from pp_security import DataError, Solver
 from pp_security.outages import Outage, net_table
 from pp_security.solver.kernels import REF
 from pp_security_controls._actions.switching import Line, Switch
-from pp_security_controls._remedies.rules import Rules, shared_parts
+from pp_security_controls._remedies.rules import PER_VM_PU, Rules, shared_parts
 from pp_security_controls._remedies.setting import Setting
 
 # A step aims this far inside a limit, so that what the linear model misses does not put it outside.
 _INSIDE = 5e-5
+# A change of losses up to this share of the load is not worth an action.
+_SHARED_SHARE = 2e-4
 _BALANCED_PU, _BALANCING_ROUNDS = 1e-5, 4
 ROUNDING_MW = 1e-9
 
@@ -52,7 +54,7 @@ class Case:
 
     @property
     def aim(self) -> np.ndarray:
-        inside = self.bound - _INSIDE
+        inside = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
         if self.before is None:
             return inside
         return np.where(self.before <= self.bound, np.maximum(inside, self.before), inside)
@@ -105,6 +107,8 @@ class Situation:
         usable, low, high: Which controls can act, and their ranges.
         dispatch_mw, unit_limits: By source: its output without a plan, and what it may give.
         friction: As `Offer.friction`.
+        holds_q: The set points whose units' Q limits the linear programs hold.
+        shared_mw: What the other units make up by themselves when the balancing one is at a limit.
         start: The point of `home`.
     """
 
@@ -126,6 +130,9 @@ class Situation:
         self.low, self.high = np.minimum(offer.low, self.home), np.maximum(offer.high, self.home)
         self.usable = _untouched(setting, outage) & (self.low < self.high)
         self.friction = offer.friction(self.home, self.dispatch_mw)
+        self.holds_q = np.zeros(len(self.home), dtype=bool)
+        shares = curative and setting.flow.redispatches
+        self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
 
@@ -241,12 +248,18 @@ class Situation:
         """Solve. Where units would share the imbalance of a curative plan, give it to the balancing unit."""
         controls = shared_parts(solver)[:, 0]
         solved = solver.try_solve(thorough=False)
-        for _ in range(_BALANCING_ROUNDS if self.curative and len(controls) else 0):
-            if not solved or np.abs(solver.x[controls, 0]).max() < _BALANCED_PU:
-                break
+        if not (self.curative and len(controls)):
+            return solved
+        units, base_mva = self._balancing_units(solver)[-len(controls) :], self.setting.grid.base_mva
+        for _ in range(_BALANCING_ROUNDS):
             schedule = solver.state.source_p.copy()
-            schedule[self._balancing_units(solver)[-len(controls) :]] += solver.x[controls, 0]
-            solver.x[controls, 0] = 0.0
+            wanted = schedule[units] + solver.x[controls, 0]
+            within = np.clip(wanted, *self.unit_limits[units].T / base_mva)
+            change = np.where(np.abs(wanted - within) * base_mva <= self.shared_mw, within, wanted) - schedule[units]
+            if not solved or np.abs(change).max() < _BALANCED_PU:
+                break
+            schedule[units] += change
+            solver.x[controls, 0] -= change
             solver.set_schedule(solver.state.injection_power, schedule)
             solved = solver.try_solve(thorough=False)
         return solved
@@ -267,7 +280,7 @@ class Situation:
             point.outputs_mw = solvers[0].source_power().real[point.units] * self.setting.grid.base_mva
         balancing = self.balancing_costs(point).sum()
         point.cost, point.merit = costs.sum() + balancing, costs @ offer.weight + balancing
-        moved_mw = np.abs((plan - self.home) * offer.power_mw)[offer.has_curve].sum()
+        moved_mw = np.abs(plan - self.home) @ offer.effort
         if point.n_actions:
             priced = np.isin(point.units, list(offer.unit_curves))
             moved_mw += np.abs(point.outputs_mw - self.dispatch_mw[point.units])[priced].sum()

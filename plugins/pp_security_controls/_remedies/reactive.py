@@ -1,0 +1,60 @@
+"""Set points and the Q limits of their units, in a linear model.
+
+A set point acts only while its unit is within its Q limits, and a linear step that ignores that kink goes to and
+fro across it. So, as in an optimal power flow, the variable is the voltage that the bus has, and the Q limits are
+constraints. Where a step ends on a limit that the old set point would reach too, that set point stays.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_security import Solver
+from pp_security.solver.kernels import AT_MAX, AT_MIN, PV
+from pp_security_controls._remedies.situation import Point, Situation
+
+# Up to this many units all have their limits held. Of more, those that have moved or are near a limit do.
+_FEW, _NEAR_SHARE = 40, 0.1
+_ON_THE_LIMIT_PU = 1e-6
+
+
+class Reactive:
+    """The units of the first case whose set points are among `genes`, and whose Q limits are held.
+
+    Attributes:
+        places, nodes: Where each stands in `genes`, and its node.
+        room: (units, 2): how far its Q can fall and rise, in per unit.
+        solver: The first case, with these units regulating.
+        centre: The point's plan, with the voltage that each of them has.
+        idle: Over `genes`: the units at a limit that their first set point would reach too.
+    """
+
+    def __init__(self, situation: Situation, point: Point, genes: np.ndarray) -> None:
+        solver, offer, home = point.solvers[0], situation.offer, situation.home[genes]
+        system, sources = solver.system, offer.regulates[genes]
+        nodes = solver.grid.sources.node[sources]
+        kind, limits = system.kind[nodes], system.q_limits[nodes]
+        vm_pu, q = np.abs(solver.voltages)[nodes], solver.work.excess.imag[nodes]
+        at_limit, moved = (kind == AT_MIN) | (kind == AT_MAX), point.plan[genes] != home
+        held = (sources >= 0) & ((kind == PV) | at_limit) & (system.regulated[nodes] == nodes)
+        held &= np.isfinite(limits).any(axis=1) & (limits[:, 1] > limits[:, 0])
+        held &= ~at_limit | ((situation.low[genes] <= vm_pu) & (vm_pu <= situation.high[genes]))
+        room = np.maximum((limits - q[:, None]) * [-1, 1], 0.0)
+        if held.sum() > _FEW or len(situation.cases) > 1:
+            is_near = room.min(axis=1) < _NEAR_SHARE * room.sum(axis=1)
+            situation.holds_q[genes[moved | (is_near & ~at_limit & (len(situation.cases) == 1))]] = True
+            held &= situation.holds_q[genes]
+        self.places = np.flatnonzero(held)
+        self.nodes, self.room, self._home = nodes[held], room[held], home[held]
+        self.centre = point.plan.copy()
+        self.centre[genes[held & at_limit]] = vm_pu[held & at_limit]
+        self.idle = held & np.where(kind == AT_MAX, vm_pu < home, (kind == AT_MIN) & (vm_pu > home))
+        self.solver: Solver = solver
+        if (held & at_limit).any():
+            self.solver = solver.copy()
+            self.solver.system.kind[self.nodes] = PV
+
+    def set_points(self, vm_pu: np.ndarray, q_change: np.ndarray) -> np.ndarray:
+        """What to set for the voltages and the changes of Q that a step predicts."""
+        at_min, at_max = (self.room + q_change[:, None] * [1, -1] < _ON_THE_LIMIT_PU).T
+        return np.where((at_max & (vm_pu < self._home)) | (at_min & (vm_pu > self._home)), self._home, vm_pu)
