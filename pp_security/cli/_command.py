@@ -15,6 +15,7 @@ class Manner:
     summary_only: bool = False
     network_option: str | None = None
     error: Callable[[Any], str | None] | None = None
+    nothing_to_apply: Callable[[Any], str | None] | None = None
 
 
 def command(
@@ -23,6 +24,7 @@ def command(
     summary_only: bool = False,
     network_option: str | None = None,
     error: Callable[[Any], str | None] | None = None,
+    nothing_to_apply: Callable[[Any], str | None] | None = None,
 ) -> Callable[[F], F]:
     """Decorate a study to change what its subcommand does. Calls from Python stay as they are.
 
@@ -33,10 +35,11 @@ def command(
         network_option: An option that gets that same name of the network, unless the user gives it.
         error: Given the result, it returns a message if that is to end as an error. The result is still
             saved and printed.
+        nothing_to_apply: Given the result, it returns the reason if --apply is to write nothing.
     """
 
     def mark(function: F) -> F:
-        function._manner = Manner(default_out, summary_only, network_option, error)  # type: ignore[attr-defined]
+        function._manner = Manner(default_out, summary_only, network_option, error, nothing_to_apply)  # type: ignore[attr-defined]
         return function
 
     return mark

@@ -102,6 +102,9 @@ class StudyCommand:
         # The files come first, as the reader of a pipe may leave early. A failed save still shows the result.
         try:
             with redirect_stdout(sys.stderr):
+                if arguments.apply and manner.nothing_to_apply and (why := manner.nothing_to_apply(result)):
+                    print(f"did not write {arguments.apply}: {why}")
+                    arguments.apply = None
                 _save(result, net, arguments, table, unasked)
         finally:
             print(result.to_json() if arguments.json else _text(result, table, manner.summary_only))
