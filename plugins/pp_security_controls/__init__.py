@@ -10,6 +10,7 @@ from pp_security_controls._actions.kinds import PhaseShifters, SetPoints, ShuntS
 from pp_security_controls._actions.power import Curtailment, LoadShedding, Redispatch, Storage
 from pp_security_controls._actions.space import NoControlError
 from pp_security_controls._actions.switching import Switching
+from pp_security_controls._criteria.goal import PlanOutcome
 from pp_security_controls._remedies.result import RemediesResult
 from pp_security_controls._remedies.study import remedies
 from pp_security_controls._result import ControlsResult
@@ -25,6 +26,7 @@ __all__ = [
     "LoadShedding",
     "NoControlError",
     "PhaseShifters",
+    "PlanOutcome",
     "Redispatch",
     "RemediesResult",
     "SetPoints",

@@ -24,9 +24,9 @@ def _margins(result: ControlsResult, ax: Axes) -> None:
     ax.barh(rows + 0.2, table.margin_percent, height=0.4, color=_AFTER, label="With the plan")
     if table.required_percent.any():
         ax.vlines(table.required_percent, rows - 0.5, rows + 0.5, color=_LIMIT, label="Required")
-    if len(faulty := table[table.status.isin(["no_solution", "voltage_violation"])]):
+    if len(faulty := table[table.status.isin(["no_solution", "voltage_violation", "overload"])]):
         where = faulty.margin_percent.fillna(0), faulty.index + 0.2
-        ax.plot(*where, "x", color=_LIMIT, label="Voltage violation or no solution")
+        ax.plot(*where, "x", color=_LIMIT, label="Violation or no solution")
     every = -(-len(rows) // _MOST_LABELS)
     ax.set_yticks(rows[::every], [outage_label(outage) for outage in table.outage[::every]])
     ax.set(xlabel="Loading margin (%)", ylim=(len(rows) - 0.4, -0.6), title="Margin in each case")

@@ -16,7 +16,13 @@ from pp_security_controls._criteria.scores import Assessor
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._search.linear_model import Guide, worst_first
 from pp_security_controls._search.searches import Found
-from pp_security_controls._tables import bus_table, margins_table, outage_column, violations_table
+from pp_security_controls._tables import (
+    bus_table,
+    margins_table,
+    outage_column,
+    overloads_table,
+    violations_table,
+)
 
 _SEARCH_COLUMNS = ["n_changes", "cost", "feasible", "proven", "verified", "changes"]
 
@@ -50,6 +56,7 @@ def build_result(
         plan=plan,
         margins=margins,
         violations=violations_table(trials),
+        overloads=overloads_table(trials),
         bus=bus_table(assessor.trial(space.present, 0), trials[0]),
         sweep=sweep,
         sweep_margins=sweep_margins,

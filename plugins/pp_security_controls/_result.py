@@ -40,7 +40,7 @@ class ControlsResult(Result):
         plan: A row for each change: `kind`, `element`, `element_index`, `column`, `before`, `after`, `cost`.
         margins: A row for the intact grid and then for each outage, with its `status`, its `loading_before`
             and its `max_loading` under the plan.
-        violations: The voltages that are outside their limits under the plan.
+        violations, overloads: The voltages outside their limits and the ratings exceeded, under the plan.
         bus: The intact grid's voltages before and after.
         sweep, sweep_margins, sweep_plans: By budget: the findings, the loading in each case, and the changes.
         per_outage, per_outage_plans: By outage: the findings for a plan of its own, and that plan's changes.
@@ -51,7 +51,7 @@ class ControlsResult(Result):
             some case has no solution at any load.
         worst_outage: The case that gives it. The empty tuple is the intact grid.
         cost: The plan's cost.
-        feasible: Whether every case has a solution, keeps the voltage limits and has the required margin.
+        feasible: Whether every case has a solution, keeps what is asked of it and has the required margin.
             If not, the plan is the nearest.
         proven: Whether every plan within the budget was considered.
         verified: Whether runpp confirms every case that has a solution.
@@ -64,6 +64,7 @@ class ControlsResult(Result):
     plan: pd.DataFrame
     margins: pd.DataFrame
     violations: pd.DataFrame
+    overloads: pd.DataFrame
     bus: pd.DataFrame
     sweep: pd.DataFrame
     sweep_margins: pd.DataFrame
@@ -92,8 +93,8 @@ class ControlsResult(Result):
 
     @property
     def insecure(self) -> bool:
-        """True if even the best plan misses the limits."""
-        return not self.feasible
+        """True if even the best plan misses the limits, or leaves an overload."""
+        return not self.feasible or bool(len(self.overloads))
 
     def summary(self) -> str:
         """The plan's effect, whether it meets the limits, and how far it can be trusted."""
@@ -111,6 +112,7 @@ class ControlsResult(Result):
         if not self.feasible:
             verdict = "No plan meets the limits" if self.proven else "No plan was found that meets the limits"
             lines = [f"{verdict}. The nearest is this.", *lines, *self._faults()]
+        lines += self._remaining()
         if self.proven:
             lines.append("Proven best: every plan within the budget was considered.")
         else:
@@ -149,12 +151,6 @@ class ControlsResult(Result):
             lines.append(
                 f"  No solution at the present load: {listing(map(outage_label, margins.outage[unsolved]))}."
             )
-        if len(self.violations):
-            far = self.violations.iloc[0]
-            lines.append(
-                f"  Voltages outside their limits: {len(self.violations)}. The furthest is bus {far.bus} at "
-                f"{far.vm_pu:.4f} pu, against {far.limit_pu:g} ({outage_label(far.outage)})."
-            )
         lack = (margins.required_percent - margins.margin_percent)[~unsolved]
         if (lack > 0).any():
             low = margins.loc[lack.idxmax()]
@@ -163,6 +159,24 @@ class ControlsResult(Result):
                 f"{low.margin_percent:.2f} % of the {low.required_percent:g} % required "
                 f"({outage_label(low.outage)})."
             )
+        return lines
+
+    def _remaining(self) -> list[str]:
+        lines = []
+        if len(self.violations):
+            far = self.violations.iloc[0]
+            lines.append(
+                f"  Voltages outside their limits: {len(self.violations)}. The furthest is bus {far.bus} at "
+                f"{far.vm_pu:.4f} pu, against {far.limit_pu:g} ({outage_label(far.outage)})."
+            )
+        if len(self.overloads):
+            far = self.overloads.iloc[0]
+            lines.append(
+                f"  Overloads: {len(self.overloads)}. The worst is {far.element} {far.element_index} at "
+                f"{far.loading_percent:.0f} %, against {far.limit_percent:g} ({outage_label(far.outage)})."
+            )
+        if lines and self.feasible:
+            lines.append("  The plan was not asked to clear these. pps.remedies does that.")
         return lines
 
     def _checks(self) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,15 +13,16 @@ import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
 from pp_security.flow import Flow, takes_flow
-from pp_security.limits import Limit, voltage_limits
-from pp_security.outages import Outages, resolve_outages
+from pp_security.limits import Limit
+from pp_security.outages import Outage, Outages, resolve_outages
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
 from pp_security_controls._actions.space import Space
 from pp_security_controls._criteria.cases import Case
-from pp_security_controls._criteria.goal import Goal
+from pp_security_controls._criteria.demands import Demands
+from pp_security_controls._criteria.goal import Goal, OwnObjective
 from pp_security_controls._criteria.scores import Assessor
-from pp_security_controls._criteria.screening import worst_outages
+from pp_security_controls._criteria.screening import within_reach, worst_outages
 from pp_security_controls._search.problem import PlanProblem
 from pp_security_cpf import GrowthOption, margin
 
@@ -55,12 +57,15 @@ class ControlProblem(PlanProblem):
         budget: int | None = None,
         count: Literal["changes", "energised"] = "changes",
         required_margin_percent: Required = None,
-        objective: Literal["margin", "cost"] | None = None,
+        objective: Literal["margin", "cost"] | OwnObjective | None = None,
         growth: GrowthOption = "proportional",
         min_vm_pu: Limit = "net",
         max_vm_pu: Limit = "net",
         emergency_min_vm_pu: float | None = None,
         emergency_max_vm_pu: float | None = None,
+        max_loading_percent: Limit | Literal["auto"] = "auto",
+        ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
+        overloads: Literal["auto", "forbid", "no_worse", "allow"] = "auto",
         flow: Flow = None,
     ) -> None:
         require_whole(0, optional=True, budget=budget)
@@ -75,6 +80,9 @@ class ControlProblem(PlanProblem):
             growth=growth,
             bounds=(min_vm_pu, max_vm_pu),
             emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+            max_loading_percent=max_loading_percent,
+            ratings=ratings,
+            overloads=overloads,
             flow=flow,
         )
         super().__init__(assessor, cases=range(len(assessor.cases)), budget=budget)
@@ -88,10 +96,13 @@ def prepare(
     controls: ControlsOption,
     count: str,
     required_margin_percent: Required,
-    objective: str | None,
+    objective: str | OwnObjective | None,
     growth: GrowthOption,
     bounds: tuple[Limit, Limit],
     emergency: tuple[float | None, float | None],
+    max_loading_percent: Any,
+    ratings: Any,
+    overloads: str,
     flow: Flow,
     n_jobs: int | None = None,
     **screening: Any,
@@ -100,15 +111,26 @@ def prepare(
     require_whole(1, n_outages=n_outages)
     if count not in ("changes", "energised"):
         raise OptionError(f"count must be 'changes' or 'energised', not {count!r}")
-    if objective not in (None, "margin", "cost"):
-        raise OptionError(f"objective must be 'margin' or 'cost', not {objective!r}")
+    if not callable(objective) and objective not in (None, "margin", "cost"):
+        raise OptionError(f"objective must be 'margin' or 'cost', or a function, not {objective!r}")
+    if overloads not in ("auto", "forbid", "no_worse", "allow"):
+        raise OptionError(f"overloads must be 'auto', 'forbid', 'no_worse' or 'allow', not {overloads!r}")
     required, kinds, grid = _percentages(required_margin_percent), resolve_kinds(controls), Grid.of(net)
     listed = None if outages is None else resolve_outages(grid.net, outages)
     low, high = (usual if other is None else other for usual, other in zip(bounds, emergency, strict=True))
-    bands = (
-        voltage_limits(grid, *bounds).to_numpy(),
-        voltage_limits(grid, low, high, emergency=True).to_numpy(),
-    )
+    # With no margin to win, keeping the limits is the whole question.
+    only_limits = objective == "cost" and required_margin_percent is None
+    if overloads == "auto":
+        asked = only_limits or ratings is not None or max_loading_percent not in ("auto", None)
+        overloads = "forbid" if asked else "no_worse"
+    demanded = {
+        "assumed": "forbid" if only_limits else "allow" if count == "energised" else "no_worse",
+        "overloads": overloads,
+        "ratings": ratings,
+        "max_loading_percent": "net" if max_loading_percent == "auto" else max_loading_percent,
+    }
+    now = Demands.of(grid, bounds, after_outage=False, **demanded)
+    later = Demands.of(grid, (low, high), after_outage=True, **demanded)
     space = Space(grid, kinds, energised=count == "energised")
     if isinstance(growth, Mapping) and isinstance(growth.get("bus"), pd.DataFrame):
         growth = Grid.of(growth)  # once, and not for every curve
@@ -121,13 +143,27 @@ def prepare(
         )
     # This also refuses a wrong growth, before the outages are screened.
     per_step = margin(intact.copy(), growth, stop_at=1.0).percent_per_step
-    cases = [Case.of(intact, (), growth, bands[0], required[0], per_step)]
+    cases = [Case.of(intact, (), growth, now, required[0], per_step)]
     notes: list[str] = []
+
+    def case_of(outage: Outage) -> Case:
+        return Case.of(intact, outage, growth, later, required[1], per_step)
+
     if listed is None:
-        listed, notes = worst_outages(grid, n_outages, growth, flow=flow, n_jobs=n_jobs, **screening)
-    cases += [Case.of(intact, outage, growth, bands[1], required[1], per_step) for outage in listed if outage]
+        listed, notes = worst_outages(
+            grid,
+            n_outages,
+            growth,
+            lambda outage: within_reach(space, case_of(outage)),
+            flow=flow,
+            n_jobs=n_jobs,
+            **screening,
+        )
+    cases += [case_of(outage) for outage in listed if outage]
     cheapest = objective == "cost" or (objective is None and required_margin_percent is not None)
-    return Assessor(space, cases, Goal(space, cheapest=cheapest), n_jobs), notes
+    return Assessor(
+        space, cases, Goal(space, cheapest=cheapest, own=objective if callable(objective) else None), n_jobs
+    ), notes
 
 
 def _percentages(percent: Required) -> np.ndarray:

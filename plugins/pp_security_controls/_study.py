@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
 
 from pp_security import Grid, OptionError, study
 from pp_security.flow import Flow, takes_flow
@@ -13,6 +16,7 @@ from pp_security.outages import Outages, outage_label
 from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, require_whole, resolve_seed
 from pp_security_controls._actions.control import ControlsOption
+from pp_security_controls._criteria.goal import OwnObjective
 from pp_security_controls._report import build_result
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._search.searches import Searches, default_optimizer
@@ -36,13 +40,16 @@ def select_controls(
     budget: int | Literal["all"] | Sequence[int] | None = None,
     count: Literal["changes", "energised"] = "changes",
     required_margin_percent: Required = None,
-    objective: Literal["margin", "cost"] | None = None,
+    objective: Literal["margin", "cost"] | OwnObjective | None = None,
     per_outage: bool = False,
     growth: GrowthOption = "proportional",
     min_vm_pu: Limit = "net",
     max_vm_pu: Limit = "net",
     emergency_min_vm_pu: float | None = None,
     emergency_max_vm_pu: float | None = None,
+    max_loading_percent: Limit | Literal["auto"] = "auto",
+    ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
+    overloads: Literal["auto", "forbid", "no_worse", "allow"] = "auto",
     flow: Flow = None,
     optimizer: str | Optimizer = "auto",
     seed: int | None = None,
@@ -58,22 +65,29 @@ def select_controls(
     Args:
         net: A net or a `Grid`.
         outages: The outages to withstand: a list, a stored list's name or a file. By default the worst
-            single outages by margin. An empty list plans for the intact grid alone.
+            single outages by margin that the controls can give a solution.
+            An empty list plans for the intact grid alone.
         n_outages: How many outages the default takes.
-        controls: The kinds of control: shunt, tap, set_point, redispatch, load_shedding, or a plugin's.
+        controls: The kinds of control: shunt, tap, set_point, redispatch, load_shedding, or another of
+            `remedies`.
             A mapping gives each kind its rows, as in shunt=1,2,3, or a table of its settings.
         budget: The most controls that may change; by default all may. "all" or a list sweeps budgets.
         count: What the budget counts: controls that change, or shunt steps that are energised afterwards.
         required_margin_percent: The least margin: one number, or a pair such as 7:4 for the intact grid and
             after an outage.
-        objective: The largest worst margin, or the least cost. It is the cost if a margin is required.
+        objective: The largest worst margin, the least cost, or a function of a `PlanOutcome` to minimise. It is
+            the cost if a margin is required.
         per_outage: Also find a plan for each outage alone, to be applied after it.
         growth: How the load grows, as in `cpf`.
         min_vm_pu: The lowest voltage at the present load, before and after an outage. "net" takes each bus's
-            own limit where it has one, and None sets no limit.
-        max_vm_pu: The highest voltage, likewise.
+            own limit, or else 0.95, and None sets no limit.
+        max_vm_pu: The highest voltage, likewise, or else 1.05.
         emergency_min_vm_pu: Another lowest voltage for after an outage.
         emergency_max_vm_pu: Another highest voltage for after an outage.
+        max_loading_percent: The highest loading, which makes the ratings constraints. "net" is each branch's own.
+        ratings: A table with element, element_index, and rating_mva or emergency_rating_mva. Likewise.
+        overloads: Whether a plan must clear them, only make none worse, or may ignore them. They are always
+            reported. "auto" forbids them if ratings are asked for, or if the cost is all that is asked for.
         flow: How the grid responds: runpp, realistic, or fields of FlowOptions.
         optimizer: A registered optimizer. "auto" is exhaustive where that takes seconds, and else a local
             search led by sensitivities.
@@ -98,6 +112,9 @@ def select_controls(
         growth=growth,
         bounds=(min_vm_pu, max_vm_pu),
         emergency=(emergency_min_vm_pu, emergency_max_vm_pu),
+        max_loading_percent=max_loading_percent,
+        ratings=ratings,
+        overloads=overloads,
         flow=flow,
         max_seconds=max_seconds and _SHARE_FOR_SCREENING * max_seconds,
         n_jobs=n_jobs,
@@ -121,7 +138,7 @@ def select_controls(
         by_outage += searches.sweep([case], budgets[-1:], outage_label(assessor.cases[case].outage))
     options = {
         "seed": seed,
-        "objective": "cost" if assessor.goal.cheapest else "margin",
+        "objective": assessor.goal.own or ("cost" if assessor.goal.cheapest else "margin"),
         "outages": [case.outage for case in assessor.cases[1:]],
     }
     is_sweep = isinstance(budget, Iterable)

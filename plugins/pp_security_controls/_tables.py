@@ -48,15 +48,42 @@ def status_of(trial: Trial) -> str:
     if trial.voltages is None or trial.collapse is None:
         return "no_solution"
     if trial.excess_pu > 0:
-        return "voltage_violation"
+        return "voltage_violation" if trial.beyond_pu.any() else "overload"
     return "ok" if trial.loading >= trial.case.required else "low_margin"
+
+
+def _outside_pu(trial: Trial) -> np.ndarray:
+    """How far each bus is outside its limits, also where those are assumed and the plan may leave it there."""
+    limits = trial.case.demands.rules.limits
+    beyond = trial.vm_pu - np.clip(trial.vm_pu, *limits.vm_pu.T)
+    counts = (np.abs(beyond) > limits.tolerance_percent / 100) | (trial.beyond_pu != 0)
+    return np.where(counts, beyond, 0.0)
+
+
+def overloads_table(trials: Sequence[Trial]) -> pd.DataFrame:
+    """The ratings that are exceeded under the plan, the furthest first."""
+    outages, rows = [], []
+    for trial in trials:
+        rules, before = trial.case.demands.rules, trial.case.overload_before
+        percent = rules.value_of(trial.overload)
+        earlier = np.full(len(rules), np.nan) if before is None else rules.value_of(before)
+        for row in np.union1d(np.flatnonzero(trial.overload > rules.tolerance), trial.overloaded).tolist():
+            outages.append(trial.case.outage)
+            rows.append((*rules.labels[row][1:], percent[row], earlier[row], rules.limit[row]))
+    figures = dict.fromkeys(("loading_percent", "before_percent", "limit_percent"), float)
+    columns = {"element": object, "element_index": "int64", **figures}
+    table = pd.DataFrame(rows, columns=list(columns)).astype(columns)
+    table.insert(0, "outage", outage_column(outages))
+    order = np.argsort(-(table.loading_percent / table.limit_percent).to_numpy(), kind="stable")
+    return table.iloc[order].reset_index(drop=True)
 
 
 def violations_table(trials: Sequence[Trial]) -> pd.DataFrame:
     """The voltages outside their limits, the furthest first."""
-    found = [(trial, np.flatnonzero(trial.beyond_pu)) for trial in trials]
+    outside = [_outside_pu(trial) for trial in trials]
+    found = [(trial, np.flatnonzero(own)) for trial, own in zip(trials, outside, strict=True)]
     vm_pu = np.concatenate([trial.vm_pu[rows] for trial, rows in found])
-    beyond = np.concatenate([trial.beyond_pu[rows] for trial, rows in found])
+    beyond = np.concatenate([own[own != 0] for own in outside])
     table = pd.DataFrame(
         {
             "outage": outage_column([trial.case.outage for trial, rows in found for _ in rows]),
@@ -69,7 +96,8 @@ def violations_table(trials: Sequence[Trial]) -> pd.DataFrame:
 
 
 def bus_table(before: Trial, after: Trial) -> pd.DataFrame:
-    band = np.where(np.isfinite(after.case.band), after.case.band, np.nan)
+    limits = after.case.demands.rules.limits.vm_pu
+    band = np.where(np.isfinite(limits), limits, np.nan)
     columns = {
         "vm_before_pu": before.vm_pu,
         "vm_pu": after.vm_pu,

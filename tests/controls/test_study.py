@@ -13,7 +13,8 @@ from pp_security.cli import main
 from pp_security.registry import default_registry
 from pp_security.search import Stop, minimize
 from pp_security.testing import check_study
-from pp_security_controls import ControlProblem, ShuntSteps, _assessor
+from pp_security_controls import ControlProblem, ShuntSteps
+from pp_security_controls._criteria import scores as _assessor
 from pp_security_optimizers import IteratedLocalSearch
 from random_nets import solved, two_buses
 

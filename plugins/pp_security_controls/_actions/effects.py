@@ -80,6 +80,9 @@ class Effects:
             pieces = [(np.full(len(rows), gene), rows, change) for gene, rows, change in found]
             self._parts[name] = tuple(np.concatenate(column) for column in zip(*pieces, strict=True))
 
+    def __len__(self) -> int:
+        return self._count
+
     def terms(self, solver: Solver, voltages: np.ndarray) -> Iterator[Term]:
         """What a unit of each control does at the nodes of a solver, while its voltages stand still."""
         grid, state, v = solver.grid, solver.state, np.nan_to_num(voltages)

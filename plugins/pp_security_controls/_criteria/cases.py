@@ -14,10 +14,15 @@ from pp_security.outages import Outage, outage_label
 from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch, solve_with_limits
 from pp_security_controls._actions.control import Control
 from pp_security_controls._actions.effects import Effects
+from pp_security_controls._criteria.demands import Demands
+from pp_security_controls._criteria.rules import PER_VM_PU
+from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_cpf import GrowthOption, Margin, margin
 
 VM_TOLERANCE_PU = 1e-6
 _ITERATIONS = 15
+# An overload that a plan makes, or makes worse, outweighs even the cases to which it gives a solution.
+_HARM_PU = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,8 @@ class Case:
         start: Its solver with no plan. Every plan begins from a copy, so no answer depends on an earlier one.
         solves: Whether that has a solution.
         upright: Whether its determinant is positive, as on the upper branch of most grids.
-        band: The voltage limits, by bus.
+        band: The voltages that a plan must keep, by bus.
+        overload_before, allowed_overload: The excess over each rating without a plan, and what a plan may leave.
         required: The least loading that is acceptable.
         percent_per_step: The margin in percent that one step of the loading is worth.
     """
@@ -38,7 +44,10 @@ class Case:
     solves: bool
     upright: bool
     growth: GrowthOption
+    demands: Demands
     band: np.ndarray
+    overload_before: np.ndarray | None
+    allowed_overload: np.ndarray | float
     required: float
     percent_per_step: float
 
@@ -48,7 +57,7 @@ class Case:
         intact: Solver,
         outage: Outage,
         growth: GrowthOption,
-        band: np.ndarray,
+        demands: Demands,
         required_percent: float,
         percent_per_step: float,
     ) -> Case:
@@ -57,7 +66,22 @@ class Case:
             raise OptionError(f"the outage {outage_label(outage)} leaves no slack, which no control can mend")
         solves = solver.try_solve()
         upright, required = _is_upright(solver if solves else intact), 1 + required_percent / percent_per_step
-        return cls(outage, solver, solves, upright, growth, band, required, percent_per_step)
+        band = demands.band(solver.vm_pu.to_numpy() if solves else None, intact.vm_pu.to_numpy())
+        before = demands.overload(solver, solver.voltages, solved=True) if solves else None
+        allowed = demands.allowed(before)
+        return cls(
+            outage,
+            solver,
+            solves,
+            upright,
+            growth,
+            demands,
+            band,
+            before,
+            allowed,
+            required,
+            percent_per_step,
+        )
 
 
 def _is_upright(solver: Solver) -> bool:
@@ -77,6 +101,11 @@ class Trial:
             control.set(self.solver, value)
             if (control.table, control.index) in case.outage:
                 self.solver.set_in_service(control.table, control.index, False)
+        if (case.start.energised & ~self.solver.energised).any():
+            # Opening a line must not win margin by cutting load off.
+            self.solved = False
+            self.voltages = self.collapse = None
+            return
         self.solved = self.solver.try_solve(thorough=False) and self.solver.settled
         self.voltages = self.solver.voltages if self.solved else self._from_below()
         if self.solved and case.upright and not _is_upright(self.solver):
@@ -137,10 +166,28 @@ class Trial:
         beyond = self.vm_pu - np.clip(self.vm_pu, *self.case.band.T)
         return np.where(np.abs(beyond) > VM_TOLERANCE_PU, beyond, 0.0)
 
+    @cached_property
+    def overload(self) -> np.ndarray:
+        """The excess over each rating, as a share of it."""
+        if self.voltages is None:
+            return np.full(len(self.case.demands.rules), -np.inf)
+        return self.case.demands.overload(self.solver, self.voltages, solved=self.solved)
+
     @property
+    def overloaded(self) -> np.ndarray:
+        """The rows of `overload` that are more than the plan may leave."""
+        return np.flatnonzero(self.overload > self.case.allowed_overload)
+
+    @cached_property
     def excess_pu(self) -> float:
-        """The sum of all violations, or NaN if there is no operating point."""
-        return math.nan if self.voltages is None else float(np.abs(self.beyond_pu).sum())
+        """The sum of all violations, with overloads weighed as voltages. NaN without an operating point."""
+        if self.voltages is None:
+            return math.nan
+        case, excess_pu = self.case, float(np.abs(self.beyond_pu).sum())
+        if case.demands.rules.has_ratings and len(rows := self.overloaded):
+            excess_pu += (self.overload - case.allowed_overload)[rows].sum() / PER_VM_PU
+            excess_pu += _HARM_PU * (case.demands.overloads == "no_worse" and case.solves)
+        return excess_pu
 
     @property
     def trapped(self) -> bool:
@@ -178,6 +225,11 @@ class Trial:
             return 0.0
         kind = solver.system.kind[: grid.n_nodes]
         holds = (kind == PV) | (kind == REF)
-        return effects.slopes(
+        slopes = effects.slopes(
             solver, solver.voltages, per_p * (kind >= PV), per_other * (kind >= PQ), per_other * holds
         )
+        if len(rows := self.overloaded):
+            quantities = Quantities(solver, len(rows))
+            quantities.add_limits(rows, self.case.demands.rules, self.overload)
+            slopes += quantities.slopes(effects)[0].sum(axis=0) / PER_VM_PU
+        return slopes

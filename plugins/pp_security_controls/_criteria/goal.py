@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from pp_security import OptionError, Solver
 from pp_security.search import Vectors
 from pp_security_controls._actions.space import Space
 
@@ -16,6 +20,36 @@ _PER_UNSOLVED, _PER_VM_QUANTUM, _MOST_SHORTFALL = 1e8, 10.0, 9.0
 _VM_QUANTUM_PU, _LOADING_QUANTUM = 1e-4, 1e-6
 # A loading beyond this is as good as no collapse at all.
 _MOST_LOADING = 1000.0
+# For an objective of unknown scale.
+_OWN_TIE, _OWN_DEMERIT = 1e-12, 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class PlanOutcome:
+    """What an objective of your own is given: one plan, under which every case has a solution.
+
+    Attributes:
+        solvers: The intact grid and then each outage, under the plan.
+        worst_loading: The least load multiplier at collapse.
+    """
+
+    cost: float
+    n_changes: int
+    worst_loading: float
+    solvers: Sequence[Solver]
+
+    @property
+    def vm_pu(self) -> pd.Series:
+        """The intact grid's voltages, by bus."""
+        return self.solvers[0].vm_pu
+
+    @property
+    def loss_mw(self) -> float:
+        """The intact grid's losses."""
+        return self.solvers[0].loss_mw
+
+
+OwnObjective = Callable[[PlanOutcome], float]
 
 
 @dataclass
@@ -54,8 +88,8 @@ class Tally:
 class Goal:
     """Turns a tally into the violation and the objective that a search minimises."""
 
-    def __init__(self, space: Space, *, cheapest: bool) -> None:
-        self.space, self.cheapest = space, cheapest
+    def __init__(self, space: Space, *, cheapest: bool, own: OwnObjective | None = None) -> None:
+        self.space, self.cheapest, self.own = space, cheapest, own
         costs, moved = space.costs, space.values != space.values[space.genes, space.present, None]
         self._least_cost = costs[costs > 0].min() if costs.any() else 1.0
         self._most_cost = costs.max(axis=1).sum() + self._least_cost
@@ -67,6 +101,18 @@ class Goal:
         at = self.space.genes, vectors
         n_changes = (vectors != self.space.present).sum(axis=1)
         return Tally.start(self.space.costs[at].sum(axis=1), self.resort_costs[at].sum(axis=1), n_changes)
+
+    def own_score(self, tally: Tally, row: int, solvers: Sequence[Solver]) -> float:
+        """The user's objective for one plan, after the same demerits as the others have."""
+        assert self.own is not None
+        outcome = PlanOutcome(
+            float(tally.cost[row]), int(tally.n_changes[row]), float(tally.loading[row]), solvers
+        )
+        value = self.own(outcome)
+        if not isinstance(value, numbers.Real) or not np.isfinite(value):
+            raise OptionError(f"the objective must give one finite number for a plan, not {value!r}")
+        demerits = 2 * tally.resort_cost[row] + tally.trapped[row]
+        return float(value) + _OWN_TIE * tally.n_changes[row] + _OWN_DEMERIT * demerits
 
     def scores(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
         violation = (

@@ -24,6 +24,8 @@ _HEADROOM = 1.02
 _THREADED_NODES = 300
 # A plan that has passed this many cases will probably need all the others.
 _PROMISING = 2
+# In place of the user's objective, for a plan that it cannot be asked about.
+_UNSCORED = 1e300
 
 
 class Assessment(NamedTuple):
@@ -103,6 +105,9 @@ class Assessor:
         A plan under which the intact grid has no solution fails outright.
         """
         batch, tally = _Batch(self, vectors), self.goal.tally(vectors)
+        if bar is not None and self.goal.own:
+            # Nothing is known of such an objective until the last case.
+            bar = bar[0], math.inf
         lost_at, (traced, failed) = np.full(len(vectors), -1), np.zeros((2, len(vectors)), dtype=bool)
 
         def contenders(rows: np.ndarray, case: int) -> np.ndarray:
@@ -132,6 +137,12 @@ class Assessor:
             traced[rows] = True
             rows = contenders(rows, case)
         violation, objective = self.goal.scores(tally)
+        if self.goal.own:
+            objective = np.full(len(vectors), _UNSCORED)
+            for row in rows[tally.unsolved[rows] == 0].tolist():
+                trials = [self.trial(vectors[row], case) for case in sorted(cases)]
+                if all(trial.solved for trial in trials):
+                    objective[row] = self.goal.own_score(tally, row, [trial.solver for trial in trials])
         return Assessment(np.where(failed, np.inf, violation), objective, lost_at, traced)
 
     def _beaten(self, tally: Tally, rows: np.ndarray, bar: Score | None) -> np.ndarray:

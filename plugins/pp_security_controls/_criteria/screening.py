@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from pp_security import Grid
 from pp_security.errors import listing
 from pp_security.outages import Outage, outage_label
 from pp_security_contingency import ContingencyResult, MarginIndex, contingencies
+from pp_security_controls._actions.space import Space
+from pp_security_controls._criteria.cases import Case, Trial
 from pp_security_cpf import GrowthOption
 
-_SHORTLIST = 2
+_SHORTLIST, _PUSHES = 2, 4
 
 
 def worst_outages(
-    grid: Grid, count: int, growth: GrowthOption, **options: Any
+    grid: Grid, count: int, growth: GrowthOption, can_solve: Callable[[Outage], bool], **options: Any
 ) -> tuple[list[Outage], list[str]]:
     """The outages, worst first, and notes on what they leave out."""
     found = _ranking(grid, growth, count, **options)
@@ -25,7 +28,15 @@ def worst_outages(
         notes.append(
             f"Not planned for, with no solution at any load: {listing(map(outage_label, hopeless))}."
         )
-    ranked = found.cases[has_margin].sort_values("max_loading", kind="stable").head(_SHORTLIST * count)
+    ranked = found.cases[has_margin].sort_values("max_loading", kind="stable")
+    # One outage that no plan can carry would make every plan fail, and say nothing of the others.
+    beyond = [outage for outage in ranked.outage[ranked.max_loading < 1] if not can_solve(outage)]
+    if beyond:
+        notes.append(
+            f"Not planned for, since these controls give them no solution: {listing(map(outage_label, beyond))}. "
+            "pps.remedies finds what does."
+        )
+    ranked = ranked[[outage not in beyond for outage in ranked.outage]].head(_SHORTLIST * count)
     loadings = dict(zip(ranked.outage, ranked.max_loading, strict=True))
     # Islanding outages are traced by the power that they cut off, so the worst by margin may be estimates.
     estimated = list(ranked.outage[~ranked.traced & (ranked.status == "islanded")])
@@ -40,6 +51,20 @@ def worst_outages(
             f"Time ran out after {found.n_evaluated} of {found.n_possible} outages: worse ones may exist."
         )
     return chosen[:count], notes
+
+
+def within_reach(space: Space, case: Case) -> bool:
+    """Whether a case has a solution, or gets one as every control goes where its sensitivity points."""
+    vector, best = space.present, -np.inf
+    for _ in range(_PUSHES):
+        trial = Trial(case, space.changes(vector))
+        if trial.voltages is not None:
+            return True
+        if not trial.loading > best:
+            break
+        best, slopes = trial.loading, np.broadcast_to(trial.loading_slopes(space.effects), len(vector))
+        vector = np.select([slopes > 1e-9, slopes < -1e-9], [space.upper, 0], vector)
+    return False
 
 
 def _ranking(grid: Grid, growth: GrowthOption, traced: int, **options: Any) -> ContingencyResult:

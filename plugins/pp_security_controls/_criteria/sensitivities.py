@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_security import Solver
 from pp_security.solver.kernels import PQ, PV, REF
-from pp_security_controls._remedies.offer import Offer
-from pp_security_controls._remedies.rules import Rules, lacking, shared_parts
+from pp_security_controls._actions.effects import Effects
+from pp_security_controls._criteria.rules import Rules, lacking, shared_parts
 
 
 class Quantities:
@@ -60,9 +60,13 @@ class Quantities:
         self._add_ends(place, ends, np.full(len(ends), -1j))
         susceptance = state.shunt_admittance[state.shunt_on & (grid.shunts.node == node)].imag.sum()
         self.add_voltage(place, node, -2 * susceptance * np.abs(self._voltages[node]))
-        self._by_node.append((place, np.array([node]), 1j, ("injection", "shunt", "added_power", "added_shunt")))
+        self._by_node.append(
+            (place, np.array([node]), 1j, ("injection", "shunt", "added_power", "added_shunt"))
+        )
 
-    def add_limits(self, rows: np.ndarray, rules: Rules, excess: np.ndarray, offer: Offer) -> None:
+    def add_limits(
+        self, rows: np.ndarray, rules: Rules, excess: np.ndarray, max_p_mw: np.ndarray | None = None
+    ) -> None:
         """The excess over some of the `rules`, as the first quantities."""
         grid, values, branch_rows = self._grid, rules.value_of(excess), rules.branch_rows(self._grid)
         first_switch = rules.n_branches + 2 * rules.n_buses
@@ -76,8 +80,8 @@ class Quantities:
                 )
             elif row < len(rules) - 2:
                 self._add_switch(place, row - first_switch, rules, size)
-            elif row == len(rules) - 1:
-                island = lacking(self._solver, offer.unit_limits[:, 1])[1]
+            elif row == len(rules) - 1 and max_p_mw is not None:
+                island = lacking(self._solver, max_p_mw)[1]
                 nodes = np.flatnonzero(self._solver.islands == island)
                 self.add_balance(place, int(np.isin(grid.sources.node, nodes).argmax()))
                 self._by_node.append((place, nodes, 1.0, ("source",)))
@@ -112,7 +116,7 @@ class Quantities:
         node = switches.node[switch]
         self.add_voltage(place, node, -size / np.abs(self._voltages[node]))
 
-    def slopes(self, offer: Offer) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(self, effects: Effects) -> tuple[np.ndarray, np.ndarray]:
         """By unit of each control; and by node, such that the real part of slope times injected power is the change.
 
         Raises:
@@ -123,14 +127,16 @@ class Quantities:
         kind = solver.system.kind[:n_nodes]
         by_power = adjoint[..., 0] * (kind >= PV) - 1j * adjoint[..., 1] * (kind >= PQ)
         by_set_point = adjoint[..., 1] * ((kind == PV) | (kind == REF))
-        slopes = np.zeros((len(offer.controls), len(adjoint)))
-        for term in offer.effects.terms(solver, solver.voltages):
+        slopes = np.zeros((len(effects), len(adjoint)))
+        for term in effects.terms(solver, solver.voltages):
             weights = (by_set_point if term.name == "set_point" else by_power)[:, term.nodes].astype(complex)
             for name, place, rows, direct in self._direct:
                 if name == term.name:
                     weights[place] += (term.rows[:, None] == rows) @ direct
             for place, nodes, weight, names in self._by_node:
                 if term.name in names:
-                    weights[place] += weight * (term.nodes == nodes[0] if len(nodes) == 1 else np.isin(term.nodes, nodes))
+                    weights[place] += weight * (
+                        term.nodes == nodes[0] if len(nodes) == 1 else np.isin(term.nodes, nodes)
+                    )
             np.add.at(slopes, term.genes, (weights * term.change).real.T)
         return slopes.T, by_power

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_security import ConvergenceError
 from pp_security.search import Problem, Scores, Stop, Vectors, minimize
-from pp_security_controls._remedies.sensitivities import Quantities
+from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_controls._remedies.situation import Point, Situation
 from pp_security_optimizers import Exhaustive, LocalSearch
 
@@ -149,9 +149,9 @@ def _diagnose(situation: Situation, point: Point) -> tuple[np.ndarray, np.ndarra
         near |= grid.buses.isin(rules.limits.grid.branches.buses[rows[rows < rules.n_branches]].ravel())
         near |= rows.max() >= rules.n_branches + 2 * rules.n_buses
         quantities = Quantities(solver, len(rows))
-        quantities.add_limits(rows, rules, excess, offer)
+        quantities.add_limits(rows, rules, excess, offer.unit_limits[:, 1])
         try:
-            slopes, by_power = (part.sum(axis=0) for part in quantities.slopes(offer))
+            slopes, by_power = (part.sum(axis=0) for part in quantities.slopes(offer.effects))
         except ConvergenceError:
             continue
         by_control += slopes

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_security_controls._criteria.rules import shared_parts
+from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_controls._remedies.program import Choice, Program, Step, solve
 from pp_security_controls._remedies.reactive import Reactive
-from pp_security_controls._remedies.rules import shared_parts
-from pp_security_controls._remedies.sensitivities import Quantities
 from pp_security_controls._remedies.situation import Point, Situation
 
 # A limit is watched from this excess on: 95 % of a rating, or 0.01 pu from a voltage limit.
@@ -85,14 +85,14 @@ class LinearModel:
         slopes = np.empty((0, len(self.genes) + len(point.units)))
         if count:
             quantities = Quantities(solver, count)
-            quantities.add_limits(rows, case.rules, excess, situation.offer)
+            quantities.add_limits(rows, case.rules, excess, situation.offer.unit_limits[:, 1])
             for number, node in enumerate(weak.tolist(), len(rows)):
                 quantities.add_voltage(number, node, -1.0)
             for number, node in enumerate(nodes.tolist(), first_q):
                 quantities.add_reactive(number, node)
             for number, unit in enumerate(units.tolist(), count - len(units)):
                 quantities.add_balance(number, unit)
-            by_control, by_power = quantities.slopes(situation.offer)
+            by_control, by_power = quantities.slopes(situation.offer.effects)
             by_unit = (
                 by_power[:, solver.grid.sources.node[point.units]].real * solver.state.source_on[point.units]
             )

@@ -19,7 +19,7 @@ _WORTH_COMPLETING = 0.5
 # An action under the first share of the largest is dropped, if the plan becomes dearer by no more than the second.
 _TRIFLE, _DEARER = 0.03, 0.005
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
-_GIVEN_BACK = 0.1
+_GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
 
 
 def best_plan(situation: Situation, start: Point | None = None) -> Point:
@@ -103,8 +103,8 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
     free = situation.usable & ~offer.is_switch & (resorts | ~offer.is_resort)
     if _is_clean(point) and (point.plan == situation.home)[free].all():
         return point
-    given, fragile = point, bool(point.n_unsolved)
-    if fragile:
+    given, fragile = point, bool(point.n_unsolved or (resorts and situation.start.n_unsolved))
+    if point.n_unsolved:
         if (solved := restored(situation, point, free) if resorts else None) is None:
             return point
         point = solved
@@ -155,14 +155,19 @@ def _fewer(situation: Situation, point: Point, free: np.ndarray, most: float, fr
 
 def _settle(situation: Situation, plain: Point, last: Point) -> Point:
     """Some limits cannot be kept. Ask of those only what comes cheaply, and shed no load for them."""
-    if plain.n_unsolved or plain.dark_mw > last.dark_mw:
-        plain = last
+    needs_resorts = plain.n_unsolved or plain.dark_mw > last.dark_mw
     for case, reached, at_last in zip(situation.cases, plain.excess, last.excess, strict=True):
-        if reached is not None and at_last is not None:
-            lost = at_last > case.bound + 1e-8
-            before = reached if case.before is None else np.maximum(case.before, reached)
-            won = np.subtract(before, reached, out=np.zeros(len(lost)), where=lost & np.isfinite(reached))
-            case.bound[lost] = np.maximum(case.bound, reached + _GIVEN_BACK * won + 1e-4)[lost]
+        assert at_last is not None
+        lost = np.flatnonzero(at_last > case.bound + 1e-8)
+        if reached is None or plain.dark_mw > last.dark_mw:
+            # Shedding is then for a solution, or for the other limits.
+            given = at_last[lost] if reached is not None else np.full(len(lost), _NO_LIMIT)
+        else:
+            given = reached[lost]
+            if case.before is not None:
+                given = given + _GIVEN_BACK * np.nan_to_num(case.before[lost] - given, posinf=0.0).clip(0)
+        case.bound[lost] = np.maximum(case.bound[lost], np.maximum(given, at_last[lost]) + 1e-4)
+    plain = last if needs_resorts else plain
     found = [situation.judge(point) for point in (plain, last, situation.start)]
     found.append(_complete(situation, plain, resorts=plain is last))
     if (

@@ -19,9 +19,12 @@ _FEW = 8
 
 
 def screen(
-    setting: Setting, grid: Grid, outages: Sequence[Outage], n_jobs: int | None
+    setting: Setting, grid: Grid, outages: Sequence[Outage], n_jobs: int | None, *, hurried: bool = False
 ) -> dict[Outage, Outcome]:
-    """Each outage's violations and lost load in a grid, as both `before` and `after`."""
+    """Each outage's violations and lost load in a grid, as both `before` and `after`.
+
+    If `hurried`, one that may fail is taken to, once the time is up.
+    """
     intact = setting.intact if grid is setting.grid else Solver(grid, flow=setting.flow)
     solves = setting.solves if grid is setting.grid else intact.try_solve()
     doubtful = set(outages)
@@ -30,7 +33,9 @@ def screen(
     found = {}
     for outage in outages:
         found[outage] = outcome = Outcome(outage)
-        if outage in doubtful:
+        if outage in doubtful and outage and hurried and setting.out_of_time:
+            outcome.failed = True
+        elif outage in doubtful:
             solver, rules = intact.after(outage) if outage else intact, setting.rules(outage)
             excess: np.ndarray | None = None
             if solver.try_solve():

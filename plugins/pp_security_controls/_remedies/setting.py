@@ -14,8 +14,8 @@ import numpy as np
 from pp_security import ConvergenceError, FlowOptions, Grid, SecurityWarning, Solver
 from pp_security.outages import Outage
 from pp_security_controls._actions.control import Cells, ControlKind, edited_tables
+from pp_security_controls._criteria.rules import Rules
 from pp_security_controls._remedies.offer import Offer
-from pp_security_controls._remedies.rules import Rules
 from pp_security_controls._remedies.wiring import Wiring
 
 _GRIDS_KEPT = 32

@@ -15,7 +15,7 @@ from pp_security import DataError, Solver
 from pp_security.outages import Outage, net_table
 from pp_security.solver.kernels import REF
 from pp_security_controls._actions.switching import Line, Switch
-from pp_security_controls._remedies.rules import PER_VM_PU, Rules, shared_parts
+from pp_security_controls._criteria.rules import PER_VM_PU, Rules, shared_parts
 from pp_security_controls._remedies.setting import Setting
 
 # A step aims this far inside a limit, so that what the linear model misses does not put it outside.
@@ -255,7 +255,10 @@ class Situation:
             schedule = solver.state.source_p.copy()
             wanted = schedule[units] + solver.x[controls, 0]
             within = np.clip(wanted, *self.unit_limits[units].T / base_mva)
-            change = np.where(np.abs(wanted - within) * base_mva <= self.shared_mw, within, wanted) - schedule[units]
+            change = (
+                np.where(np.abs(wanted - within) * base_mva <= self.shared_mw, within, wanted)
+                - schedule[units]
+            )
             if not solved or np.abs(change).max() < _BALANCED_PU:
                 break
             schedule[units] += change

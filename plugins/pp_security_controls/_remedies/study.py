@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from pp_security import Grid, OptionError, study
+from pp_security.cli import command
 from pp_security.errors import warn
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
@@ -30,6 +31,13 @@ if TYPE_CHECKING:
 _DEFAULT_ELEMENTS = ("line_circuit", "trafo_circuit", "trafo3w", "impedance", "tcsc", "dcline", "generator")
 
 
+def _why_not_applied(result: RemediesResult) -> str | None:
+    if result.mode == "curative" and len(result.cases) > 1:
+        return "each outage has a remedy of its own. Name one with --outages, or use --mode preventive"
+    return None if len(result.actions) else "there is no action to apply"
+
+
+@command(nothing_to_apply=_why_not_applied)
 @study
 @takes_flow("realistic")
 def remedies(
@@ -107,7 +115,7 @@ def remedies(
     for doubt in setting.rules(()).limits.doubts:
         warn(doubt)
     listed = select_outages(setting.intact, outages, elements, default=_DEFAULT_ELEMENTS)
-    outcomes = screen(setting, grid, list(dict.fromkeys([(), *listed])), n_jobs)
+    outcomes = screen(setting, grid, list(dict.fromkeys([(), *listed])), n_jobs, hurried=mode == "curative")
     if (
         mode == "curative"
         and listed

@@ -138,6 +138,11 @@ def _search(
             controls=criteria.controls,
             required_margin_percent=(criteria.intact_margin_percent, criteria.outage_margin_percent),
             growth=criteria.growth,
+            min_vm_pu=None if criteria.min_vm_pu is None else "net",
+            max_vm_pu=None if criteria.max_vm_pu is None else "net",
+            max_loading_percent=criteria.max_loading_percent,
+            ratings=criteria.ratings,
+            overloads="no_worse",
             flow=context.flow,
             seed=context.seed,
             max_seconds=context.seconds_left,
@@ -213,7 +218,8 @@ def _describe(
         check = "runpp confirms its voltages" if result.verified else "runpp does NOT confirm its voltages"
         rest = (
             f"A voltage that is outside its limits already may go up to {_LEEWAY_PU} pu further. "
-            "Ratings and the other outages were not checked, so assess the changed net again."
+            "It makes no overload in these cases, and none worse. The other outages were not checked, so assess "
+            "the changed net again."
         )
         yield Finding(
             "info" if result.verified else "caution", f"The plan is a proposal, and {check}. {rest}"
