@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_security import hookimpl
-from pp_security_controls._actions.control import Control, ControlKind, Span
+from pp_security_controls._actions.control import Control, ControlKind, Span, resolve_kinds
 from pp_security_controls._actions.control import Hooks as _Hooks
 from pp_security_controls._actions.kinds import PhaseShifters, SetPoints, ShuntSteps, Taps
 from pp_security_controls._actions.power import Curtailment, LoadShedding, Redispatch, Storage
@@ -36,6 +36,7 @@ __all__ = [
     "Switching",
     "Taps",
     "remedies",
+    "resolve_kinds",
     "select_controls",
 ]
 

@@ -56,6 +56,7 @@ def build_result(
         plan=plan,
         margins=margins,
         violations=violations_table(trials),
+        tolerated=violations_table(trials, tolerated=True),
         overloads=overloads_table(trials),
         bus=bus_table(assessor.trial(space.present, 0), trials[0]),
         sweep=sweep,

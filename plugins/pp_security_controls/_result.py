@@ -41,6 +41,7 @@ class ControlsResult(Result):
         margins: A row for the intact grid and then for each outage, with its `status`, its `loading_before`
             and its `max_loading` under the plan.
         violations, overloads: The voltages outside their limits and the ratings exceeded, under the plan.
+        tolerated: The voltages that stay outside the assumed 0.95 to 1.05 pu, as the plan may leave them.
         bus: The intact grid's voltages before and after.
         sweep, sweep_margins, sweep_plans: By budget: the findings, the loading in each case, and the changes.
         per_outage, per_outage_plans: By outage: the findings for a plan of its own, and that plan's changes.
@@ -64,6 +65,7 @@ class ControlsResult(Result):
     plan: pd.DataFrame
     margins: pd.DataFrame
     violations: pd.DataFrame
+    tolerated: pd.DataFrame
     overloads: pd.DataFrame
     bus: pd.DataFrame
     sweep: pd.DataFrame
@@ -163,12 +165,13 @@ class ControlsResult(Result):
 
     def _remaining(self) -> list[str]:
         lines = []
-        if len(self.violations):
-            far = self.violations.iloc[0]
-            lines.append(
-                f"  Voltages outside their limits: {len(self.violations)}. The furthest is bus {far.bus} at "
-                f"{far.vm_pu:.4f} pu, against {far.limit_pu:g} ({outage_label(far.outage)})."
-            )
+        for table, limits in ((self.violations, "their limits"), (self.tolerated, "the assumed limits")):
+            if len(table):
+                far = table.iloc[0]
+                lines.append(
+                    f"  Voltages outside {limits}: {len(table)}. The furthest is bus {far.bus} at "
+                    f"{far.vm_pu:.4f} pu, against {far.limit_pu:g} ({outage_label(far.outage)})."
+                )
         if len(self.overloads):
             far = self.overloads.iloc[0]
             lines.append(

@@ -84,6 +84,7 @@ class ControlProblem(PlanProblem):
             ratings=ratings,
             overloads=overloads,
             flow=flow,
+            changes_nothing=budget == 0,
         )
         super().__init__(assessor, cases=range(len(assessor.cases)), budget=budget)
 
@@ -104,6 +105,7 @@ def prepare(
     ratings: Any,
     overloads: str,
     flow: Flow,
+    changes_nothing: bool,
     n_jobs: int | None = None,
     **screening: Any,
 ) -> tuple[Assessor, list[str]]:
@@ -154,7 +156,7 @@ def prepare(
             grid,
             n_outages,
             growth,
-            lambda outage: within_reach(space, case_of(outage)),
+            lambda outage: changes_nothing or within_reach(space, case_of(outage)),
             flow=flow,
             n_jobs=n_jobs,
             **screening,

@@ -116,6 +116,7 @@ def select_controls(
         ratings=ratings,
         overloads=overloads,
         flow=flow,
+        changes_nothing=budgets == [0],
         max_seconds=max_seconds and _SHARE_FOR_SCREENING * max_seconds,
         n_jobs=n_jobs,
         progress=progress,

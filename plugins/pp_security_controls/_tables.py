@@ -52,12 +52,11 @@ def status_of(trial: Trial) -> str:
     return "ok" if trial.loading >= trial.case.required else "low_margin"
 
 
-def _outside_pu(trial: Trial) -> np.ndarray:
-    """How far each bus is outside its limits, also where those are assumed and the plan may leave it there."""
+def _tolerated_pu(trial: Trial) -> np.ndarray:
+    """How far each bus is outside a limit that is only assumed, where the plan may leave it there."""
     limits = trial.case.demands.rules.limits
     beyond = trial.vm_pu - np.clip(trial.vm_pu, *limits.vm_pu.T)
-    counts = (np.abs(beyond) > limits.tolerance_percent / 100) | (trial.beyond_pu != 0)
-    return np.where(counts, beyond, 0.0)
+    return np.where((np.abs(beyond) > limits.tolerance_percent / 100) & (trial.beyond_pu == 0), beyond, 0.0)
 
 
 def overloads_table(trials: Sequence[Trial]) -> pd.DataFrame:
@@ -78,9 +77,9 @@ def overloads_table(trials: Sequence[Trial]) -> pd.DataFrame:
     return table.iloc[order].reset_index(drop=True)
 
 
-def violations_table(trials: Sequence[Trial]) -> pd.DataFrame:
+def violations_table(trials: Sequence[Trial], *, tolerated: bool = False) -> pd.DataFrame:
     """The voltages outside their limits, the furthest first."""
-    outside = [_outside_pu(trial) for trial in trials]
+    outside = [_tolerated_pu(trial) if tolerated else trial.beyond_pu for trial in trials]
     found = [(trial, np.flatnonzero(own)) for trial, own in zip(trials, outside, strict=True)]
     vm_pu = np.concatenate([trial.vm_pu[rows] for trial, rows in found])
     beyond = np.concatenate([own[own != 0] for own in outside])

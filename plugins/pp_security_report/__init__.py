@@ -8,7 +8,7 @@ from pp_security_report import hookspecs
 from pp_security_report._context import Context, Criteria
 from pp_security_report._names import Names
 from pp_security_report._result import AssessResult
-from pp_security_report._section import Chart, Finding, Part, Section, Table
+from pp_security_report._section import Chart, Criterion, Finding, Part, Section, Table
 from pp_security_report._sections import BUILT_IN as _BUILT_IN
 from pp_security_report._study import assess
 
@@ -17,6 +17,7 @@ __all__ = [
     "Chart",
     "Context",
     "Criteria",
+    "Criterion",
     "Finding",
     "Names",
     "Part",

@@ -48,9 +48,12 @@ def _response(context: Context) -> str:
     if flow.islands == "live":
         islands = "a part that splits off lives on if it has load and a generator"
     lost = "any load" if lost_mw == math.inf else f"up to {megawatts(lost_mw)}" if lost_mw else "no load"
-    return (
+    text = (
         f"Switches, taps and shunts stay as they are. {balance}, and {islands}. An outage may cut off {lost}."
     )
+    if context.criteria.allow_remedies:
+        text += " It also passes if a remedy then clears it without shedding load, however long that takes."
+    return text
 
 
 def assumptions(context: Context, max_seconds: float | None) -> dict[str, str]:

@@ -42,6 +42,8 @@ class Criteria:
     max_loading_percent: Limit = "net"
     tolerance_percent: float = TOLERANCE_PERCENT
     flow: FlowOptions = field(default_factory=lambda: FlowOptions(release_q_lims=True))
+    allow_remedies: bool = False
+    remedy_controls: Any = "all"
 
     def _kinds(self) -> Elements | None:
         """`elements` as `contingencies` must be given it."""

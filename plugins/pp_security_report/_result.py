@@ -18,8 +18,9 @@ from pp_security.files import atomic_path
 from pp_security.result import new_axes
 from pp_security_report._assumptions import assumptions, versions
 from pp_security_report._context import Context
+from pp_security_report._map import grid_map
 from pp_security_report._names import printable
-from pp_security_report._section import UNFINISHED, Part
+from pp_security_report._section import UNFINISHED, Chart, Part
 from pp_security_report._words import first_sentence, verb
 
 if TYPE_CHECKING:
@@ -85,6 +86,8 @@ class AssessResult(Result):
         partial: Whether Ctrl-C ended the run.
         findings: `level`, `section` and `text`, the gravest first. The level "unfinished" marks a part that
             failed, or was cut or skipped.
+        criteria: A row for each criterion: its `verdict` (passes, fails, open or not checked), what was `found`,
+            and its `section`.
         sections: By name, each section's `title`, `status`, `reason` and `seconds`.
         assumptions: What the verdict rests on, by topic.
         versions: Of Python and the packages that made the numbers.
@@ -98,10 +101,12 @@ class AssessResult(Result):
     seconds: float
     findings: pd.DataFrame
     sections: pd.DataFrame
+    criteria: pd.DataFrame
     assumptions: pd.Series
     versions: Mapping[str, str]
     _chapters: Sequence[Chapter]
     _made: datetime.datetime
+    _map: Chart
 
     @property
     def insecure(self) -> bool:
@@ -199,12 +204,52 @@ def conclude(
         seconds=seconds,
         findings=pd.DataFrame(rows, columns=["level", "section", "text"]).rename_axis("finding"),
         sections=sections,
+        criteria=_criteria(chapters),
+        _map=grid_map(dataclasses.replace(context, parts={c.name: c.part for c in chapters})),
         assumptions=pd.Series(assumptions(context, max_seconds), name="assumption").rename_axis("topic"),
         versions=versions(),
         _chapters=tuple(chapters),
         _made=datetime.datetime.now(datetime.UTC),
         options={"seed": context.seed},
     )
+
+
+def _criteria(chapters: Sequence[Chapter]) -> pd.DataFrame:
+    """Every breach and every part that the verdict waits for has a row, also if its section names no criterion."""
+    rows = []
+    for chapter in chapters:
+        part, verdicts = chapter.part, []
+        for criterion in part.criteria:
+            verdict = "not checked" if criterion.holds is None else "passes" if criterion.holds else "fails"
+            verdicts.append("open" if verdict == "passes" and part.status in UNFINISHED else verdict)
+            rows.append(
+                (printable(criterion.name, 100), verdicts[-1], printable(criterion.found, 200), chapter.name)
+            )
+        breaches = [finding.text for finding in part.findings if finding.level == "breach"]
+        if breaches and "fails" not in verdicts:
+            rows.append(
+                (
+                    printable(chapter.title, 100),
+                    "fails",
+                    printable(first_sentence(breaches[0]), 200),
+                    chapter.name,
+                )
+            )
+        elif part.status in UNFINISHED and not verdicts:
+            rows.append((printable(chapter.title, 100), "open", printable(part.reason, 200), chapter.name))
+    return pd.DataFrame(rows, columns=["criterion", "verdict", "found", "section"], dtype=object)
+
+
+def why_no_plan(result: AssessResult) -> str | None:
+    """Why there is nothing to write into the net, if there is not."""
+    plan = result.parts.get("plan")
+    if plan is not None and plan.feasible and len(plan.plan):
+        return None
+    reason = "None was found that meets the limits." if plan else result.sections["reason"].get("plan", "")
+    text = f"there is no plan. {reason}".strip()
+    if result.parts.get("remedies") is not None:
+        text += " The remedies are each for one outage; `remedies --mode preventive` finds one plan for all."
+    return text
 
 
 def _headline(breaches: int, unfinished: int, cautions: int) -> str:

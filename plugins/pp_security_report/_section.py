@@ -66,6 +66,15 @@ class Chart:
     draw: Callable[[Axes], object]
 
 
+@dataclass(frozen=True)
+class Criterion:
+    """A row of the verdict: what is required, whether it holds, and what was found. None is not checked."""
+
+    name: str
+    holds: bool | None
+    found: str = ""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Part:
     """What a section found.
@@ -73,6 +82,7 @@ class Part:
     Attributes:
         result: The study's own result, which becomes `AssessResult.parts[name]`.
         key_figures: Text by label, for the head of the page.
+        criteria: Its rows of the verdict. They only show it: the findings decide.
         status: "cut", "skipped" and "failed" keep the verdict from being secure.
         reason: A sentence that explains any status but "complete".
     """
@@ -84,11 +94,17 @@ class Part:
     key_figures: Mapping[str, str] = field(default_factory=dict)
     status: Status = "complete"
     reason: str = ""
+    criteria: Sequence[Criterion] = ()
 
     def __post_init__(self) -> None:
         _require(self.status in get_args(Status), f"a part's status is one of {get_args(Status)}")
         _require(isinstance(self.key_figures, Mapping), "a part's key_figures must be a mapping")
-        for name, kind in (("findings", Finding), ("tables", Table), ("charts", Chart)):
+        for name, kind in (
+            ("findings", Finding),
+            ("tables", Table),
+            ("charts", Chart),
+            ("criteria", Criterion),
+        ):
             items = getattr(self, name)
             fits = isinstance(items, Sequence) and all(isinstance(item, kind) for item in items)
             _require(fits, f"a part's {name} must be a list of {kind.__name__}")

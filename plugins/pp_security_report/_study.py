@@ -7,7 +7,7 @@ import numbers
 import os
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -32,10 +32,11 @@ from pp_security.outages import Elements, Outages, resolve_outages
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
+from pp_security_controls import resolve_kinds
 from pp_security_cpf import GrowthOption, margin
 from pp_security_report._context import Context, Criteria
 from pp_security_report._names import Names, printable
-from pp_security_report._result import AssessResult, Chapter, conclude
+from pp_security_report._result import AssessResult, Chapter, conclude, why_no_plan
 from pp_security_report._section import Finding, Part, Section
 from pp_security_report._sections import BUILT_IN
 from pp_security_report._words import sentence
@@ -51,6 +52,7 @@ _HOOK = "register_report_sections"
     summary_only=True,
     network_option="title",
     error=lambda result: result.headline if result.verdict == "error" else None,
+    nothing_to_apply=why_no_plan,
 )
 @study
 @takes_flow("realistic")
@@ -70,6 +72,8 @@ def assess(
     enforce_q_lims: bool = True,
     flow: Flow = None,
     controls: str | Sequence[str] = ("shunt", "tap", "set_point"),
+    allow_remedies: bool = False,
+    remedy_controls: str | Sequence[str] | Mapping[str, Any] = "all",
     skip: str | Sequence[str] = (),
     max_seconds: float | None = 90.0,
     title: str | None = None,
@@ -80,7 +84,8 @@ def assess(
     """Say whether the grid is secure, and why, in a short verdict and a report on one page.
 
     It checks the data and the base case, the loading margin, the control areas, every single outage by its
-    violations and its margin, and the worst double outages. Where a margin is missed, it plans a correction.
+    violations and its margin, and the worst double outages. It finds a remedy for each outage that fails, and
+    where a margin is missed, it plans a correction.
 
     The verdict is insecure if any criterion is broken, secure if none is and every part has finished, and
     otherwise error.
@@ -103,7 +108,9 @@ def assess(
         enforce_q_lims: Hold generators at their reactive limits, in every part.
         flow: How the grid responds: realistic, which is the default, runpp, or fields of FlowOptions.
         controls: The kinds of control that a plan may use, as in `select_controls`.
-        skip: Optional sections to leave out: areas, n2, plan, or a plugin's.
+        allow_remedies: Let an outage pass if a remedy clears it without shedding load.
+        remedy_controls: The kinds of action that a remedy may use, as `controls` in `remedies`.
+        skip: Optional sections to leave out: areas, remedies, n2, plan, or a plugin's.
         max_seconds: The time budget, about; none for no limit. What it cuts is named in the report.
         title: The grid's name in the report. By default `net.name`.
         seed: It fixes the searches for double outages and for a plan.
@@ -121,6 +128,7 @@ def assess(
     _check_skip(unwanted, sections)
     for kind in (kinds := _names("controls", controls)):
         default_registry().get("register_control_kinds", kind, kind="kind of control")
+    resolve_kinds(remedy_controls)
 
     with _collected_warnings() as messages:
         grid = Grid.of(net)
@@ -139,6 +147,8 @@ def assess(
             max_loading_percent=max_loading_percent,
             tolerance_percent=tolerance_percent,
             flow=resolve_flow(grid, flow),
+            allow_remedies=allow_remedies,
+            remedy_controls=remedy_controls,
         )
         context = _first_context(grid, criteria, seed, n_jobs)
     # The base case words the controllers' warning itself.

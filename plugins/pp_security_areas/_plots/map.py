@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,17 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, shortest_path
-from scipy.sparse.linalg import splu
-from scipy.spatial.distance import cdist
 
+from pp_security.layout import computed_coordinates, given_coordinates
 from pp_security_areas._linear.model import QVModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PIVOTS = 40
-_MOST_FOR_STRESS = 750
 _MOST_IN_LEGEND = 16
 
 
@@ -42,68 +37,12 @@ class Sketch:
     @cached_property
     def given(self) -> np.ndarray | None:
         """The net's coordinates, if it has enough. A bus without any goes between its neighbours."""
-        xy = np.full((len(self.has_source), 2), np.nan)
-        points = np.array([_point(geo) for geo in self.geo.reindex(self.bus_position.index)])
-        usable = np.isfinite(points).all(axis=1)
-        xy[self.bus_position[usable]] = points[usable]
-        known, island = np.isfinite(xy[:, 0]), connected_components(self.links, directed=False)[1]
-        if len(np.unique(xy[known], axis=0)) < len(xy) / 2 or not np.isin(island, island[known]).all():
-            return None
-        if not known.all():
-            ties = self.links.sign()[~known]
-            laplacian = sparse.diags(np.asarray(ties.sum(axis=1)).ravel()) - ties[:, ~known]
-            xy[~known] = splu(laplacian.tocsc()).solve(ties[:, known] @ xy[known])
-        return xy
+        return given_coordinates(self.links, self.bus_position, self.geo)
 
     @cached_property
     def computed(self) -> np.ndarray:
         """A layout of each island, and the islands in rows."""
-        island = connected_components(self.links, directed=False)[1]
-        parts = [np.flatnonzero(island == label) for label in np.argsort(-np.bincount(island), kind="stable")]
-        layouts = [_layout(self.links[part][:, part]) for part in parts]
-        width = 1.5 * np.sqrt(sum(np.prod(np.ptp(layout, axis=0) + 2) for layout in layouts))
-        xy, left, top, height = np.empty((len(island), 2)), 0.0, 0.0, 0.0
-        for part, layout in zip(parts, layouts, strict=True):
-            size = np.ptp(layout, axis=0) + 2
-            if left and left + size[0] > width:
-                left, top, height = 0.0, top - height, 0.0
-            xy[part] = layout - (layout[:, 0].min(), layout[:, 1].max()) + (left, top)
-            left, height = left + size[0], max(height, size[1])
-        return xy
-
-
-def _point(geo: Any) -> tuple[float, float]:
-    try:
-        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
-        return float(x), float(y)
-    except (TypeError, ValueError, LookupError):
-        return np.nan, np.nan
-
-
-def _layout(links: sparse.csr_matrix) -> np.ndarray:
-    """Pivot MDS on hop counts (Brandes and Pich), then stress majorisation if the island is small."""
-    n = links.shape[0]
-    if n < 3:
-        return np.column_stack([np.arange(n), np.zeros(n)])
-    hops, nearest = [], np.full(n, np.inf)
-    for _ in range(min(n, _PIVOTS)):
-        hops.append(shortest_path(links, "D", unweighted=True, indices=int(nearest.argmax())))
-        nearest = np.minimum(nearest, hops[-1])
-    squares = np.column_stack(hops) ** 2
-    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
-    vectors, sizes, _ = np.linalg.svd(centred, full_matrices=False)
-    xy = vectors[:, :2] * np.sqrt(sizes[:2])
-    start, end = links.nonzero()
-    xy /= np.linalg.norm(xy[start] - xy[end], axis=1).mean()
-    xy += np.random.default_rng(0).normal(0, 0.2, xy.shape)  # parts the leaves of one bus
-    if n <= _MOST_FOR_STRESS:
-        distance = shortest_path(links, "D", unweighted=True) + np.diag(np.full(n, np.inf))
-        weight = distance**-2
-        inverse = np.linalg.inv(np.diag(weight.sum(axis=1)) - weight + 1 / n)
-        for _ in range(60):
-            push = 1 / distance / np.maximum(cdist(xy, xy), 1e-9)
-            xy = inverse @ (push.sum(axis=1)[:, None] * xy - push @ xy)
-    return xy
+        return computed_coordinates(self.links)
 
 
 def _colours(area: np.ndarray, ends: np.ndarray) -> np.ndarray:

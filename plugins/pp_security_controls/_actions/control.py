@@ -95,6 +95,7 @@ _FIRST = ("redispatch", "phase_shifter")
 
 
 def resolve_kinds(controls: ControlsOption) -> list[ControlKind]:
+    """The kinds that a `controls` option stands for."""
     if isinstance(controls, str) and controls == "all":
         names = default_registry().names("register_control_kinds")
         controls = [*(name for name in _FIRST if name in names), *sorted(set(names) - set(_FIRST))]

@@ -18,6 +18,7 @@ from pp_security_report._section import UNFINISHED
 _MOST_FINDINGS, _MOST_ITEMS = 40, 8
 _VERDICTS = {"secure": "Secure", "insecure": "Insecure", "error": "No verdict"}
 _LEVELS = {"breach": "Fails", "unfinished": "Open", "caution": "Note", "ok": "Passes", "info": "Info"}
+_TONES = {"passes": "ok", "fails": "breach", "open": "unfinished", "not checked": "info"}
 _STATUSES = {"cut": "Cut short", "skipped": "Skipped", "failed": "No result", "not_needed": "Not needed"}
 
 
@@ -43,6 +44,9 @@ def render(result: AssessResult) -> str:
             for chapter in chapters
             for label, value in list(chapter.part.key_figures.items())[:_MOST_ITEMS]
         ],
+        criteria=list(result.criteria.head(_MOST_FINDINGS).itertuples()),
+        tones=_TONES,
+        grid_map=image(result._map),
         sections=[_section(chapter) for chapter in chapters],
         levels=_LEVELS,
         style=style,

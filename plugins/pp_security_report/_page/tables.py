@@ -12,6 +12,8 @@ from pp_security_report._names import printable
 from pp_security_report._section import Table
 
 MOST_ROWS, _MOST_COLUMNS, _LONGEST_CELL = 100, 16, 120
+# These hold sentences.
+_PROSE, _LONGEST_PROSE = ("failure", "remedy", "remains"), 500
 # By a column's suffix: its unit, and its decimals.
 _UNITS = {"pu": ("pu", 3), "percent": ("%", 1), "mw": ("MW", 1), "mvar": ("Mvar", 1), "mva": ("MVA", 1)}
 _HEADS = {
@@ -66,7 +68,8 @@ def _column(name: str, values: pd.Series) -> dict[str, Any]:
     head = _RATIOS.get(name) or _HEADS.get(stem) or stem.removeprefix("n_").replace("_", " ")
     head = printable(head[:1].upper() + head[1:], 60) + f" ({unit})" * bool(unit)
     if values.dtype.kind not in "iuf":
-        cells = [("" if pd.isna(value) else printable(value, _LONGEST_CELL), "") for value in values]
+        longest = _LONGEST_PROSE if name in _PROSE else _LONGEST_CELL
+        cells = [("" if pd.isna(value) else printable(value, longest), "") for value in values]
         return {"head": head, "numeric": False, "cells": cells}
     numbers = values.to_numpy(dtype=float, na_value=math.nan).tolist()
     if values.dtype.kind != "f":

@@ -7,6 +7,7 @@ from pp_security_report._sections.margin import loading_margin
 from pp_security_report._sections.outage_margins import outage_margins
 from pp_security_report._sections.outages import double_outages, single_outages
 from pp_security_report._sections.plan import plan
+from pp_security_report._sections.remedies import remedies_section
 
 __all__ = ["BUILT_IN"]
 
@@ -16,6 +17,7 @@ BUILT_IN = (
     Section("areas", "Control areas", areas, 30),
     Section("n1", "Single outages", single_outages, 40, time_share=0.7, optional=False),
     Section("n1_margin", "Margin after an outage", outage_margins, 50, time_share=0.7, optional=False),
+    Section("remedies", "Remedies", remedies_section, 55, time_share=0.4),
     Section("n2", "Double outages", double_outages, 60),
     Section("plan", "Corrective plan", plan, 70, time_share=0.6),
 )

@@ -11,10 +11,10 @@ from pp_security.errors import counted, warn
 from pp_security_powerflow import power_flow
 from pp_security_report import _charts
 from pp_security_report._context import Context
-from pp_security_report._section import Chart, Finding, Part, Table
+from pp_security_report._section import Chart, Criterion, Finding, Part, Table
 from pp_security_report._sections import data_checks
 from pp_security_report._sections.intact import describe, violation_columns, worst_first, worst_of_each
-from pp_security_report._words import megawatts, verb
+from pp_security_report._words import first_sentence, megawatts, verb
 
 _MOST_LOADED = 20
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
@@ -64,6 +64,7 @@ def base_case(context: Context) -> Part:
     return Part(
         result=flow,
         findings=findings,
+        criteria=_criteria(context, violations, vm_pu, loading["percent"], findings[1:]),
         key_figures=figures,
         charts=[Chart("Bus voltages", partial(_charts.voltage_profile, vm_pu, limits.vm_pu, outside))],
         tables=[
@@ -73,6 +74,29 @@ def base_case(context: Context) -> Part:
             Table("loading", "The most loaded branches", most_loaded.reset_index(drop=True)),
         ],
     )
+
+
+def _criteria(
+    context: Context, violations: pd.DataFrame, vm_pu: np.ndarray, percent: pd.Series, checks: list[Finding]
+) -> list[Criterion]:
+    is_overload, breaches = (
+        violations["kind"] == "overload",
+        [one.text for one in checks if one.level == "breach"],
+    )
+    # Voltages that need generators beyond their Q limits show nothing.
+    kept = None if context.beyond_q_limits else True
+    highest = f"At most {percent.max():,.0f} %" if len(percent) else "No branch has a rating"
+    return [
+        Criterion(
+            "Voltages of the intact grid",
+            is_overload.all() and kept,
+            f"{np.nanmin(vm_pu):.3f} to {np.nanmax(vm_pu):.3f} pu",
+        ),
+        Criterion(
+            "Loadings of the intact grid", (not is_overload.any() and kept) if len(percent) else None, highest
+        ),
+        Criterion("Supply in the intact grid", not breaches, first_sentence(breaches[0]) if breaches else ""),
+    ]
 
 
 def _judge(context: Context, violations: pd.DataFrame, rated: bool) -> Finding:

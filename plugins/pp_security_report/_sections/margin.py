@@ -8,7 +8,7 @@ from pp_security.errors import listing
 from pp_security_cpf import CPFResult, cpf
 from pp_security_report import _charts
 from pp_security_report._context import Context
-from pp_security_report._section import Chart, Finding, Part, Table
+from pp_security_report._section import Chart, Criterion, Finding, Part, Table
 from pp_security_report._words import margin_text, megawatts
 
 COLLAPSES = ("nose", "limit_induced")
@@ -34,6 +34,7 @@ def loading_margin(context: Context) -> Part:
     return Part(
         result=result,
         findings=findings,
+        criteria=[Criterion(f"Loading margin of {required:g} %", findings[0].level != "breach", shown)],
         status="failed" if lost else "complete",
         reason="The PV curve was lost before it reached the required margin." * lost,
         key_figures={"Loading margin": shown},

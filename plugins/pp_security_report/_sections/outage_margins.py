@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Iterator
@@ -11,14 +12,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pp_security import ConvergenceError, OptionError
+from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.errors import counted
 from pp_security.outages import Outage
 from pp_security_contingency import ContingencyResult, MarginIndex, contingencies
 from pp_security_cpf import margin
 from pp_security_report import _charts
 from pp_security_report._context import Context
-from pp_security_report._section import Chart, Finding, Part, Table
+from pp_security_report._section import Chart, Criterion, Finding, Part, Table
 from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
 from pp_security_report._sections.outages import NO_OUTAGES, outcomes
 from pp_security_report._words import margin_text, verb
@@ -54,7 +55,9 @@ def outage_margins(context: Context) -> Part:
     else:
         options = context.contingency_options()
         result = contingencies(context.grid, index=MarginIndex(context.criteria.growth, _TRACED), **options)
+    result, n_untraced = _trace_remedied(context, result)
     result, n_doubtful = _trace_doubtful(context, result, required + _ESTIMATE_ERROR_SHARE * intact)
+    n_doubtful += n_untraced
 
     cases = result.cases.assign(margin_percent=margins_of(result))
     cases = cases[cases["traced"] | cases["margin_percent"].notna()].sort_values(
@@ -88,9 +91,13 @@ def outage_margins(context: Context) -> Part:
     labels = list(map(context.names.outage, bars["outage"]))
     draw = partial(_charts.outage_margins, labels, bars["margin_percent"].to_numpy(), intact, required)
     least = cases["margin_percent"].min()
+    findings = list(_judge(context, cases, short, exhaustive))
+    holds = not any(finding.level == "breach" for finding in findings)
+    found = "" if math.isnan(least) else f"The least is {margin_text(least, required)}"
     return Part(
         result=result,
-        findings=list(_judge(context, cases, short, exhaustive)),
+        findings=findings,
+        criteria=[Criterion(f"Margin of {required:g} % after an outage", holds, found)],
         status="failed" if unknown else "cut" if reason else "complete",
         reason=reason,
         key_figures={}
@@ -132,6 +139,33 @@ def _trace_doubtful(
         cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [loading, percent, True]
         missed |= -math.inf < percent < required
     return replace(result, cases=cases), left
+
+
+def _trace_remedied(context: Context, result: ContingencyResult) -> tuple[ContingencyResult, int]:
+    """An outage that passes by its remedy needs the margin with that remedy, and with the load that it resupplies.
+
+    Also returns how many the time did not allow.
+    """
+    remedied, cases = context._kept.get("remedied", ()), result.cases.copy()
+    rows = cases.index[[outage in remedied for outage in cases["outage"]]]
+    per_step = context.result("margin").percent_per_step
+    for done, case in enumerate(rows):
+        if time.monotonic() > context.deadline:
+            return replace(result, cases=cases), len(rows) - done
+        net = copy.copy(context.grid.net)
+        context._kept["remedies"].apply(net, outage=cases.at[case, "outage"])
+        try:
+            loading = margin(Solver(net, flow=context.flow), context.criteria.growth).max_loading
+        except (ConvergenceError, OptionError):
+            loading = -math.inf
+        cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [
+            loading,
+            per_step * (loading - 1),
+            True,
+        ]
+        # So that a curve that could not be traced is not put down to load that is no longer lost.
+        cases.loc[case, ["converged", "lost_load_mw", "live_islands"]] = [True, 0.0, 0]
+    return replace(result, cases=cases), 0
 
 
 def _max_loading(context: Context, outage: Outage) -> float:

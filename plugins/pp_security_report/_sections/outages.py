@@ -13,7 +13,7 @@ from pp_security.errors import counted, listing
 from pp_security.outages import net_table
 from pp_security_contingency import ContingencyResult, contingencies
 from pp_security_report._context import Context
-from pp_security_report._section import Finding, Part, Table
+from pp_security_report._section import Criterion, Finding, Part, Table
 from pp_security_report._sections.intact import (
     UNSOLVABLE,
     describe,
@@ -21,6 +21,7 @@ from pp_security_report._sections.intact import (
     worst_first,
     worst_of_each,
 )
+from pp_security_report._sections.remedies import find_remedies, without_shedding
 from pp_security_report._words import megawatts, verb
 
 NO_OUTAGES = Part(status="not_needed", reason="The grid has no branch in service, and no generator to spare.")
@@ -46,12 +47,22 @@ def single_outages(context: Context) -> Part:
     scope = f"of {counted(total, 'single outage')}"
     if not result.exhaustive:
         scope += " studied"
+    remedied = _remedied(context, cases, failing)
+    failing, sheds = failing & ~remedied, sheds & ~remedied
+    charged = replace(
+        result,
+        cases=cases[~remedied],
+        violations=result.violations[~result.violations["case"].isin(cases.index[remedied])],
+    )
     findings = [
-        *_troubles(context, result, scope),
-        *_shortfalls(context, cases, scope),
-        *_losses(context, result, sheds, scope),
+        *_troubles(context, charged, scope),
+        *_shortfalls(context, charged.cases, scope),
+        *_losses(context, charged, sheds[~remedied], scope),
         *_islands(context, cases),
     ]
+    if number := int(remedied.sum()):
+        text = f"{number:,} {scope} {'passes' if number == 1 else 'pass'} only with a remedy."
+        findings.append(Finding("caution", f"{text} Whether the grid lasts until that acts is not checked."))
     if not failing.any():
         limit = (
             "violates a further limit, worsens a violation"
@@ -59,7 +70,8 @@ def single_outages(context: Context) -> Part:
             else "violates a limit"
         )
         load = "more load than is allowed" if context.criteria.max_lost_load_mw else "load"
-        passed = f"None {scope} leaves the grid without a solution, {limit} or cuts off {load}."
+        passed = f"None {scope} leaves the grid without a solution, {limit} or cuts off {load}"
+        passed += ", once remedies have acted." if remedied.any() else "."
         findings.insert(0, Finding("info" if context.beyond_q_limits else "ok", passed))
     # The other notes repeat the base case's, or are about the order of the rows.
     doubts = [note for note in result.notes if note.startswith(("out of service", "rows with parallel"))]
@@ -68,6 +80,7 @@ def single_outages(context: Context) -> Part:
     return Part(
         result=result,
         findings=findings,
+        criteria=_criteria(charged.cases, sheds, total),
         status="complete" if result.exhaustive else "cut",
         reason=f"Time ran out with {left:,} of {result.n_possible:,} outages not solved." * bool(left),
         key_figures={"Single outages that fail": f"{failing.sum():,} of {total:,}" + " studied" * bool(left)},
@@ -77,6 +90,28 @@ def single_outages(context: Context) -> Part:
             Table("cut_off", "Load that outages cut off", _cut_off_rows(context, result)),
         ],
     )
+
+
+def _remedied(context: Context, cases: pd.DataFrame, failing: pd.Series) -> pd.Series:
+    """The cases that pass by a remedy. It also leaves the failing outages, worst first, for the later parts."""
+    context._kept["failing"] = cases["outage"][failing].tolist()
+    if context.criteria.allow_remedies and failing.any() and not context.beyond_q_limits:
+        context._kept["remedied"] = without_shedding(find_remedies(context, context._kept["failing"]))
+    remedied = context._kept.get("remedied", ())
+    return pd.Series([outage in remedied for outage in cases["outage"]], index=cases.index, dtype=bool)
+
+
+def _criteria(cases: pd.DataFrame, sheds: pd.Series, total: int) -> list[Criterion]:
+    failures = {
+        "A solution after each outage": ~cases["converged"],
+        "Limits after an outage": _violating(cases),
+        "Generation after an outage": cases["shortfall_mw"] > 0,
+        "Supply after an outage": sheds,
+    }
+    return [
+        Criterion(name, not fails.any(), f"{fails.sum():,} of {total:,} outages {verb(fails.sum(), 'fail')}")
+        for name, fails in failures.items()
+    ]
 
 
 def double_outages(context: Context) -> Part:
@@ -177,7 +212,9 @@ def _losses(context: Context, result: ContingencyResult, sheds: pd.Series, scope
         text += f" at {listing(labels, _NAMED)}"
     text += "."
     if sheds.any() and (cases["status"] == "islanded").mean() >= _RADIAL_SHARE:
-        text = f"The grid is mostly radial: {text} No switching to restore supply is modelled."
+        text = f"The grid is mostly radial: {text}"
+    if sheds.any() and not context.criteria.allow_remedies:
+        text += " Switching to restore supply counts only with the option allow_remedies."
     if sheds.any():
         text += " If that is by design, accept it with the option max_lost_load_mw."
     yield Finding("breach" if sheds.any() else "caution", text)
