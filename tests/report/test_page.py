@@ -43,7 +43,7 @@ def test_the_page_is_whole_and_asks_for_nothing(browser, show, ieee14_result):
     path = show(ieee14_result)
     assert browser.each("#verdict strong", "e.innerText") == ["Insecure"]
     assert browser.each("section", "e.id")[0] == "findings"
-    assert browser.each("img", "e.naturalWidth > 0") == [True] * 4
+    assert browser.each("img", "e.naturalWidth > 0") == [True] * 5
     assert all(browser.each("a", "!!document.querySelector(e.getAttribute('href'))"))
     assert browser.each("#verdict", "getComputedStyle(e).color") == ["rgb(255, 255, 255)"]
     assert pps.__version__ in browser.each("#assumptions", "e.innerText")[0]
@@ -82,12 +82,27 @@ def test_sorting(browser, show, add_sections):
     assert browser.each("#table-own_rows th", "e.getAttribute('aria-sort')") == ["ascending", None]
 
 
+def test_filtering(browser, show, add_sections):
+    rows = pd.DataFrame({"outage": ["line 1", "line 12", "trafo 1"], "name": ["North", "South", "Northwest"]})
+    add_sections(Section("own", "Own", lambda _: Part(tables=[Table("rows", "Rows", rows)])))
+    show(pps.assess(corridor()))
+
+    def type_in(text):
+        browser.each("#section-own input", f"(e.value = '{text}', e.dispatchEvent(new Event('input')))")
+        return browser.each("#table-own_rows tbody tr", "e.offsetHeight > 0")
+
+    assert type_in("line 1") == [True, False, False]
+    assert type_in("NORTH") == [True, False, True]
+    assert browser.each("#section-own output", "e.value") == ["2 of 3 rows"]
+    assert type_in("") == [True] * 3
+
+
 def test_names_stay_text(browser, show, hostile_result):
     path = show(hostile_result)
     assert set(browser.each("#table-n1_cases td:nth-child(2)", "e.textContent")) == set(HOSTILE[:4])
     assert browser.each("h1", "e.textContent") == ["</title>" + HOSTILE[0]]
     assert len(browser.each("script", "1")) == 1
-    assert browser.each("img", "e.naturalWidth > 0") == [True] * 5
+    assert browser.each("img", "e.naturalWidth > 0") == [True] * 6
     assert requests(browser) == [path.as_uri()]
     assert not browser.seen("Log.entryAdded")
 

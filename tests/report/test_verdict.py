@@ -96,7 +96,7 @@ def test_a_load_beyond_collapse_is_insecure_and_the_rest_is_open():
     result = pps.assess(corridor(250))
     assert (result.verdict, result.complete) == ("insecure", False)
     assert "collapses 20.0 % (50 MW) below it" in texts(result, "breach")
-    assert result.sections.status.tolist() == ["failed", "complete", *["skipped"] * 5]
+    assert result.sections.status.tolist() == ["failed", "complete", *["skipped"] * 6]
     assert not texts(result, "ok")
 
 
