@@ -116,7 +116,8 @@ def optimum():
             pp.runpp(ours, enforce_q_lims=True)
             ratios.append(100 * (running_cost(ours) / theirs.res_cost - 1))
         print(
-            f"  {build.__name__}: {len(ratios)} cases cost {min(ratios):+.2f} to {max(ratios):+.2f} % against the OPF "
+            f"  {build.__name__}: "
+            f"{len(ratios)} cases cost {min(ratios):+.2f} to {max(ratios):+.2f} % against the OPF "
             f"(target 2); {missed} that it solves are not cleared",
             flush=True,
         )

@@ -75,8 +75,8 @@ def select_controls(
         count: What the budget counts: controls that change, or shunt steps that are energised afterwards.
         required_margin_percent: The least margin: one number, or a pair such as 7:4 for the intact grid and
             after an outage.
-        objective: The largest worst margin, the least cost, or a function of a `PlanOutcome` to minimise. It is
-            the cost if a margin is required.
+        objective: The largest worst margin, the least cost, or a function of a `PlanOutcome` to minimise. It
+            is the cost if a margin is required.
         per_outage: Also find a plan for each outage alone, to be applied after it.
         growth: How the load grows, as in `cpf`.
         min_vm_pu: The lowest voltage at the present load, before and after an outage. "net" takes each bus's
@@ -84,7 +84,8 @@ def select_controls(
         max_vm_pu: The highest voltage, likewise, or else 1.05.
         emergency_min_vm_pu: Another lowest voltage for after an outage.
         emergency_max_vm_pu: Another highest voltage for after an outage.
-        max_loading_percent: The highest loading, which makes the ratings constraints. "net" is each branch's own.
+        max_loading_percent: The highest loading, which makes the ratings constraints. "net" is each branch's
+            own.
         ratings: A table with element, element_index, and rating_mva or emergency_rating_mva. Likewise.
         overloads: Whether a plan must clear them, only make none worse, or may ignore them. They are always
             reported. "auto" forbids them if ratings are asked for, or if the cost is all that is asked for.

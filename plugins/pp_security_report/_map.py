@@ -31,7 +31,9 @@ def grid_map(context: Context) -> Chart:
 
 
 class _Map:
-    """A vertex is a node, so that a substation's busbars are one point, or the star point of a transformer."""
+    """A vertex is a node, so that a substation's busbars are one point, or the star point of a
+    transformer.
+    """
 
     def __init__(
         self, grid: Grid, now: pd.DataFrame | None, later: pd.DataFrame | None, dark: list[int]
@@ -40,7 +42,9 @@ class _Map:
         self._violations = [("after an outage", _LATER, later), ("now", _NOW, now)]
 
     def _place(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-        """Each node's coordinates, each branch's nodes, which branches to draw, and whether it is geography."""
+        """Each node's coordinates, each branch's nodes, which branches to draw, and whether it is
+        geography.
+        """
         grid, branches = self._grid, self._grid.branches
         # An end behind an open switch is drawn at its bus.
         places = grid.buses.get_indexer(branches.buses.ravel()).reshape(-1, 2)

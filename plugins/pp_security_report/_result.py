@@ -86,8 +86,8 @@ class AssessResult(Result):
         partial: Whether Ctrl-C ended the run.
         findings: `level`, `section` and `text`, the gravest first. The level "unfinished" marks a part that
             failed, or was cut or skipped.
-        criteria: A row for each criterion: its `verdict` (passes, fails, open or not checked), what was `found`,
-            and its `section`.
+        criteria: A row for each criterion: its `verdict` (passes, fails, open or not checked), what was
+            `found`, and its `section`.
         sections: By name, each section's `title`, `status`, `reason` and `seconds`.
         assumptions: What the verdict rests on, by topic.
         versions: Of Python and the packages that made the numbers.
@@ -215,7 +215,9 @@ def conclude(
 
 
 def _criteria(chapters: Sequence[Chapter]) -> pd.DataFrame:
-    """Every breach and every part that the verdict waits for has a row, also if its section names no criterion."""
+    """Every breach and every part that the verdict waits for has a row, also if its section names no
+    criterion.
+    """
     rows = []
     for chapter in chapters:
         part, verdicts = chapter.part, []

@@ -26,7 +26,9 @@ def only(result):
 
 
 def moves(result):
-    return {(row.element, row.element_index): row.after for row in result.actions.itertuples()}
+    found = {(row.element, row.element_index): row.after for row in result.actions.itertuples()}
+    assert len(found) == len(result.actions)
+    return found
 
 
 @pytest.mark.parametrize("flow", ["realistic", "runpp"])

@@ -51,7 +51,8 @@ class Switching(Kind):
     Attributes:
         index: Rows of `net.switch`, or of the one table in `tables`.
         tables: "switch", "line" or both.
-        spare_lines: Whether a line that is out of service may be put into service. One that `index` names may.
+        spare_lines: Whether a line that is out of service may be put into service. One that `index` names
+            may.
         cost: For each operation.
     """
 

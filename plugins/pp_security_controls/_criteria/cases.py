@@ -34,7 +34,8 @@ class Case:
         solves: Whether that has a solution.
         upright: Whether its determinant is positive, as on the upper branch of most grids.
         band: The voltages that a plan must keep, by bus.
-        overload_before, allowed_overload: The excess over each rating without a plan, and what a plan may leave.
+        overload_before, allowed_overload: The excess over each rating without a plan, and what a plan may
+            leave.
         required: The least loading that is acceptable.
         percent_per_step: The margin in percent that one step of the loading is worth.
     """

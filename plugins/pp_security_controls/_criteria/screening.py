@@ -33,7 +33,8 @@ def worst_outages(
     beyond = [outage for outage in ranked.outage[ranked.max_loading < 1] if not can_solve(outage)]
     if beyond:
         notes.append(
-            f"Not planned for, since these controls give them no solution: {listing(map(outage_label, beyond))}. "
+            f"Not planned for, since these controls give them no solution: "
+            f"{listing(map(outage_label, beyond))}. "
             "pps.remedies finds what does."
         )
     ranked = ranked[[outage not in beyond for outage in ranked.outage]].head(_SHORTLIST * count)

@@ -1,4 +1,6 @@
-"""The derivatives of limited quantities by the controls, in full AC: one transposed solve for each quantity."""
+"""The derivatives of limited quantities by the controls, in full AC: one transposed solve for each
+quantity.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +19,8 @@ class Quantities:
         self._solver, self._grid = solver, solver.grid
         self._voltages, self._power = np.nan_to_num(solver.voltages, nan=1.0), solver.branch_power()
         self._by_state = np.zeros((count, len(solver.x), 2))
-        # What a quantity owes to a control directly, by the name of the control's `Term`: (quantity, rows, weights).
+        # What a quantity owes to a control directly, by the name of the control's `Term`: (quantity, rows,
+        # weights).
         self._direct: list[tuple[str, int, np.ndarray, np.ndarray]] = []
         self._by_node: list[tuple[int, np.ndarray, complex, tuple[str, ...]]] = []
 
@@ -86,14 +89,20 @@ class Quantities:
                 self.add_balance(place, int(np.isin(grid.sources.node, nodes).argmax()))
                 self._by_node.append((place, nodes, 1.0, ("source",)))
 
-    def _add_branch(self, place: int, branch: int, rules: Rules, row: int, size: float) -> None:
+    def add_across(self, first: int, rows: np.ndarray, rules: Rules, excess: np.ndarray) -> None:
+        """For some branches, the flow at right angles to the present one, which a loading's slope misses."""
+        sizes, branch_rows = rules.value_of(excess) * rules.scale, rules.branch_rows(self._grid)
+        for place, row in enumerate(rows.tolist(), first):
+            self._add_branch(place, branch_rows[row], rules, row, -1j * sizes[row])
+
+    def _add_branch(self, place: int, branch: int, rules: Rules, row: int, size: complex) -> None:
         limits, nodes = rules.limits, self._grid.branches.nodes[branch]
         vm_pu = np.abs(self._voltages[nodes]) if limits.by_current[row] else np.ones(2)
         side = int((np.abs(self._power[branch]) / vm_pu * limits.per_rating[row]).argmax())
         if branch >= 0 and (power := self._power[branch, side]):
             self._add_ends(place, np.array([2 * branch + side]), np.array([size / power]))
             if limits.by_current[row]:
-                self.add_voltage(place, nodes[side], -size / vm_pu[side])
+                self.add_voltage(place, nodes[side], -size.real / vm_pu[side])
 
     def _add_switch(self, place: int, switch: int, rules: Rules, size: float) -> None:
         solver, grid = self._solver, self._grid
@@ -117,7 +126,8 @@ class Quantities:
         self.add_voltage(place, node, -size / np.abs(self._voltages[node]))
 
     def slopes(self, effects: Effects) -> tuple[np.ndarray, np.ndarray]:
-        """By unit of each control; and by node, such that the real part of slope times injected power is the change.
+        """By unit of each control; and by node, such that the real part of slope times injected power
+        is the change.
 
         Raises:
             ConvergenceError: The Jacobian is singular.

@@ -9,10 +9,11 @@ from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
 
-_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 5
+_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 7
 # A step that would save less than this share of the cost is not taken.
 _ENOUGH = 0.003
-# A linear model that passes its limits by more than the first is followed only while it leaves the second's share.
+# A linear model that passes its limits by more than the first is followed only while it leaves the second's
+# share.
 _FEASIBLE, _STALLED = 5e-4, 0.5
 _FIRST_DROP_PU, _FIRST_VM_STEP_PU = 0.05, 0.03
 # Shares of the load to shed in search of a solution.
@@ -32,6 +33,11 @@ class Descent:
         self._drop_pu = _FIRST_DROP_PU if fragile else np.inf
         self._last_move, self._n_turns = np.zeros((2, len(free)))
         self._n_infeasible = 0
+
+    @property
+    def seems_feasible(self) -> bool:
+        """Whether the last linear model could keep the limits."""
+        return not self._n_infeasible
 
     def _first_radius(self) -> np.ndarray:
         situation = self._situation
@@ -108,7 +114,9 @@ def _standing(point: Point) -> tuple[float, ...]:
 
 
 def restored(situation: Situation, point: Point, free: np.ndarray) -> Point | None:
-    """A point where every case has a solution: with all loads shed by one share, and the units lowered alike."""
+    """A point where every case has a solution: with all loads shed by one share, and the units lowered
+    alike.
+    """
     offer, home = situation.offer, situation.home
     sheds = free & offer.is_resort & offer.is_smooth & (offer.power_mw < 0)
     if not sheds.any():

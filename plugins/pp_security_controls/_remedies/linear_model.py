@@ -21,6 +21,7 @@ _SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
 _FRICTION = 0.003
 # A control without a price gets this share of the mean one, for the same reason.
 _LEAST_PRICE, _TIE_BREAK = 1e-4, 1e-3
+_TANGENTS_RAD = (-0.5, -0.15, -0.03, 0.03, 0.15, 0.5)
 _DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
 
@@ -61,6 +62,7 @@ class LinearModel:
         self._base_mva = situation.setting.grid.base_mva
         self._reactive = Reactive(situation, point, genes)
         self._centre = self._reactive.centre
+        self._is_tangent: list[bool] = []
         slopes, room, drops = [], [], []
         for place in range(len(situation.cases)):
             if point.excess[place] is not None:
@@ -80,7 +82,10 @@ class LinearModel:
         units = point.units if place == 0 else point.units[:0]
         nodes = self._reactive.nodes if place == 0 else units
         solver = self._reactive.solver if place == 0 else solver
-        first_q = len(rows) + len(weak)
+        case.strained |= case.watched & (excess > case.bound)
+        round_rows = rows[(rows < case.rules.n_branches) & case.strained[rows]]
+        first_across = len(rows) + len(weak)
+        first_q = first_across + len(round_rows)
         count = first_q + len(nodes) + len(units)
         slopes = np.empty((0, len(self.genes) + len(point.units)))
         if count:
@@ -88,6 +93,7 @@ class LinearModel:
             quantities.add_limits(rows, case.rules, excess, situation.offer.unit_limits[:, 1])
             for number, node in enumerate(weak.tolist(), len(rows)):
                 quantities.add_voltage(number, node, -1.0)
+            quantities.add_across(first_across, round_rows, case.rules, excess)
             for number, node in enumerate(nodes.tolist(), first_q):
                 quantities.add_reactive(number, node)
             for number, unit in enumerate(units.tolist(), count - len(units)):
@@ -105,7 +111,18 @@ class LinearModel:
             # A slack that holds its angle has no say in the equations: its output is what is left.
             own = self._balance[:, len(self.genes) :]
             own -= np.diag(np.abs(np.diag(own)) < 0.5)
-        return slopes[: len(rows)], (case.aim - excess)[rows], slopes[len(rows) : len(rows) + len(weak)]
+        # A rating is a circle in P and Q. Further tangents keep a step from sliding along the first.
+        along, across = slopes[np.searchsorted(rows, round_rows)], slopes[first_across:first_q]
+        tangents = [np.cos(angle) * along + np.sin(angle) * across for angle in _TANGENTS_RAD]
+        room = [
+            1 + case.aim[round_rows] - np.cos(angle) * (1 + excess[round_rows]) for angle in _TANGENTS_RAD
+        ]
+        self._is_tangent += [False] * len(rows) + [True] * len(round_rows) * len(tangents)
+        return (
+            np.vstack([slopes[: len(rows)], *tangents]),
+            np.concatenate([(case.aim - excess)[rows], *room]),
+            slopes[len(rows) : first_across],
+        )
 
     def _add_unit_limits(self, slopes: list[np.ndarray], room: list[np.ndarray]) -> None:
         point, n = self._point, len(self.genes)
@@ -159,7 +176,8 @@ class LinearModel:
         knots = np.sort(np.clip(knots, low[:, None], high[:, None]), axis=1)
         price = offer.per_unit[genes] * self._size
         price += situation.friction * offer.effort[genes] * self._size
-        # A unit that has left its set point by itself should stay at its limit, but is not worth bringing back.
+        # A unit that has left its set point by itself should stay at its limit, but is not worth bringing
+        # back.
         price[self._reactive.idle] *= 0.2
         costs = np.zeros_like(knots)
         for place in np.flatnonzero(is_curved).tolist():
@@ -189,6 +207,7 @@ class LinearModel:
             slopes=np.vstack([self._slopes, holds_drop]),
             room=np.concatenate([room, np.full(len(holds_drop), drop_pu)]),
             balance=self._balance,
+            repeats=np.flatnonzero(self._is_tangent),
         )
 
     def _unit_costs(self, n_knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -216,7 +235,9 @@ class LinearModel:
         return knots, costs, price
 
     def step(self, radius: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False) -> Step | None:
-        """The best step within `radius` of each control. With `repair`, the least one that keeps the limits."""
+        """The best step within `radius` of each control. With `repair`, the least one that keeps the
+        limits.
+        """
         program = self._program(radius, drop_pu, repair)
         step, n = solve(program), len(self.genes)
         if (

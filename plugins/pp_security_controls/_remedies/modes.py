@@ -52,7 +52,9 @@ def prevent(
     n_jobs: int | None,
     bar: Any,
 ) -> Plan:
-    """Plan for the outages that strain each limit most, try the plan on all, and add those that still fail."""
+    """Plan for the outages that strain each limit most, try the plan on all, and add those that still
+    fail.
+    """
     situation = Situation(setting, (), curative=False)
     point, now, tried = situation.start, outcomes, {()}
     for number in range(_ROUNDS):
@@ -94,7 +96,9 @@ def _extend(situation: Situation, point: Point, outages: Sequence[Outage]) -> Po
 def _most_telling(
     setting: Setting, before: dict[Outage, Outcome], now: dict[Outage, Outcome], tried: set[Any]
 ) -> list[Outage]:
-    """Of the outages not yet planned for: each limit's worst, and those that the plan has left without supply."""
+    """Of the outages not yet planned for: each limit's worst, and those that the plan has left without
+    supply.
+    """
     worst: dict[tuple[Any, ...], tuple[float, Outage]] = {}
     for outage, outcome in now.items():
         if outcome.after is None:

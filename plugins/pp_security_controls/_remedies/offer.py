@@ -17,7 +17,7 @@ from pp_security_controls._actions.switching import Line, Switch
 # A MW of a last resort weighs at least this many times the dearest other MW.
 _RESORT_FACTOR = 100.0
 # The share of the running cost that a plan may forgo in savings, for the sake of fewer actions.
-_FORGONE_SHARE = 0.007
+_FORGONE_SHARE = 0.012
 # Moving a set point by this much is as much of an action as moving a MW.
 _PU_PER_MW = 0.005
 
@@ -34,6 +34,7 @@ class Offer:
         weight: What its cost is multiplied by in the search: 1, or more for a last resort.
         source, regulates: The row of `grid.sources` whose output it sets, or whose voltage; or -1.
         effort: The MW that a unit of it counts as, for the `friction`.
+        dearest_mw: The highest price of a MW, last resorts apart.
         unit_curves, unit_limits: The cost curve and the P limits, in MW, by row of `grid.sources`.
     """
 
@@ -106,10 +107,13 @@ class Offer:
         others = per_mw[moves_power & ~self.is_resort].tolist()
         others += [abs(curve.linear) for curve in self.unit_curves.values()]
         least = per_mw[self.is_resort & (per_mw > 0)].min(initial=np.inf)
-        return np.where(self.is_resort, max(_RESORT_FACTOR * max(others, default=0.0) / least, 1.0), 1.0)
+        self.dearest_mw = max(others, default=0.0)
+        return np.where(self.is_resort, max(_RESORT_FACTOR * self.dearest_mw / least, 1.0), 1.0)
 
     def friction(self, plan: np.ndarray, slacks_mw: np.ndarray) -> float:
-        """A price for each MW that a unit with a cost curve moves, so that few are moved for savings alone."""
+        """A price for each MW that a unit with a cost curve moves, so that few are moved for savings
+        alone.
+        """
         units = []
         for gene, curve in self.curves.items():
             size = abs(self.power_mw[gene]) or 1.0

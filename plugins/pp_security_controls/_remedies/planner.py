@@ -1,4 +1,6 @@
-"""The order in which a plan is sought: other controls before shedding, and switching where it can do better."""
+"""The order in which a plan is sought: other controls before shedding, and switching where it can do
+better.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,8 @@ from pp_security_controls._remedies.situation import Point, Situation
 _SWITCHINGS = 3
 # Without load to resupply, a switching is completed only if it leaves less than this share of the violation.
 _WORTH_COMPLETING = 0.5
-# An action under the first share of the largest is dropped, if the plan becomes dearer by no more than the second.
+# An action under the first share of the largest is dropped, if the plan becomes dearer by no more than the
+# second.
 _TRIFLE, _DEARER = 0.03, 0.005
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
 _GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
@@ -91,7 +94,9 @@ def _distinct(situation: Situation, points: list[Point]) -> list[Point]:
 
 
 def _switchings(situation: Situation, searched: list[Point]) -> list[Point]:
-    """Of those that resupply most, the least violated, and the simplest, which other controls may complete."""
+    """Of those that resupply most, the least violated, and the simplest, which other controls may
+    complete.
+    """
     searched = [point for point in searched if point.dark_mw <= searched[0].dark_mw + 1e-9]
     simplest = sorted(searched, key=lambda point: point.n_actions)[:1]
     return _distinct(situation, [*searched[:1], *simplest, *searched])[:_SWITCHINGS]
@@ -108,7 +113,13 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
         if (solved := restored(situation, point, free) if resorts else None) is None:
             return point
         point = solved
-    point = Descent(situation, free, fragile=fragile).run(point)
+    descent, first = Descent(situation, free, fragile=fragile), point
+    point = descent.run(point)
+    if point.violation and descent.seems_feasible and offer.curves and situation.friction < offer.dearest_mw:
+        # The steps have not settled. Without the moves that only save money, they are shorter.
+        situation.friction = offer.dearest_mw
+        again = Descent(situation, free, fragile=fragile).run(situation.evaluate(first.plan, first) or first)
+        point = min(again, point, key=_standing)
     point = _tidied(situation, point, free)
     most = situation.setting.max_actions
     moved = point.plan != situation.home
@@ -127,7 +138,7 @@ def _tidied(situation: Situation, point: Point, free: np.ndarray) -> Point:
         return point
     moved_mw = np.abs((point.plan - home) * offer.power_mw)
     share = np.abs(point.plan - home) / np.maximum(situation.high - situation.low, 1e-12)
-    trifling = moved & np.where(moved_mw > 0, moved_mw < _TRIFLE * moved_mw.max(), share < _TRIFLE / 10)
+    trifling = moved & np.where(moved_mw > 0, moved_mw < _TRIFLE * moved_mw.max(), share < _TRIFLE / 3)
     if (
         not trifling.any()
         or (tidy := situation.evaluate(np.where(trifling, home, point.plan), point)) is None

@@ -19,8 +19,9 @@ class Program:
     """Find a step d with `slopes` d <= `room` and `balance` d = 0.
 
     Attributes:
-        knots, costs: A row for each variable: steps, rising from the least to the greatest, and what each costs.
-            Between them the cost is linear.
+        knots, costs: A row for each variable: steps, rising from the least to the greatest, and what each
+            costs. Between them the cost is linear.
+        repeats: The rows that restate another's limit, and so do not add to a step's violation.
     """
 
     knots: np.ndarray
@@ -28,6 +29,7 @@ class Program:
     slopes: np.ndarray
     room: np.ndarray
     balance: np.ndarray
+    repeats: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,4 +115,6 @@ def solve(program: Program, whole: np.ndarray | None = None, choice: Choice | No
     starts = knots[:, :-1][real]
     standing_still = prices @ np.clip(-starts, 0, widths)
     gain = standing_still - prices @ found.x[n:first_slack]
-    return Step(change, float(gain), float(found.x[first_slack:first_choice].sum()))
+    return Step(
+        change, float(gain), float(np.delete(found.x[first_slack:first_choice], program.repeats).sum())
+    )

@@ -1,8 +1,9 @@
 """Set points and the Q limits of their units, in a linear model.
 
-A set point acts only while its unit is within its Q limits, and a linear step that ignores that kink goes to and
-fro across it. So, as in an optimal power flow, the variable is the voltage that the bus has, and the Q limits are
-constraints. Where a step ends on a limit that the old set point would reach too, that set point stays.
+A set point acts only while its unit is within its Q limits, and a linear step that ignores that kink goes to
+and
+fro across it. So, as in an optimal power flow, the variable is the voltage that the bus has, and the Q limits
+are constraints. Where a step ends on a limit that the old set point would reach too, that set point stays.
 """
 
 from __future__ import annotations

@@ -50,10 +50,11 @@ class RemediesResult(Result):
     """What to do about each outage. The empty outage is the intact grid, which a preventive plan acts on.
 
     Attributes:
-        cases: A row for each outage, the gravest first: `status`, `cost`, `shed_mw`, `n_actions`, the load that is
-            cut off before and after the remedy, runpp's `check`, and in words the `remedy` and what `remains`.
-        actions: A row for each change: `outage`, `kind`, `element`, `element_index`, `column`, `before`, `after`,
-            the `power_mw` that it adds to the grid, and its `cost`.
+        cases: A row for each outage, the gravest first: `status`, `cost`, `shed_mw`, `n_actions`, the load
+            that is cut off before and after the remedy, runpp's `check`, and in words the `remedy` and what
+            `remains`.
+        actions: A row for each change: `outage`, `kind`, `element`, `element_index`, `column`, `before`,
+            `after`, the `power_mw` that it adds to the grid, and its `cost`.
         balancing: What the slack, or the unit in its place, gives before and after each remedy.
         violations, violations_before: The limits that are violated with the remedy and without.
         mode: "curative" or "preventive".
@@ -96,7 +97,9 @@ class RemediesResult(Result):
         return key
 
     def describe(self, outage: Any = None, label: words.Label = words.plain_label) -> tuple[str, str, str]:
-        """In words: what fails in a case, its remedy, and what remains. `label(table, index)` names an element."""
+        """In words: what fails in a case, its remedy, and what remains. `label(table, index)` names an
+        element.
+        """
         return self._describe(self._key(outage), label)
 
     def _describe(self, key: frozenset[Any], label: words.Label) -> tuple[str, str, str]:
@@ -271,6 +274,7 @@ def _notes(setting: Setting, outcomes: Sequence[Outcome], partial: bool) -> list
     spare = [index for index in lines.index[~lines["in_service"].astype(bool)] if index not in offered]
     if spare and any(one.lost_mw > 0 for one in outcomes):
         notes.append(
-            f"Lines that are out of service were not used: {listing(spare)}. Allow them with Switching(spare_lines=True)."
+            f"Lines that are out of service were not used: {listing(spare)}. "
+            "Allow them with Switching(spare_lines=True)."
         )
     return notes

@@ -33,7 +33,7 @@ class Case:
     Attributes:
         before: The excess over each limit without a plan, or None if there is no solution.
         bound: The excess that a plan may leave.
-        watched: The limits that the linear programs hold.
+        watched, strained: The limits that the linear programs hold, and those that some step has violated.
     """
 
     outage: Outage
@@ -42,6 +42,7 @@ class Case:
     bound: np.ndarray
     dark_mw: float
     watched: np.ndarray
+    strained: np.ndarray
 
     @classmethod
     def of(cls, setting: Setting, outage: Outage, solver: Solver, solved: bool) -> Case:
@@ -50,7 +51,9 @@ class Case:
             before = rules.excess(rules.values(solver, setting.offer.unit_limits[:, 1]))
             # What is only just past its limit needs no action.
             bound = np.where(before <= rules.tolerance, np.maximum(bound, before), bound)
-        return cls(outage, rules, before, bound, dark_mw(setting, solver), np.zeros(len(rules), dtype=bool))
+        return cls(
+            outage, rules, before, bound, dark_mw(setting, solver), *np.zeros((2, len(rules)), dtype=bool)
+        )
 
     @property
     def aim(self) -> np.ndarray:
@@ -143,7 +146,9 @@ class Situation:
         return self._measure(self.home, [solver], [self._balance(solver)])
 
     def _read_limits(self, intact_mw: np.ndarray, solved: bool) -> None:
-        """A unit that is past a limit need not come back, unless the outage put it there and others can help."""
+        """A unit that is past a limit need not come back, unless the outage put it there and others can
+        help.
+        """
         low, high = self.offer.unit_limits.T
         before = self.cases[0].before
         lacks = self.setting.flow.redispatches and (before is None or before[-1] > 0)

@@ -70,11 +70,13 @@ def remedies(
         outages: A list, a stored list's name or a file. An empty list is the intact grid alone.
         elements: The tables whose elements go out, besides `outages`. Without either, each branch circuit and
             each generator, as in `assess`, and the intact grid if that fails.
-        controls: The kinds of action: all, or some of redispatch, curtailment, storage, phase_shifter, tap, shunt,
-            set_point, switch, load_shedding and a plugin's. A mapping gives each kind its rows or its settings.
+        controls: The kinds of action: all, or some of redispatch, curtailment, storage, phase_shifter, tap,
+            shunt, set_point, switch, load_shedding and a plugin's. A mapping gives each kind its rows or its
+            settings.
         mode: Act after each outage, or once on the intact grid.
         max_actions: The most actions in a remedy.
-        existing: Whether a remedy must also clear what the intact grid violates, or only keep it from worsening.
+        existing: Whether a remedy must also clear what the intact grid violates, or only keep it from
+            worsening.
         max_lost_load_mw: The most load that an outage may leave without supply.
         min_vm_pu: The lowest voltage. "net" takes each bus's own limit, or else 0.95; None sets no limit.
         max_vm_pu: The highest voltage, likewise, or else 1.05.

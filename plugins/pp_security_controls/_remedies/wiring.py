@@ -43,7 +43,8 @@ def _couplers(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 class Wiring:
     """A zone is what lines and couplers can join. It is radial if, as it is run, each bus has one way to a
-    transformer or slack. All the meshed zones and the slacks together are the root, from which the rest hangs.
+    transformer or slack. All the meshed zones and the slacks together are the root, from which the rest
+    hangs.
 
     Attributes:
         ends: By control that switches, the places in `grid.buses` of its first and last bus.

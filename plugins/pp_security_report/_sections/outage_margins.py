@@ -142,7 +142,8 @@ def _trace_doubtful(
 
 
 def _trace_remedied(context: Context, result: ContingencyResult) -> tuple[ContingencyResult, int]:
-    """An outage that passes by its remedy needs the margin with that remedy, and with the load that it resupplies.
+    """An outage that passes by its remedy needs the margin with that remedy, and with the load that it
+    resupplies.
 
     Also returns how many the time did not allow.
     """

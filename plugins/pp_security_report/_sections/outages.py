@@ -93,7 +93,9 @@ def single_outages(context: Context) -> Part:
 
 
 def _remedied(context: Context, cases: pd.DataFrame, failing: pd.Series) -> pd.Series:
-    """The cases that pass by a remedy. It also leaves the failing outages, worst first, for the later parts."""
+    """The cases that pass by a remedy. It also leaves the failing outages, worst first, for the later
+    parts.
+    """
     context._kept["failing"] = cases["outage"][failing].tolist()
     if context.criteria.allow_remedies and failing.any() and not context.beyond_q_limits:
         context._kept["remedied"] = without_shedding(find_remedies(context, context._kept["failing"]))

@@ -218,7 +218,8 @@ def _describe(
         check = "runpp confirms its voltages" if result.verified else "runpp does NOT confirm its voltages"
         rest = (
             f"A voltage that is outside its limits already may go up to {_LEEWAY_PU} pu further. "
-            "It makes no overload in these cases, and none worse. The other outages were not checked, so assess "
+            "It makes no overload in these cases, and none worse. "
+            "The other outages were not checked, so assess "
             "the changed net again."
         )
         yield Finding(
