@@ -148,9 +148,10 @@ class _Map:
             ax.annotate(
                 str(self._grid.node_bus[node]), xy[node], (-5, -10), color="#586374", ha="right", **style
             )
-        room, taken = np.ptp(xy[shown], axis=0).max() * np.array([0.3, 0.06]), []
+        room = np.ptp(xy[shown], axis=0).max() * np.array([0.3, 0.06])
+        taken: list[np.ndarray] = []
         box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
         for _, text, at in sorted(notes, key=lambda note: -note[0])[:_LABELLED]:
             if np.isfinite(at).all() and not any((np.abs(at - other) <= room).all() for other in taken):
                 taken.append(at)
-                ax.annotate(text, at, (6, 5), bbox=box, zorder=7, **style)
+                ax.annotate(text, (at[0], at[1]), (6, 5), bbox=box, zorder=7, **style)

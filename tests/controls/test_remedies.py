@@ -131,6 +131,14 @@ def test_a_collapse_gets_the_least_shedding(mode, min_vm_pu, most_mw):
     assert only(pps.remedies(net, outages=[LINE], controls="tap")).status == "no_solution"
 
 
+def test_redispatch_alone_can_restore_a_solution():
+    net = corridor(p_mw=130.0, mva=1000.0, x_pu=0.5, min_vm_pu=0.9)
+    pp.create_sgen(net, 1, 0.0, max_p_mw=100.0, controllable=True)
+    for controls in ("redispatch", "all"):
+        result = pps.remedies(net, outages=[LINE], controls=controls)
+        assert moves(result) == pytest.approx({("sgen", 0): 130.0 - 200 * 0.9 * 0.19**0.5}, abs=0.3)
+
+
 def test_a_shortfall_of_generation_is_shed():
     net = corridor(mva=1000.0)
     net.ext_grid["max_p_mw"] = 70.0

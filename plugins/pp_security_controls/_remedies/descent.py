@@ -9,7 +9,7 @@ from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
 
-_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 7
+_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 10
 # A step that would save less than this share of the cost is not taken.
 _ENOUGH = 0.003
 # A linear model that passes its limits by more than the first is followed only while it leaves the second's

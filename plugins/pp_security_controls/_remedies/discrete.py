@@ -92,7 +92,7 @@ class Switchings(Problem):
         wiring, solver = self._situation.setting.wiring, point.solvers[0]
         usable, closed = np.isin(wiring.genes, self._genes), point.plan[wiring.genes] == 1
         live = solver.energised[solver.grid.bus_node[wiring.ends]]
-        batches = []
+        batches: list[list[tuple[int, ...]]] = []
         if point.dark_mw:
             batches.append(
                 [(gene,) for gene in wiring.genes[usable & ~closed & (live.sum(axis=1) == 1)].tolist()]

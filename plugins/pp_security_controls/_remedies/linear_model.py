@@ -39,7 +39,7 @@ def watch(situation: Situation, point: Point) -> None:
     if len(cases) > _CASES_PER_LIMIT:
         over[over < np.partition(over, -_CASES_PER_LIMIT, axis=0)[-_CASES_PER_LIMIT]] = -np.inf
     for row, case in zip(over, cases, strict=True):
-        near = np.flatnonzero(row > (_NEAR if len(cases) == 1 else 0.0))
+        near = np.flatnonzero(row > (_NEAR if len(cases) == 1 else _NEAR / 4))
         case.watched[near[np.argsort(-row[near], kind="stable")[:_NEW_ROWS]]] = True
 
 

@@ -56,7 +56,8 @@ def prevent(
     fail.
     """
     situation = Situation(setting, (), curative=False)
-    point, now, tried = situation.start, outcomes, {()}
+    point, now = situation.start, outcomes
+    tried: set[Outage] = {()}
     for number in range(_ROUNDS):
         new = _most_telling(setting, outcomes, now, tried)
         if setting.out_of_time or not (new or (number == 0 and outcomes[()].failed)):

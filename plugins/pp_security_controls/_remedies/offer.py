@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from pp_security import Grid, PluginError
 from pp_security_controls._actions.control import Cells, Control, ControlKind, controls_of
 from pp_security_controls._actions.costs import cost_curves, dead_band
 from pp_security_controls._actions.effects import Effect, Effects, Probe
-from pp_security_controls._actions.power import UNLIMITED_MW
+from pp_security_controls._actions.power import UNLIMITED_MW, LoadShedding
 from pp_security_controls._actions.space import settings_of
 from pp_security_controls._actions.switching import Line, Switch
 
 # A MW of a last resort weighs at least this many times the dearest other MW.
 _RESORT_FACTOR = 100.0
+_AID = "shedding as an aid"
 # The share of the running cost that a plan may forgo in savings, for the sake of fewer actions.
 _FORGONE_SHARE = 0.012
 # Moving a set point by this much is as much of an action as moving a MW.
@@ -28,6 +30,7 @@ class Offer:
     Attributes:
         present, low, high: Each control's value in the net, and its range.
         is_switch, is_stepped, is_smooth: Whether it changes the topology, has other steps, or is continuous.
+        is_aid: Shedding that was not offered. It only leads the way to a solution, and no plan keeps it.
         settings: By control that is not continuous: its values, rising, and the cost of going to each.
         fixed, per_unit, curves: The price of a change. A stepped control's is that of its nearest step.
         power_mw: The active power that a unit of it feeds in.
@@ -40,6 +43,8 @@ class Offer:
 
     def __init__(self, grid: Grid, kinds: Sequence[ControlKind]) -> None:
         self.grid, probe = grid, Probe(grid)
+        if not any(isinstance(kind, LoadShedding) for kind in kinds):
+            kinds = [*kinds, LoadShedding(name=_AID)]
         self.kinds: list[str] = []
         self.controls: list[Control] = []
         effects: list[Effect] = []
@@ -57,6 +62,7 @@ class Offer:
         self.is_smooth = np.array([control.span is not None for control in controls], dtype=bool)
         self.is_stepped = ~self.is_switch & ~self.is_smooth
         self.is_resort = np.array([control.last_resort for control in controls], dtype=bool)
+        self.is_aid = np.array([kind == _AID for kind in self.kinds], dtype=bool)
         self.source = np.array([e["source"][0][0] if "source" in e else -1 for e in effects], dtype=np.int64)
         rows = [effect["set_point"][0][0] if "set_point" in effect else -1 for effect in effects]
         self.regulates = np.array(rows, dtype=np.int64)
@@ -114,7 +120,7 @@ class Offer:
         """A price for each MW that a unit with a cost curve moves, so that few are moved for savings
         alone.
         """
-        units = []
+        units: list[tuple[Any, float, float, float]] = []
         for gene, curve in self.curves.items():
             size = abs(self.power_mw[gene]) or 1.0
             ends = self.low[gene] * size, plan[gene] * size, self.high[gene] * size

@@ -110,7 +110,11 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
         return point
     given, fragile = point, bool(point.n_unsolved or (resorts and situation.start.n_unsolved))
     if point.n_unsolved:
-        if (solved := restored(situation, point, free) if resorts else None) is None:
+        if (
+            solved := restored(situation, point, free)
+            if resorts
+            else _restored_without_shedding(situation, point, free)
+        ) is None:
             return point
         point = solved
     descent, first = Descent(situation, free, fragile=fragile), point
@@ -128,6 +132,16 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
     few = _fewer(situation, point, free, np.inf if most is None else most - (moved & ~free).sum(), fragile)
     allowed = [one for one in (few, point, given) if one and (most is None or one.n_actions <= most)]
     return min(allowed, key=lambda one: one.rank)
+
+
+def _restored_without_shedding(situation: Situation, point: Point, free: np.ndarray) -> Point | None:
+    """Where no load may be shed: shed some for a start, and see if the other controls win it all back."""
+    aid = situation.offer.is_aid
+    if not aid.any() or not free.any() or (start := restored(situation, point, free | aid)) is None:
+        return None
+    reached = Descent(situation, free | aid, fragile=True).run(start)
+    found = situation.evaluate(np.where(aid, situation.home, reached.plan), reached)
+    return None if found is None or found.n_unsolved else found
 
 
 def _tidied(situation: Situation, point: Point, free: np.ndarray) -> Point:

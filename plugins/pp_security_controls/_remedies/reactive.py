@@ -45,6 +45,10 @@ class Reactive:
             is_near = room.min(axis=1) < _NEAR_SHARE * room.sum(axis=1)
             situation.holds_q[genes[moved | (is_near & ~at_limit & (len(situation.cases) == 1))]] = True
             held &= situation.holds_q[genes]
+        # The outages that follow a preventive plan see the set point itself, so it must not jump.
+        self._may_jump = len(situation.cases) == 1
+        if not self._may_jump:
+            held &= moved | ~at_limit
         self.places = np.flatnonzero(held)
         self.nodes, self.room, self._home = nodes[held], room[held], home[held]
         self.centre = point.plan.copy()
@@ -57,5 +61,7 @@ class Reactive:
 
     def set_points(self, vm_pu: np.ndarray, q_change: np.ndarray) -> np.ndarray:
         """What to set for the voltages and the changes of Q that a step predicts."""
+        if not self._may_jump:
+            return vm_pu
         at_min, at_max = (self.room + q_change[:, None] * [1, -1] < _ON_THE_LIMIT_PU).T
         return np.where((at_max & (vm_pu < self._home)) | (at_min & (vm_pu > self._home)), self._home, vm_pu)

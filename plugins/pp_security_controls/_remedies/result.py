@@ -172,7 +172,8 @@ class RemediesResult(Result):
 
     def _state(self, net: pandapowerNet, outage: Outage) -> dict[str, pd.DataFrame]:
         # From the studied net, so that applying twice loses no second circuit.
-        studied, cells = self._grid.net, {}
+        studied = self._grid.net
+        cells: Cells = {}
         for name, table in net_after(studied, outage).items():
             if isinstance(table, pd.DataFrame) and table is not studied[name]:
                 for column in {"in_service", "closed", "parallel"} & set(table):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -109,7 +110,6 @@ class Situation:
         home: The plan that changes nothing.
         usable, low, high: Which controls can act, and their ranges.
         dispatch_mw, unit_limits: By source: its output without a plan, and what it may give.
-        friction: As `Offer.friction`.
         holds_q: The set points whose units' Q limits the linear programs hold.
         shared_mw: What the other units make up by themselves when the balancing one is at a limit.
         start: The point of `home`.
@@ -131,13 +131,17 @@ class Situation:
         if curative:
             self._freeze_dispatch(solver)
         self.low, self.high = np.minimum(offer.low, self.home), np.maximum(offer.high, self.home)
-        self.usable = _untouched(setting, outage) & (self.low < self.high)
-        self.friction = offer.friction(self.home, self.dispatch_mw)
+        self.usable = _untouched(setting, outage) & (self.low < self.high) & ~offer.is_aid
         self.holds_q = np.zeros(len(self.home), dtype=bool)
         shares = curative and setting.flow.redispatches
         self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
+
+    @cached_property
+    def friction(self) -> float:
+        """As `Offer.friction`."""
+        return self.offer.friction(self.home, self.dispatch_mw)
 
     def _solve_start(self, solver: Solver) -> Point:
         solver = solver.copy()
@@ -292,7 +296,7 @@ class Situation:
         if point.n_actions:
             priced = np.isin(point.units, list(offer.unit_curves))
             moved_mw += np.abs(point.outputs_mw - self.dispatch_mw[point.units])[priced].sum()
-        point.merit += self.friction * moved_mw
+            point.merit += self.friction * moved_mw
         return self.judge(point)
 
     def judge(self, point: Point) -> Point:
