@@ -107,7 +107,7 @@ def test_names_stay_text_in_plots_and_on_a_terminal(hostile_result):
     page = hostile_result.to_html()
     assert (dict(matplotlib.rcParams), pyplot.get_fignums()) == (before, [])
     plots = [base64.b64decode(data) for data in re.findall(r"svg\+xml;base64,([^\"]+)", page)]
-    assert len(plots) == page.count("<figure>") == 5
+    assert len(plots) == page.count("<figure>") == 6
     drawn = " ".join(text for plot in plots for text in ElementTree.fromstring(plot).itertext())
     assert HOSTILE[3] in drawn
     assert "<script>" in drawn

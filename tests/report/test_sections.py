@@ -78,7 +78,7 @@ def test_a_spent_budget_skips_the_rest():
     result = pps.assess(corridor(), max_seconds=1e-9)
     assert result.verdict == "error"
     assert result.sections.status.tolist() == ["complete", *["skipped"] * 7]
-    assert texts(result, "unfinished").count("time budget") == 6
+    assert texts(result, "unfinished").count("time budget") == 7
     assert result.summary().count("time budget") == 1
 
 

@@ -31,7 +31,7 @@ def test_a_secure_grid(tmp_path, monkeypatch):
     )
     assert result.parts["base_case"].bus.vm_pu[3] == pytest.approx(vm_pu(40, 0.25))
     assert "400.0 % (160 MW)" in result.summary()
-    assert list(result.parts) == ["base_case", "margin", "areas", "n1", "n1_margin", "n2", "plan"]
+    assert list(result.parts) == ["base_case", "margin", "areas", "n1", "n1_margin", "remedies", "n2", "plan"]
     assert not list(tmp_path.iterdir())
 
 

@@ -43,11 +43,19 @@ class Descent:
         situation = self._situation
         return np.where(situation.offer.regulates >= 0, _FIRST_VM_STEP_PU, situation.high - situation.low)
 
+    def _hold_steps(self) -> None:
+        """A whole step is too coarse for the last corrections, if continuous controls can make them."""
+        offer = self._situation.offer
+        if (self._free & offer.is_smooth & ~offer.is_resort).any():
+            self._free = self._free & ~offer.is_stepped
+
     def run(self, point: Point) -> Point:
         """The best point that it comes by."""
         best, taken = point, 0
         while taken < (_STEPS if np.isinf(self._drop_pu) else _STEPS_NEAR_COLLAPSE):
             taken += 1
+            if taken == _STEPS - 2:
+                self._hold_steps()
             if (following := self._advance(point, repair=False)) is None:
                 break
             point = following
@@ -59,6 +67,7 @@ class Descent:
     def repair(self, point: Point) -> Point:
         """From just outside a limit, the least further change that keeps it."""
         self._radius = self._first_radius()
+        self._hold_steps()
         best = point
         for _ in range(_REPAIRS):
             if not point.violation or (following := self._advance(point, repair=True)) is None:

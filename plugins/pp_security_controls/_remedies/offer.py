@@ -22,6 +22,8 @@ _AID = "shedding as an aid"
 _FORGONE_SHARE = 0.012
 # Moving a set point by this much is as much of an action as moving a MW.
 _PU_PER_MW = 0.005
+# A step of a tap or a bank is as much of one as this many MW.
+_MW_PER_STEP = 5.0
 
 
 class Offer:
@@ -70,6 +72,9 @@ class Offer:
         self._read_prices()
         self.has_curve = np.isin(np.arange(len(controls)), list(self.curves))
         self.effort = np.abs(self.power_mw) * self.has_curve + (self.regulates >= 0) / _PU_PER_MW
+        for gene in np.flatnonzero(self.is_stepped).tolist():
+            values = self.settings[gene][0]
+            self.effort[gene] = _MW_PER_STEP * (len(values) - 1) / np.ptp(values)
         self._read_units()
         self.weight = self._weights()
 
