@@ -5,6 +5,7 @@ Run it as `python benchmarks/remedies.py [curative preventive optimum]`. It need
 """
 
 import copy
+import logging
 import time
 import warnings
 from pathlib import Path
@@ -109,12 +110,17 @@ def optimum():
                 pp.runopp(theirs)
             except pp.OPFNotConverged:
                 continue
+            if theirs.res_load.p_mw.sum() < net.load.p_mw.sum() - 1e-6:
+                # The OPF drops a part without a slack, which the remedy goes on supplying.
+                continue
             if row.status != "cleared":
                 missed += 1
                 continue
             result.apply(ours, outage=row.outage)
             pp.runpp(ours, enforce_q_lims=True)
             ratios.append(100 * (running_cost(ours) / theirs.res_cost - 1))
+            if ratios[-1] > 2:
+                print(f"  {row.outage}: {ratios[-1]:+.2f} %")
         print(
             f"  {build.__name__}: "
             f"{len(ratios)} cases cost {min(ratios):+.2f} to {max(ratios):+.2f} % against the OPF "
@@ -124,5 +130,6 @@ def optimum():
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     run_parts(curative, preventive, optimum)

@@ -63,7 +63,7 @@ def prevent(
         if setting.out_of_time or not (new or (number == 0 and outcomes[()].failed)):
             break
         tried.update(new)
-        point = _extend(situation, point, new)
+        point = _extend(situation, point, new, wary=len(tried) < len(outcomes))
         grid = setting.grid_with(Plan.of(situation, point).cells)
         now = screen(setting, grid, list(outcomes), n_jobs) if point.n_actions else outcomes
         bar.update(1)
@@ -84,13 +84,15 @@ def prevent(
     return plan
 
 
-def _extend(situation: Situation, point: Point, outages: Sequence[Outage]) -> Point:
+def _extend(situation: Situation, point: Point, outages: Sequence[Outage], *, wary: bool) -> Point:
     """The plan with more outages to serve. Those to which nothing gives a solution are left out again."""
     situation.add(outages)
-    found = best_plan(situation, situation.evaluate(point.plan))
+    # Switching that was chosen without these outages is not to be built on.
+    is_switched = (point.plan != situation.home)[situation.offer.is_switch].any()
+    found = best_plan(situation, None if is_switched else situation.evaluate(point.plan), wary=wary)
     if hopeless := [place for place, excess in enumerate(found.excess) if excess is None and place]:
         situation.drop(hopeless)
-        found = best_plan(situation, situation.evaluate(found.plan))
+        found = best_plan(situation, situation.evaluate(found.plan), wary=wary)
     return found
 
 

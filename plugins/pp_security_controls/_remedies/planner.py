@@ -25,8 +25,12 @@ _TRIFLE, _DEARER = 0.03, 0.005
 _GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
 
 
-def best_plan(situation: Situation, start: Point | None = None) -> Point:
-    """The best point that is found. The cases' bounds are raised where limits prove impossible to keep."""
+def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = False) -> Point:
+    """The best point that is found. The cases' bounds are raised where limits prove impossible to keep.
+
+    If `wary`, switching is sought only where nothing else clears the cases: it may harm outages that are
+    not among them.
+    """
     offer, start = situation.offer, start or situation.start
     resupplies = situation.curative and start.dark_mw > 0 and _has_a_tie(situation, start)
     found = [start]
@@ -35,7 +39,7 @@ def best_plan(situation: Situation, start: Point | None = None) -> Point:
     rival = min((point.merit for point in found[1:] if _is_clean(point)), default=np.inf)
     discrete_costs = offer.per_unit[situation.usable & ~offer.is_smooth]
     starts = [start]
-    if rival > discrete_costs.min(initial=np.inf):
+    if rival > discrete_costs.min(initial=np.inf) and not (wary and np.isfinite(rival)):
         steps = not (situation.usable & offer.is_smooth & ~offer.is_resort).any() or np.isinf(rival)
         searched = discrete.search(
             situation, situation.setting.max_actions, rival, steps=steps and not resupplies
