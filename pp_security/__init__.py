@@ -45,10 +45,12 @@ if TYPE_CHECKING:
     from pp_security_areas import voltage_areas as voltage_areas
     from pp_security_capacitors import place_capacitors as place_capacitors
     from pp_security_contingency import contingencies as contingencies
+    from pp_security_controls import remedies as remedies
     from pp_security_controls import select_controls as select_controls
     from pp_security_cpf import cpf as cpf
     from pp_security_cpf import qv_curves as qv_curves
     from pp_security_dynamics import clearing_time as clearing_time
+    from pp_security_dynamics import screen_faults as screen_faults
     from pp_security_dynamics import simulate as simulate
     from pp_security_dynamics import small_signal as small_signal
     from pp_security_facts import place_facts as place_facts

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
-from pp_security.flow import Flow, takes_flow
+from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.outages import Outage, Outages, resolve_outages
 from pp_security.search import require_whole
@@ -133,7 +133,7 @@ def prepare(
     }
     now = Demands.of(grid, bounds, after_outage=False, **demanded)
     later = Demands.of(grid, (low, high), after_outage=True, **demanded)
-    space = Space(grid, kinds, energised=count == "energised")
+    space = Space(grid, kinds, energised=count == "energised", flow=resolve_flow(grid, flow))
     if isinstance(growth, Mapping) and isinstance(growth.get("bus"), pd.DataFrame):
         growth = Grid.of(growth)  # once, and not for every curve
 

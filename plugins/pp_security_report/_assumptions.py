@@ -11,7 +11,7 @@ from pp_security import __version__
 from pp_security.errors import counted
 from pp_security.limits import USUAL_BAND_PU
 from pp_security_report._context import Context
-from pp_security_report._words import megawatts, sentence
+from pp_security_report._words import megawatts, sentence, verb
 
 _GROWTH = {
     "proportional": "Every load grows at its own power factor, and every gen and sgen in proportion, past "
@@ -36,6 +36,11 @@ def _outages(context: Context) -> str:
     return sentence("; ".join(parts))
 
 
+def _acting(context: Context) -> int:
+    grid = context.grid
+    return int(grid.regulators["kind"].isin(context.flow.regulator_kinds).sum()) if grid.has_regulators else 0
+
+
 def _response(context: Context) -> str:
     flow, lost_mw = context.flow, context.criteria.max_lost_load_mw
     balance = "The slacks share the imbalance" if flow.distributed_slack else "The slack takes the imbalance"
@@ -48,9 +53,10 @@ def _response(context: Context) -> str:
     if flow.islands == "live":
         islands = "a part that splits off lives on if it has load and a generator"
     lost = "any load" if lost_mw == math.inf else f"up to {megawatts(lost_mw)}" if lost_mw else "no load"
-    text = (
-        f"Switches, taps and shunts stay as they are. {balance}, and {islands}. An outage may cut off {lost}."
-    )
+    settings = "Switches, taps and shunts stay as they are"
+    if acting := _acting(context):
+        settings = f"{counted(acting, 'regulator')} {verb(acting, 'act')}, without delay. Other settings stay"
+    text = f"{settings}. {balance}, and {islands}. An outage may cut off {lost}."
     if context.criteria.allow_remedies:
         text += " It also passes if a remedy then clears it without shedding load, however long that takes."
     return text

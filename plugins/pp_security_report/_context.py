@@ -89,6 +89,15 @@ class Context:
         return replace(self.criteria.flow, enforce_q_lims=self.enforce_q_lims)
 
     @property
+    def idle_controllers(self) -> list[int]:
+        """The rows of `net.controller` that are in service, and do not act as regulators."""
+        grid, idle = self.grid, list(self.grid.other_controllers)
+        if grid.has_regulators:
+            table = grid.regulators[~grid.regulators["kind"].isin(self.flow.regulator_kinds)]
+            idle += table["controller"][table["controller"] >= 0].unique().tolist()
+        return idle
+
+    @property
     def intact(self) -> Solver:
         """The intact grid, ready for `after`. Read it; take a `copy` to change it."""
         if "intact" not in self._kept:

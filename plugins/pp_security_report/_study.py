@@ -110,7 +110,7 @@ def assess(
         controls: The kinds of control that a plan may use, as in `select_controls`.
         allow_remedies: Let an outage pass if a remedy clears it without shedding load.
         remedy_controls: The kinds of action that a remedy may use, as `controls` in `remedies`.
-        skip: Optional sections to leave out: areas, remedies, n2, plan, or a plugin's.
+        skip: Optional sections to leave out: areas, remedies, n2, plan, faults, or a plugin's.
         max_seconds: The time budget, about; none for no limit. What it cuts is named in the report.
         title: The grid's name in the report. By default `net.name`.
         seed: It fixes the searches for double outages and for a plan.

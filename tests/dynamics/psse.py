@@ -57,19 +57,7 @@ def line_flows_mw(system):
 def read(raw):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pps.SecurityWarning)
-        net = pps.read_net(raw)
-    if "source_x_pu" not in net.ext_grid:
-        _add_generator_fields(net, raw)
-    return net
-
-
-def _add_generator_fields(net, raw):
-    """QG, ZR and ZX of the generator records, for a net that was read without them."""
-    section = raw.read_text().lower().partition("begin generator data")[2].partition("end of generator")[0]
-    for fields in (text.split(",") for text in section.splitlines()[1:-1]):
-        table, index = unit(net, int(fields[0]), fields[1].strip("' ").upper())
-        for column, position in (("scheduled_q_mvar", 3), ("source_r_pu", 9), ("source_x_pu", 10)):
-            net[table].loc[index, column] = float(fields[position])
+        return pps.read_net(raw)
 
 
 def _curve(net, result, column):

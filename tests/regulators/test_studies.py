@@ -181,3 +181,35 @@ def test_no_capacitor_is_bought_for_what_the_taps_do():
     result = pps.place_capacitors(net, flow=ACTING, max_evaluations=50, **options)
     assert result.plan.empty
     assert result.feasible
+
+
+def test_planners_leave_regulated_devices_alone_and_say_so():
+    net = everything(0)
+    pp.create_shunt(net, 7, -5.0, step=0, max_step=3)
+    regulated = set(zip(net.regulator.element, net.regulator.element_index, strict=True))
+    options = {"outages": [("line", 9)], "flow": ACTING, "controls": ["shunt", "tap", "set_point"]}
+    with pytest.warns(pps.SecurityWarning, match="leaves those alone"):
+        result = pps.select_controls(net, max_evaluations=40, seed=0, **options)
+    assert len(result.plan)
+    assert regulated.isdisjoint(zip(result.plan.element, result.plan.element_index, strict=True))
+    result.apply(net)
+    after = margin(pps.Solver(net, flow=ACTING).solve().after(("line", 9)))
+    assert after.max_loading == pytest.approx(result.margins.max_loading.iloc[-1], abs=2e-3)
+
+
+def test_a_remedy_holds_with_the_taps_acting():
+    net = substation()
+    for trafo in net.trafo.index:
+        pps.create_regulator(net, "trafo", trafo, vm_pu=(1.0, 1.025))
+    pp.create_shunt(net, 1, -4.0, step=0, max_step=6)
+    with pytest.warns(pps.SecurityWarning, match="leaves those alone"):
+        result = pps.remedies(net, outages=[("line", 0)])
+    assert (result.cases.status.tolist(), result.actions.element.tolist()) == (["cleared"], ["shunt"])
+    result.apply(net, outage=("line", 0))
+    assert pps.power_flow(net, flow="realistic").bus.vm_pu.min() >= 0.9 - 1e-4
+
+
+def test_a_simulation_starts_at_rest_from_moved_taps():
+    result = pps.simulate(everything(0), events=[], typical_data=True, flow=ACTING, end_s=1.0)
+    expected = pps.power_flow(everything(0), flow=ACTING).bus.vm_pu
+    assert result.vm_pu.iloc[-1].values == pytest.approx(expected.values, abs=1e-6)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from pp_security import DataError, Grid, OptionError, PluginError, Solver, hookspec
-from pp_security.errors import suggestion
+from pp_security import DataError, FlowOptions, Grid, OptionError, PluginError, Solver, hookspec
+from pp_security.errors import listing, suggestion, warn
 from pp_security.registry import default_registry
+from pp_security_controls._actions.regulated import regulated_places
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -136,7 +137,9 @@ def _configured(kind: Any, settings: Any) -> ControlKind:
     return dataclasses.replace(kind, **fields) if fields else kind
 
 
-def controls_of(grid: Grid, kinds: Sequence[ControlKind]) -> list[tuple[str, Control]]:
+def controls_of(
+    grid: Grid, kinds: Sequence[ControlKind], flow: FlowOptions | None = None
+) -> list[tuple[str, Control]]:
     """Each control with the name of its kind. One that two kinds offer goes to the first."""
     found: dict[tuple[str, int, str], tuple[str, Control]] = {}
     for kind in kinds:
@@ -147,6 +150,11 @@ def controls_of(grid: Grid, kinds: Sequence[ControlKind]) -> list[tuple[str, Con
             if place in found and found[place][0] == kind.name:
                 raise OptionError("controls holds the {2} of {0} {1} twice".format(*place))
             found.setdefault(place, (kind.name, control))
+    if theirs := sorted(regulated_places(grid, flow) & set(found)):
+        names = listing(dict.fromkeys(f"{table} {index}" for table, index, _ in theirs))
+        warn(f"regulators move the taps, steps or set points of {names}, so the plan leaves those alone")
+    for place in theirs:
+        del found[place]
     return list(found.values())
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_security import Grid, OptionError, PluginError
+from pp_security import FlowOptions, Grid, OptionError, PluginError
 from pp_security.errors import listing, warn
 from pp_security.search import Vectors
 from pp_security_controls._actions.control import Cells, Control, ControlKind, controls_of
@@ -38,8 +38,10 @@ class Space:
         ignored: The controls that were left out, and why.
     """
 
-    def __init__(self, grid: Grid, kinds: Sequence[ControlKind], *, energised: bool) -> None:
-        self.grid = grid
+    def __init__(
+        self, grid: Grid, kinds: Sequence[ControlKind], *, energised: bool, flow: FlowOptions | None = None
+    ) -> None:
+        self.grid, self._flow = grid, flow
         self.controls: list[Control] = []
         self._kinds: list[str] = []
         self._collect(kinds)
@@ -58,7 +60,7 @@ class Space:
 
     def _collect(self, kinds: Sequence[ControlKind]) -> None:
         probe, effects, ignored = Probe(self.grid), [], []
-        for kind, control in controls_of(self.grid, kinds):
+        for kind, control in controls_of(self.grid, kinds, self._flow):
             movable = len(settings_of(control)[0]) > 1
             if movable and not isinstance(control, Switch) and (effect := probe.effect(control)):
                 self.controls.append(control)

@@ -199,6 +199,9 @@ class Trial:
         system, band = self.solver.system, self.case.band
         if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and (system.kind > PQ).any()):
             return False
+        if len(system.droop):
+            # runpp is then given the voltages at which the units stand.
+            return False
         held, x = system.copy(), self.solver.x.copy()
         held.kind[held.kind > PQ] = PV
         held.releasable[~held.b_limits.any(axis=1)] = False

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_security import Grid, PluginError
+from pp_security import FlowOptions, Grid, PluginError
 from pp_security_controls._actions.control import Cells, Control, ControlKind, controls_of
 from pp_security_controls._actions.costs import cost_curves, dead_band
 from pp_security_controls._actions.effects import Effect, Effects, Probe
@@ -43,14 +43,14 @@ class Offer:
         unit_curves, unit_limits: The cost curve and the P limits, in MW, by row of `grid.sources`.
     """
 
-    def __init__(self, grid: Grid, kinds: Sequence[ControlKind]) -> None:
+    def __init__(self, grid: Grid, kinds: Sequence[ControlKind], flow: FlowOptions | None = None) -> None:
         self.grid, probe = grid, Probe(grid)
         if not any(isinstance(kind, LoadShedding) for kind in kinds):
             kinds = [*kinds, LoadShedding(name=_AID)]
         self.kinds: list[str] = []
         self.controls: list[Control] = []
         effects: list[Effect] = []
-        for kind, control in controls_of(grid, kinds):
+        for kind, control in controls_of(grid, kinds, flow):
             switches = isinstance(control, Line | Switch)
             _check(control)
             effect = {} if switches else probe.effect(control)

@@ -46,7 +46,7 @@ class Setting:
         self.grid, self.flow, self.limit_options = grid, flow, limit_options
         self.max_actions, self.max_lost_load_mw, self.deadline = max_actions, max_lost_load_mw, deadline
         self._rules = [Rules(grid, after_outage=after, **limit_options) for after in (False, True)]
-        self.offer = Offer(grid, kinds)
+        self.offer = Offer(grid, kinds, flow)
         self.intact = Solver(grid, flow=flow)
         self.solves = self.intact.try_solve()
         if not self.intact.energised.any():

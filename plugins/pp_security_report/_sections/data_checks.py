@@ -44,6 +44,7 @@ def of_net(context: Context) -> Iterator[Finding]:
         _q_limits_ignored,
         _unsupplied,
         _controllers,
+        _regulators,
         _no_q_limits,
         _no_p_limits,
         _no_voltage_limits,
@@ -119,13 +120,29 @@ def _unsupplied(context: Context) -> Iterator[Finding]:
 
 
 def _controllers(context: Context) -> Iterator[Finding]:
-    table = context.grid.net.get("controller")
-    if isinstance(table, pd.DataFrame) and len(table) and (active := int(table["in_service"].sum())):
+    if idle := len(context.idle_controllers):
         yield Finding(
             "caution",
-            f"{counted(active, 'controller')} {verb(active, 'be')} not run, so taps and set points stay as "
-            "they are in the net. To settle them first, call pandapower.control.run_control(net).",
+            f"{counted(idle, 'controller')} {verb(idle, 'be')} not run, so the settings stay as they are in "
+            "the net. To settle them first, call pandapower.control.run_control(net).",
         )
+
+
+def _regulators(context: Context) -> Iterator[Finding]:
+    grid = context.grid
+    if not grid.has_regulators:
+        return
+    own = grid.regulators[grid.regulators["controller"] < 0]
+    if idle := int((~own["kind"].isin(context.flow.regulator_kinds)).sum()):
+        yield Finding("caution", f"{counted(idle, 'regulator')} {verb(idle, 'stand')} still, on request.")
+    if not context.solvable:
+        return
+    table = context.intact.regulation()
+    stuck = table[table["status"].isin(("at_limit", "hunting")) & (table["kind"] != "remote")]
+    if number := stuck["device"].nunique():
+        names = listing((context.names.label(*element) for element in stuck.index), 3)
+        text = f"{counted(number, 'regulator')} cannot hold {'its' if number == 1 else 'their'} band"
+        yield Finding("caution", f"{text} in the intact grid: {names}.")
 
 
 def _no_q_limits(context: Context) -> Iterator[Finding]:

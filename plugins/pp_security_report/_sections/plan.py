@@ -165,7 +165,7 @@ def _with_limits_to_keep(
     The search ranks voltages before margins, so it would otherwise give up margin to mend those.
     """
     criteria, net = context.criteria, copy.deepcopy(context.grid.net)
-    net["controller"] = net["controller"].iloc[:0]  # The report has warned of them.
+    net["controller"] = net["controller"].drop(context.idle_controllers)  # The report has warned of them.
     net["bus"] = net.bus.drop(columns=["min_vm_nminus1_pu", "max_vm_nminus1_pu"], errors="ignore")
     intact = context.result("base_case").bus["vm_pu"]
     after = pd.Series(dtype=float)
