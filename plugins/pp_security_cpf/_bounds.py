@@ -37,6 +37,8 @@ def read_bounds(grid: Grid, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_perc
             raise OptionError("max_loading_percent needs ratings, and no branch of this net has one")
         for doubt in ratings.doubts:
             warn(doubt)
+        if len(ratings.interfaces):
+            warn("the curve does not stop at the limits of net.interface")
     return Bounds(vm_bounds, ratings)
 
 

@@ -132,7 +132,7 @@ def assess(
 
     with _collected_warnings() as messages:
         grid = Grid.of(net)
-        grid, listed, _ = prepare_outages(grid, outages)
+        grid, listed, notes = prepare_outages(grid, outages)
         criteria = Criteria(
             intact_margin_percent=required[0],
             outage_margin_percent=required[1],
@@ -154,6 +154,7 @@ def assess(
         context = _first_context(grid, criteria, seed, n_jobs)
     # The base case words the controllers' warning itself.
     context._kept["warnings"] = [message for message in messages if not message.startswith("net.controller")]
+    context._kept["has_undone_outages"] = any(": not studied, " in note for note in notes)
     with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
         chapters, interrupted = _run_all(sections, unwanted, context, began + (max_seconds or math.inf), bar)
     name = printable(title or grid.net.get("name") or "", 80)

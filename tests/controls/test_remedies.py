@@ -11,11 +11,13 @@ import pytest
 import pp_security as pps
 from controls.remedy_nets import after, buses, corridor, is_radial, keeps_limits, line, supplies_all, unit
 from pp_security.cli import main
+from pp_security.limits import create_interface
 from pp_security.testing import check_study
 from pp_security_controls import Control, Redispatch, Span, Switching, resolve_kinds
 from pp_security_controls._criteria.rules import Rules
 from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_controls._remedies.offer import Offer
+from random_nets import network, solved
 
 LINE = ("line", 0)
 
@@ -361,3 +363,13 @@ def test_the_command_applies_one_plan_or_says_why_not(tmp_path, capsys):
     assert not out.exists()
     assert main(["remedies", path, "--mode", "preventive", "--apply", str(out)]) == 0
     assert pp.from_json(str(out)).load.p_mw[0] == pytest.approx(90, abs=0.02)
+
+
+def test_an_overloaded_interface_is_relieved():
+    net = network("case9")
+    flow_mw = solved(net).res_line.p_from_mw[0]
+    create_interface(net, [("line", 0)], rating_mw=flow_mw - 20)
+    result = pps.remedies(net, outages=[], controls="redispatch")
+    assert result.cases.status.tolist() == ["cleared"]
+    result.apply(net)
+    assert solved(net).res_line.p_from_mw[0] <= flow_mw - 20 + 1e-3

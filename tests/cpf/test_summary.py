@@ -4,6 +4,7 @@ import pandapower as pp
 import pytest
 
 import pp_security as pps
+from random_nets import two_buses
 
 
 def feeder(p_mw, q_mvar):
@@ -27,3 +28,12 @@ def test_a_curve_without_a_nose_says_so_first():
     assert summary.startswith("No collapse was found")
     assert "no change in the net load" in summary
     assert "weakest" not in summary
+
+
+def test_a_bus_that_is_an_island_by_itself_does_not_end_the_curve():
+    net = two_buses()
+    alone = pp.create_bus(net, 110)
+    pp.create_gen(net, alone, 10.0, max_p_mw=50.0)
+    pp.create_load(net, alone, 10.0)
+    result = pps.cpf(net, flow="realistic", growth={"buses": [1, alone]})
+    assert result.max_loading == pytest.approx(pps.cpf(two_buses()).max_loading, abs=1e-6)

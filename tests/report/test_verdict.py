@@ -12,7 +12,7 @@ from pandapower.control import ConstControl
 
 import pp_security as pps
 from pp_security.testing import check_study
-from random_nets import network, random_net, solved
+from random_nets import network, random_net, solved, two_buses
 from report.grids import corridor, margin_percent, texts, vm_pu, with_capacitor
 
 
@@ -320,3 +320,13 @@ def test_a_plan_that_would_overrun_the_budget_is_not_begun(monkeypatch):
     result = pps.assess(net, max_seconds=600)
     assert (result.verdict, result.sections.status["plan"]) == ("insecure", "skipped")
     assert pps.assess(net, max_seconds=None).sections.status["plan"] == "complete"
+
+
+def test_a_listed_contingency_that_cannot_be_done_leaves_the_verdict_open(tmp_path):
+    net, path = two_buses(5.0, 1.0, x_pu=0.1), tmp_path / "list.con"
+    pp.create_impedance(net, 0, 1, 0.0, 0.1, 100)
+    done = "CONTINGENCY A\nOPEN BRANCH FROM BUS 0 TO BUS 1 CKT 1\nEND\n"
+    path.write_text(f"{done}END\n")
+    assert pps.assess(net, outages=path, skip=["areas", "n2"]).verdict == "secure"
+    path.write_text(f"{done}CONTINGENCY B\nINCREASE BUS 1 LOAD BY 900 MW\nEND\nEND\n")
+    assert pps.assess(net, outages=path, skip=["areas", "n2"]).verdict == "error"

@@ -51,7 +51,8 @@ class Rules:
         self.tolerance = np.where(self._applies, leeway, 0.0)
         self.labels = list(zip(kind, checks["element"], checks["element_index"].tolist(), strict=True))
         self.is_rating = kind == "overload"
-        self.has_ratings = bool(self.limits.is_rated.any() or len(self.limits.switches))
+        limits = self.limits
+        self.has_ratings = bool(limits.is_rated.any() or len(limits.switches) or len(limits.interfaces))
         self.n_branches, self.n_buses = len(grid.branches), len(grid.buses)
         self._of_grids: dict[Grid, Limits] = {grid: self.limits}
 

@@ -72,15 +72,18 @@ class Quantities:
     ) -> None:
         """The excess over some of the `rules`, as the first quantities."""
         grid, values, branch_rows = self._grid, rules.value_of(excess), rules.branch_rows(self._grid)
-        first_switch = rules.n_branches + 2 * rules.n_buses
+        first_interface = rules.n_branches + 2 * rules.n_buses
+        first_switch = first_interface + len(rules.limits.interfaces)
         for place, row in enumerate(rows.tolist()):
             size = values[row] * rules.scale[row]
             if row < rules.n_branches:
                 self._add_branch(place, branch_rows[row], rules, row, size)
-            elif row < first_switch:
+            elif row < first_interface:
                 self.add_voltage(
                     place, grid.bus_node[(row - rules.n_branches) % rules.n_buses], rules.scale[row]
                 )
+            elif row < first_switch:
+                self._add_interface(place, row - first_interface, rules, size)
             elif row < len(rules) - 2:
                 self._add_switch(place, row - first_switch, rules, size)
             elif row == len(rules) - 1 and max_p_mw is not None:
@@ -103,6 +106,12 @@ class Quantities:
             self._add_ends(place, np.array([2 * branch + side]), np.array([size / power]))
             if limits.by_current[row]:
                 self.add_voltage(place, nodes[side], -size.real / vm_pu[side])
+
+    def _add_interface(self, place: int, interface: int, rules: Rules, size: float) -> None:
+        rows, side = np.divmod(rules.limits.interfaces.of_ends[interface].indices, 2)
+        rows = rules.branch_rows(self._grid)[rows]
+        if flow := self._power[rows, side].real.sum():
+            self._add_ends(place, 2 * rows + side, np.full(len(rows), size / flow, dtype=complex))
 
     def _add_switch(self, place: int, switch: int, rules: Rules, size: float) -> None:
         solver, grid = self._solver, self._grid

@@ -77,12 +77,15 @@ def single_outages(context: Context) -> Part:
     doubts = [note for note in result.notes if note.startswith(("out of service", "rows with parallel"))]
     findings += [Finding("caution", f"{note[0].upper()}{note[1:]}.") for note in doubts]
     left = result.n_possible - total
+    reasons = [f"Time ran out with {left:,} of {result.n_possible:,} outages not solved."] * bool(left)
+    if context._kept.get("has_undone_outages"):
+        reasons.append("The list has contingencies that cannot be done, so those are not studied.")
     return Part(
         result=result,
         findings=findings,
         criteria=_criteria(charged.cases, sheds, total),
-        status="complete" if result.exhaustive else "cut",
-        reason=f"Time ran out with {left:,} of {result.n_possible:,} outages not solved." * bool(left),
+        status="cut" if reasons or not result.exhaustive else "complete",
+        reason=" ".join(reasons),
         key_figures={"Single outages that fail": f"{failing.sum():,} of {total:,}" + " studied" * bool(left)},
         tables=[
             Table("cases", "Outages, the worst first", _case_rows(context, cases, failing)),
