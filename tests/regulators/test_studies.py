@@ -10,7 +10,7 @@ from pandapower import control
 import pp_security as pps
 from contingency.helpers import recorded
 from pp_security_cpf import margin
-from random_nets import network, two_buses
+from random_nets import network, solved, two_buses
 from regulators.regulated_nets import ACTING, everything, remote_case14, substation
 
 
@@ -162,10 +162,10 @@ def test_secondary_control_holds_the_pilot_buses():
     result.apply(net)
     assert 100 * (stepped_nose(net) - 1) == pytest.approx(result.margin_percent, abs=0.02)
     net.load["q_mvar"] *= 1.05
-    solved, units = pps.power_flow(net, flow=ACTING), result.units
-    assert solved.bus.vm_pu[units.pilot_bus].values == pytest.approx(units.vm_pu.values, abs=1e-7)
-    level = solved.generator.q_mvar[units.index] / net.gen.max_q_mvar[units.index.get_level_values(1)].values
-    free = solved.generator.at_limit[units.index] == ""
+    found, units = pps.power_flow(net, flow=ACTING), result.units
+    assert found.bus.vm_pu[units.pilot_bus].values == pytest.approx(units.vm_pu.values, abs=1e-7)
+    level = found.generator.q_mvar[units.index] / net.gen.max_q_mvar[units.index.get_level_values(1)].values
+    free = found.generator.at_limit[units.index] == ""
     assert level[free].groupby(units.area).agg(np.ptp).max() < 1e-5
     assert len(result.plot().lines) > 4
     with pytest.raises(pps.OptionError, match="pilot buses are"):
@@ -206,7 +206,9 @@ def test_a_remedy_holds_with_the_taps_acting():
         result = pps.remedies(net, outages=[("line", 0)])
     assert (result.cases.status.tolist(), result.actions.element.tolist()) == (["cleared"], ["shunt"])
     result.apply(net, outage=("line", 0))
-    assert pps.power_flow(net, flow="realistic").bus.vm_pu.min() >= 0.9 - 1e-4
+    vm_pu = solved(net, max_iteration=100).res_bus.vm_pu
+    assert vm_pu[1] >= 0.9 - 1e-4
+    assert 1.0 <= vm_pu[2] <= 1.025
 
 
 def test_a_simulation_starts_at_rest_from_moved_taps():

@@ -36,6 +36,17 @@ def test_saving_it_again_loses_nothing(tmp_path):
     assert changed_entries(net, pps.read_net(tmp_path / "again.json")) == []
 
 
+def test_regulators_interfaces_and_models_of_version_1():
+    net = pps.read_net(VERSION_1.with_name("net_regulated_v1.json"))
+    counts = {name: len(net[name]) for name in net.pp_security_format.table}
+    assert counts == {"regulator": 2, "interface": 1, "interface_branch": 2, "unit_model": 1}
+    table = pps.power_flow(net, flow={"regulate": True}).regulators
+    assert table.held.iloc[0] == pytest.approx(1.01, abs=1e-6)
+    assert table.status.tolist() == ["in_band", "in_band"]
+    assert "interface" in set(pps.contingencies(net).base_violations.element)
+    assert net.unit_model.p_power[0] == 0.5
+
+
 def test_a_result_of_version_1():
     stored = pps.read_result(VERSION_1.with_name("result_v1.json"))
     fresh = pps.contingencies(weighted_net())

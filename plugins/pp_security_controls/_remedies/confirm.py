@@ -11,6 +11,7 @@ import numpy as np
 from pp_security import ConvergenceError, Solver, UnsupportedError
 from pp_security.confirm import branch_results, run_pandapower
 from pp_security.outages import Outage
+from pp_security.regulators import regulated_tables
 from pp_security_controls._actions.control import Cells
 from pp_security_controls._criteria.check import net_with, released_set_points
 from pp_security_controls._remedies.setting import Setting
@@ -22,10 +23,11 @@ if TYPE_CHECKING:
 # runpp's own ten are too few close to a collapse.
 _ITERATIONS = 30
 _ROUNDING = 1e-6
+_REGULATED_COLUMNS = ("tap_pos", "shift_degree", "step", "vm_pu", "set_vm_pu", "q_mvar")
 
 
 def dispatch_cells(setting: Setting, solver: Solver) -> Cells:
-    """What makes `runpp` find a solver's dispatch: the gens' outputs, and a slack in each part."""
+    """What makes `runpp` find a solver's dispatch: outputs, a slack in each part, and regulators' moves."""
     grid, sources, gens = solver.grid, solver.grid.sources, setting.grid.net.gen
     runs = solver.state.source_on & solver.energised[sources.node]
     p_mw, is_gen = solver.source_power().real * grid.base_mva, sources.table == "gen"
@@ -52,6 +54,18 @@ def dispatch_cells(setting: Setting, solver: Solver) -> Cells:
     )
     for row in np.flatnonzero(at_limit & np.isin(sources.table, ("gen", "ext_grid"))):
         cells[str(sources.table[row]), int(sources.index[row]), "vm_pu"] = vm_pu[row]
+    return cells | _regulated_cells(setting, solver)
+
+
+def _regulated_cells(setting: Setting, solver: Solver) -> Cells:
+    """Where the regulators have moved."""
+    if not (setting.flow.regulate and setting.grid.has_regulators):
+        return {}
+    net, cells = setting.grid.net, {}
+    for name, table in regulated_tables(net, solver.regulation(), solver.vm_pu).items():
+        for column in table.columns.intersection(_REGULATED_COLUMNS):
+            moved = table[column][table[column] != net[name][column]].dropna()
+            cells |= {(name, index, column): value for index, value in moved.items()}
     return cells
 
 
