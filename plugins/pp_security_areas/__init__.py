@@ -12,6 +12,7 @@ from pp_security_areas._methods.interface import AreaMethod, Partition
 from pp_security_areas._methods.interface import Hooks as _Hooks
 from pp_security_areas._methods.mode_shape import mode_shape as _mode_shape_method
 from pp_security_areas._methods.row_angle import row_angle as _row_angle_method
+from pp_security_areas._plots.map import Sketch
 from pp_security_areas._studies.areas import voltage_areas
 from pp_security_areas._studies.compare import CompareAreasResult, compare_areas
 from pp_security_areas._studies.load_curve import AreaDecouplingResult, area_decoupling
@@ -33,6 +34,7 @@ __all__ = [
     "QVModesResult",
     "SecondaryControlResult",
     "SensitivitiesResult",
+    "Sketch",
     "VoltageAreasResult",
     "all_bus_modes",
     "area_decoupling",

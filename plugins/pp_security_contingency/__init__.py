@@ -5,6 +5,8 @@ from typing import Any
 
 from pp_security import hookimpl
 from pp_security_contingency import hookspecs
+from pp_security_contingency._batch.engine import Engine, Settings
+from pp_security_contingency._batch.topology import LOST_LOAD, SHORTFALL
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._run.scan import Scan
 from pp_security_contingency._selection.capture import capture_curve, capture_rate, plot_capture
@@ -16,12 +18,16 @@ from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 
 __all__ = [
+    "LOST_LOAD",
+    "SHORTFALL",
     "ContingencyResult",
+    "Engine",
     "FlowIndex",
     "MarginIndex",
     "Scan",
     "Screening",
     "Selector",
+    "Settings",
     "SeverityIndex",
     "States",
     "VoltageIndex",

@@ -5,7 +5,7 @@ from typing import Any
 
 from pp_security import hookimpl
 from pp_security_cpf._cpf import cpf
-from pp_security_cpf._growth import Growth, GrowthOption, Transfer
+from pp_security_cpf._growth import Growth, GrowthOption, Transfer, direction_of
 from pp_security_cpf._margin import Margin, margin
 from pp_security_cpf._qv import QVCurvesResult, qv_curves
 from pp_security_cpf._result import CPFResult
@@ -18,6 +18,7 @@ __all__ = [
     "QVCurvesResult",
     "Transfer",
     "cpf",
+    "direction_of",
     "margin",
     "qv_curves",
 ]

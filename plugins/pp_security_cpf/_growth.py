@@ -43,12 +43,16 @@ class Transfer:
     """The loads of one set of buses grow, and the gens and sgens of another supply them, by their present P.
 
     If the receiving set has no load, its generation falls instead, and is zero at the multiplier 2.
+    With `enforce_p_lims` the units share by the room that they have, and the transfer ends with that room.
+    Areas and zones are values of `net.bus.area` and `net.bus.zone`.
     """
 
     from_buses: Sequence[int] | None = None
     from_zones: Sequence[Any] | None = None
     to_buses: Sequence[int] | None = None
     to_zones: Sequence[Any] | None = None
+    from_areas: Sequence[Any] | None = None
+    to_areas: Sequence[Any] | None = None
 
 
 # A net or Grid is a target, and a mapping holds the fields of a Growth or Transfer.
@@ -64,6 +68,9 @@ class Direction:
     added_mw: float
     load_mw: float  # the present load of which a margin in percent is a share
     growing: str
+    # A transfer keeps P limits by another direction, and not by bends that leave the rest to the slack.
+    within_p_limits: Direction | None = None
+    highest: float = np.inf  # the multiplier at which its units have no room left
 
     @property
     def percent_per_step(self) -> float:
@@ -228,27 +235,68 @@ def _participation(now: _Present, factors: Mapping[Any, float]) -> tuple[np.ndar
     return sgens / whole, gens / whole
 
 
+def _side(grid: Grid, buses: Any, zones: Any, areas: Any) -> np.ndarray:
+    found = _bus_rates(grid, buses, zones).index
+    present = grid.net.bus.get("area", pd.Series(index=grid.buses, dtype=object))
+    for area in _rates(areas, "areas"):
+        if not (members := present.isin([area, _index(area), str(area)]).to_numpy()).any():
+            known = [str(name) for name in present.dropna().unique()]
+            raise OptionError(f"no bus has the area {area!r}. {suggestion(area, known)}")
+        found = found.union(grid.buses[members])
+    return found.to_numpy()
+
+
 def _of_transfer(now: _Present, transfer: Transfer) -> Direction:
     grid = now.grid
-    sending = _bus_rates(grid, transfer.from_buses, transfer.from_zones).index.to_numpy()
-    receiving = _bus_rates(grid, transfer.to_buses, transfer.to_zones).index.to_numpy()
+    sending = _side(grid, transfer.from_buses, transfer.from_zones, transfer.from_areas)
+    receiving = _side(grid, transfer.to_buses, transfer.to_zones, transfer.to_areas)
     if not len(sending) or not len(receiving):
-        raise OptionError("a transfer needs from_buses or from_zones, and to_buses or to_zones")
+        raise OptionError(
+            "a transfer needs from_buses or from_zones or from_areas, and to_buses or to_zones or to_areas"
+        )
     if len(both := np.intersect1d(sending, receiving)):
         raise OptionError(f"the buses {listing(both)} are on both sides of the transfer")
     loads = now.injections * ((grid.injections.table == "load") & np.isin(grid.injections.bus, receiving))
-    less_sgens, less_gens = (p * (not loads.any()) for p in now.generation(receiving))
-    added = less_sgens.sum() + less_gens.sum() - loads.real.sum()
-    sgens, gens = (np.maximum(p, 0) for p in now.generation(sending))
-    if not sgens.any() and not gens.any():
-        sgens = 1.0 * (now.injection_on & now.is_sgen & np.isin(grid.injections.bus, sending))
-        gens = 1.0 * (
-            now.source_on & (now.is_gen | grid.sources.is_slack) & np.isin(grid.sources.bus, sending)
-        )
-    if not (whole := sgens.sum() + gens.sum()):
+    # The units are in one row, injections first.
+    less = np.concatenate(now.generation(receiving)) * (not loads.any())
+    added = less.sum() - loads.real.sum()
+    is_unit = np.append(now.injection_on & now.is_sgen, now.source_on & (now.is_gen | grid.sources.is_slack))
+    sends = is_unit & np.isin(np.append(grid.injections.bus, grid.sources.bus), sending)
+    if not sends.any():
         raise OptionError("the sending side of the transfer has no gen, sgen or ext_grid in service")
-    sgens, gens = sgens * added / whole - less_sgens, gens * added / whole - less_gens
-    return now.direction(loads, sgens, gens, added, "the transfer grows")
+
+    def shared_by(weights: np.ndarray, falls: np.ndarray) -> Direction:
+        sgens, gens = np.split(weights * added / weights.sum() - falls, [len(loads)])
+        return now.direction(loads, sgens, gens, added, "the transfer grows")
+
+    output = np.maximum(np.concatenate(now.generation(sending)), 0)
+    weights = output if output.any() else 1.0 * sends
+    up, down = _room(now, sends)
+    is_open, most = np.isinf(up), up.sum()
+    if is_open.any():
+        up = weights * is_open if (weights * is_open).any() else 1.0 * is_open
+    down = down * (less > 0)
+    if less.any():
+        most = min(most, down.sum())
+    limited = shared_by(up if up.any() else weights, down * added / down.sum() if down.any() else less)
+    limited = dataclasses.replace(limited, highest=1 + most / added if added > 0 else np.inf)
+    return dataclasses.replace(shared_by(weights, less), within_p_limits=limited)
+
+
+def _room(now: _Present, sends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each sending unit can rise, and how far each unit can fall."""
+    grid, solver, split = now.grid, now.solver, len(now.injections)
+    sources = now.sources
+    if (sends[split:] & grid.sources.is_slack).any() and (solved := solver.copy()).try_solve(thorough=False):
+        sources = np.where(grid.sources.is_slack, solved.source_power().real, sources)
+    output = np.append(now.injections.real, sources)
+    least, most = np.concatenate([grid.injections.p_limits, grid.sources.p_limits]).T
+    # pandapower and its converters write 1e9 MW for no limit.
+    up = np.where(sends, np.where(most * grid.base_mva < 1e8, np.maximum(most - output, 0), np.inf), 0.0)
+    if sends[split:].any():
+        # Beside real units, an sgen without a limit is taken for wind or sun, which cannot be raised.
+        up[:split][np.isinf(up[:split])] = 0.0
+    return up, np.maximum(output - np.maximum(least, 0), 0)
 
 
 def _towards(now: _Present, target: Grid) -> Direction:

@@ -84,6 +84,9 @@ class Start:
 
 def trace_to_the_end(start: Start, bounds: Bounds, stop_at: float) -> str:
     """Run the start's tracer, and return why it stopped."""
+    if (highest := start.tracer.schedule.direction.highest) < stop_at:
+        reason = trace_to_the_end(start, bounds, highest)
+        return "p_limit" if reason == "target" else reason
     tracer, ratings = start.tracer, bounds.ratings
     if start.reason:
         return start.reason

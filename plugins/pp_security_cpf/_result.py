@@ -24,6 +24,7 @@ _ENDINGS = {
     "regulator_induced": "collapse when the regulators next move",
     "voltage_limit": "a voltage limit",
     "loading_limit": "a loading limit",
+    "p_limit": "the units of the transfer have no room left",
     "target": "the multiplier asked for, with no collapse",
     "no_collapse": "no collapse in this direction",
     "stalled": "the curve could not be followed further",
@@ -42,7 +43,7 @@ class CPFResult(Result):
         growing: What grows, in words.
         margin_mw: The load added until the critical point, or the power transferred.
         stop_reason: What the critical point is: "nose", "limit_induced", "regulator_induced",
-            "voltage_limit", "loading_limit", "target", "no_collapse" or "stalled".
+            "voltage_limit", "loading_limit", "p_limit", "target", "no_collapse" or "stalled".
         critical_point: Its row in `curve` and `vm_pu`. Rows after it are the lower branch.
         curve: `loading`, `load_mw`, `added_mw` and `min_vm_pu` at each point.
         vm_pu: Points by buses.

@@ -13,6 +13,8 @@ class Schedule:
     """Injections and sources in one row of units, injections first."""
 
     def __init__(self, solver: Solver, direction: Direction, *, enforce_p_lims: bool = False) -> None:
+        if enforce_p_lims and direction.within_p_limits is not None:
+            direction, enforce_p_lims = direction.within_p_limits, False
         self._solver, self._split, self.direction = solver, len(direction.injections), direction
         state = solver.state
         self._now = np.concatenate([state.injection_power, state.source_p])

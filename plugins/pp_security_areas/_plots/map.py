@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pp_security import Solver
 from pp_security.layout import computed_coordinates, given_coordinates
 from pp_security_areas._linear.model import QVModel
 
@@ -33,6 +34,17 @@ class Sketch:
         position = pd.Series(model.positions(model.grid.buses), index=model.grid.buses)
         geo = model.grid.net.bus.get("geo", pd.Series(dtype=object))
         return cls(model.links, model.has_source, position[position >= 0], geo)
+
+    @classmethod
+    def of_solver(cls, solver: Solver) -> Sketch:
+        """The supplied nodes of any grid, also of one without a bus that a `QVModel` would hold."""
+        grid, live, state = solver.grid, solver.energised, solver.state
+        position, count = np.where(live, np.cumsum(live) - 1, -1), int(live.sum())
+        ends = position[grid.branches.nodes[state.branch_on & live[grid.branches.nodes[:, 0]]]]
+        links = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
+        has_source = np.isin(np.flatnonzero(live), grid.sources.node[state.source_on])
+        by_bus, geo = grid.by_bus(position), grid.net.bus.get("geo", pd.Series(dtype=object))
+        return cls(links + links.T, has_source, by_bus[by_bus >= 0], geo)
 
     @cached_property
     def given(self) -> np.ndarray | None:

@@ -1,0 +1,1 @@
+"""Profiles of power from frames, files and the net itself."""

@@ -1,0 +1,1 @@
+"""Security at every step of profiles."""
