@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -33,6 +33,8 @@ class CapacitorResult(Result):
         violations: The limits that the plan breaks, worst first: `level`, `element`, `element_index`, `kind`,
             `value`, `limit`, `excess_pu`.
         bus: Each bus's band, and its voltage at each level: `vm_pu_0` with the plan, `base_vm_pu_0` without.
+        steps: With profiles, each step under the plan: whether it is `feasible`, its extremes, and the
+            `level` whose banks are connected.
         history: The improvements of the search.
         total_cost: The yearly cost: `energy_cost`, and `investment` times the capital recovery factor.
         base_cost: The yearly cost with no new bank.
@@ -40,7 +42,7 @@ class CapacitorResult(Result):
         energy_cost: The yearly price of the losses.
         investment: The price of the banks, sites and switches.
         objective: The value that the search minimised.
-        feasible: Whether `runpp` finds every limit kept at every level.
+        feasible: Whether `runpp` finds every limit kept at every level, and every step keeps them too.
         base_feasible: The same with no new bank.
         verified: Whether `runpp` solved every level, and agrees with the search's own power flow.
         proven: Whether every allowed plan was tried.
@@ -77,6 +79,7 @@ class CapacitorResult(Result):
     _bank_model: str
     _max_banks: int
     _plan_number: int
+    steps: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def insecure(self) -> bool:
@@ -95,7 +98,9 @@ class CapacitorResult(Result):
                 f"{plan.mvar.sum():.6g} Mvar at {'bus' if len(plan) == 1 else 'buses'} {listing(plan.index)} "
                 f"(banks: {plan.banks.sum()}, switched sites: {plan.switched.sum()})"
             )
-        if self.violations.empty:
+        if self.violations.empty and len(self.steps) and not self.steps.feasible.all():
+            yield f"The plan meets the limits at its levels, but not at every step: {what}."
+        elif self.violations.empty:
             yield f"Plan: {what}."
         else:
             if self.stop_reason is None:
@@ -136,6 +141,11 @@ class CapacitorResult(Result):
             yield (
                 "Checked with runpp on a copy of the net at every level: voltages from "
                 f"{levels.min_vm_pu.min():.4f} to {levels.max_vm_pu.max():.4f} pu.{differs}"
+            )
+        if len(steps := self.steps):
+            yield (
+                f"Checked on all {len(steps):,} steps of the profiles: {(~steps.feasible).sum():,} break a "
+                f"limit; voltages from {steps.min_vm_pu.min():.4f} to {steps.max_vm_pu.max():.4f} pu."
             )
         if self.stop_reason is not None:
             standing = "Interrupted" if self.partial else "Proven best" if self.proven else "Not proven best"

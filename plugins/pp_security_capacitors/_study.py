@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pp_security import ConvergenceError, Grid, study
+from pp_security import ConvergenceError, Grid, OptionError, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import worker_count
-from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
+from pp_security.search import Optimizer, Stop, find_optimizer, minimize, require_whole, resolve_seed
 from pp_security_capacitors._evaluation.objectives import Objective
+from pp_security_capacitors._inputs.clusters import ProfileLevels
 from pp_security_capacitors._inputs.levels import Levels
+from pp_security_capacitors._over_profiles import plan_over_profiles
 from pp_security_capacitors._result import CapacitorResult
 from pp_security_capacitors._search.problem import BankModel, CapacitorProblem, PowerFlow
+from pp_security_planning import ProfilesOption, grid_for, read_profiles
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 # Most searches end by themselves within a tenth of this. It bounds those that keep finding tiny gains.
 AUTO_EVALUATIONS = 30_000
+_PEAK_ALL_YEAR = ((1.0, 8760.0),)
 
 
 @study
@@ -27,7 +32,9 @@ AUTO_EVALUATIONS = 30_000
 def place_capacitors(
     net: pandapowerNet | Grid,
     *,
-    levels: Levels = ((1.0, 8760.0),),
+    levels: Levels = _PEAK_ALL_YEAR,
+    profiles: ProfilesOption | None = None,
+    n_clusters: int = 6,
     bank_mvar: float | Sequence[float] = 0.3,
     bank_cost: float | Sequence[float] = 900.0,
     site_cost: float = 1000.0,
@@ -63,6 +70,9 @@ def place_capacitors(
         net: A net or a `Grid`. Its own shunts stay as they are.
         levels: Pairs of (load factor, hours a year). Or a table or a CSV or xlsx file with the columns
             `factor` and `hours`, and optionally `generation_factor` and `energy_price_per_mwh`.
+        profiles: In place of `levels`, profiles that stand for a year, as in over_time: frames, a file, or
+            "net". They are clustered into levels, and the plan is checked on every step.
+        n_clusters: How many levels the usual steps make. The extreme steps are levels besides.
         bank_mvar: The rating of one bank at its bus's nominal voltage, or several. A site takes one size.
         bank_cost: The price of one bank, or of one of each size.
         site_cost: The price of each bus that gets banks.
@@ -95,42 +105,55 @@ def place_capacitors(
         max_evaluations = AUTO_EVALUATIONS
     stop = Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
-    problem = CapacitorProblem(
-        net,
-        levels=levels,
-        bank_mvar=bank_mvar,
-        bank_cost=bank_cost,
-        site_cost=site_cost,
-        switch_cost=switch_cost,
-        energy_price_per_mwh=energy_price_per_mwh,
-        capital_recovery_factor=capital_recovery_factor,
-        min_vm_pu=min_vm_pu,
-        max_vm_pu=max_vm_pu,
-        max_loading_percent=max_loading_percent,
-        candidates=candidates,
-        forbidden=forbidden,
-        max_banks=max_banks,
-        max_sites=max_sites,
-        budget=budget,
-        bank_model=bank_model,
-        flow=flow,
-        power_flow=power_flow,
-        objective=objective,
-    )
-    found = minimize(
-        problem,
-        method,
-        stop=stop,
-        seed=seed,
-        keep=1,
-        n_jobs=n_jobs,
-        progress=progress,
-        description="Capacitors",
-    )
-    if found.vector is None:
-        if found.partial:
-            raise KeyboardInterrupt
-        raise ConvergenceError(
-            "no plan could be scored: its power flow failed, or the objective was not finite"
+    if profiles is not None and (levels is not _PEAK_ALL_YEAR or bank_model != "shunt"):
+        raise OptionError("profiles cannot be combined with levels, or with bank_model='constant_q'")
+    require_whole(1, n_clusters=n_clusters)
+    read = None if profiles is None else read_profiles(net, profiles)
+    grid = Grid.of(net) if read is None else grid_for(net, read)
+
+    def search(own: Levels | ProfileLevels) -> CapacitorResult:
+        problem = CapacitorProblem(
+            grid,
+            levels=own,
+            bank_mvar=bank_mvar,
+            bank_cost=bank_cost,
+            site_cost=site_cost,
+            switch_cost=switch_cost,
+            energy_price_per_mwh=energy_price_per_mwh,
+            capital_recovery_factor=capital_recovery_factor,
+            min_vm_pu=min_vm_pu,
+            max_vm_pu=max_vm_pu,
+            max_loading_percent=max_loading_percent,
+            candidates=candidates,
+            forbidden=forbidden,
+            max_banks=max_banks,
+            max_sites=max_sites,
+            budget=budget,
+            bank_model=bank_model,
+            flow=flow,
+            power_flow=power_flow,
+            objective=objective,
         )
-    return problem.result(found)
+        found = minimize(
+            problem,
+            method,
+            stop=stop,
+            seed=seed,
+            keep=1,
+            n_jobs=n_jobs,
+            progress=progress,
+            description="Capacitors",
+        )
+        if found.vector is None:
+            if found.partial:
+                raise KeyboardInterrupt
+            raise ConvergenceError(
+                "no plan could be scored: its power flow failed, or the objective was not finite"
+            )
+        return problem.result(found)
+
+    if read is None:
+        return search(levels)
+    limits = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
+    result = plan_over_profiles(grid, read, n_clusters, search, flow=flow, **limits)
+    return replace(result, options={**result.options, "profiles": read.name})

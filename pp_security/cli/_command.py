@@ -16,6 +16,7 @@ class Manner:
     network_option: str | None = None
     error: Callable[[Any], str | None] | None = None
     nothing_to_apply: Callable[[Any], str | None] | None = None
+    operands: tuple[str, ...] = ()
 
 
 def command(
@@ -25,6 +26,7 @@ def command(
     network_option: str | None = None,
     error: Callable[[Any], str | None] | None = None,
     nothing_to_apply: Callable[[Any], str | None] | None = None,
+    operands: tuple[str, ...] = (),
 ) -> Callable[[F], F]:
     """Decorate a study to change what its subcommand does. Calls from Python stay as they are.
 
@@ -36,10 +38,13 @@ def command(
         error: Given the result, it returns a message if that is to end as an error. The result is still
             saved and printed.
         nothing_to_apply: Given the result, it returns the reason if --apply is to write nothing.
+        operands: The study's first parameters, which then stand in place of NETWORK. It gets them as typed.
     """
 
     def mark(function: F) -> F:
-        function._manner = Manner(default_out, summary_only, network_option, error, nothing_to_apply)  # type: ignore[attr-defined]
+        function._manner = Manner(
+            default_out, summary_only, network_option, error, nothing_to_apply, operands
+        )  # type: ignore[attr-defined]
         return function
 
     return mark

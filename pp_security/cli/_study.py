@@ -25,6 +25,7 @@ from pp_security.studies import find_study, study_names
 
 _INSECURE = 1
 _OWN_FLAGS = ("apply", "debug", "format", "help", "json", "options", "out", "table")
+_NETWORK_HELP = "A grid file, a bundled case, or a name in pandapower.networks."
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 10
 
 
@@ -50,17 +51,17 @@ class StudyCommand:
         self.function = find_study(self.name)
         self.manner = manner_of(self.function)
         self.description = read_docstring(self.function)[0]
-        self.options = study_options(self.function, _OWN_FLAGS)
+        options = study_options(self.function, _OWN_FLAGS)
+        self.options = {name: option for name, option in options.items() if name not in self.manner.operands}
         # Once NETWORK is out of the way, spaces may separate the items of a list.
         self._spaced_lists = bool(words) and not words[0].startswith("-")
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
-        parser.usage = "%(prog)s NETWORK [options]"
-        parser.add_argument(
-            "network",
-            metavar="NETWORK",
-            help="A grid file, a bundled case, or a name in pandapower.networks.",
-        )
+        texts = read_docstring(self.function)[1]
+        operands = {name: texts.get(name, "") for name in self.manner.operands} or {"network": _NETWORK_HELP}
+        parser.usage = f"%(prog)s {' '.join(operands).upper()} [options]"
+        for name, text in operands.items():
+            parser.add_argument(name, metavar=name.upper(), help=text)
         group = parser.add_argument_group("options of the study")
         for option in self.options.values():
             # An option that takes only Python objects has no flag.
@@ -85,17 +86,21 @@ class StudyCommand:
         add("--debug", action="store_true", help="Show the traceback of an error.")
 
     def run(self, arguments: argparse.Namespace) -> int:
-        manner, network, unasked = self.manner, Path(arguments.network).stem, None
+        manner, unasked = self.manner, None
+        operands = [getattr(arguments, name) for name in manner.operands or ["network"]]
+        network = Path(operands[0]).stem
+        if manner.operands and (arguments.apply or arguments.format):
+            raise OptionError(f"{self.name} has no one network, so it takes neither --apply nor --format")
         if manner.default_out and not (arguments.out or arguments.json or arguments.table):
             arguments.out = [unasked := manner.default_out.format(network=network)]
-        _check_outputs(arguments)
+        _check_outputs(arguments, operands)
         # Whatever a plugin prints is progress. Standard output carries the result alone.
         with redirect_stdout(sys.stderr):
             values = self._values(arguments)
             if manner.network_option:
                 values.setdefault(manner.network_option, network)
-            net = load_network(arguments.network, format=arguments.format)
-            result = self.function(net, **values)
+            net = None if manner.operands else load_network(arguments.network, format=arguments.format)
+            result = self.function(*(operands if net is None else [net]), **values)
         if not isinstance(result, Result):
             raise PluginError(f"the study {self.name!r} returned {type(result).__name__}, not a pps.Result")
         table = arguments.table if arguments.table in result.tables() else None
@@ -132,10 +137,10 @@ class StudyCommand:
         return values
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
+def _check_outputs(arguments: argparse.Namespace, operands: list[str]) -> None:
     """Fail now, not after an hour's search."""
     flags = [given for name, given in vars(arguments).items() if name.startswith("option ")]
-    inputs = [arguments.network, arguments.options]
+    inputs = [*operands, arguments.options]
     inputs += [word for given in flags if isinstance(given, list) for word in given]
     read = {_real(path) for path in inputs if path and os.path.isfile(os.path.expanduser(path))}
     for path in arguments.out:

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_security as pps
@@ -65,6 +66,8 @@ def dead_parts():
 NETS = [one_bus_island, islands_of_every_kind, no_pq_bus, no_branch, no_load, dead_parts]
 SEARCH = {"seed": 0, "max_evaluations": 20}
 DYNAMIC = {"typical_data": True, "end_s": 0.5}
+DAY = pd.DataFrame({0: np.linspace(0.0, 1.1, 20)})
+PROFILES = {"load.scaling": DAY}
 OPTIONS = {
     "contingencies": [
         {"elements": OUTAGE_TABLES},
@@ -78,7 +81,11 @@ OPTIONS = {
     "compare_areas": [{"load_levels": [0.5], "outages": "gen 0"}],
     "cpf": [{"stop_at": "full", "max_loading_percent": 300}],
     "select_controls": [{"controls": ["set_point", "redispatch"], "n_outages": 2, **SEARCH}],
-    "place_capacitors": [SEARCH],
+    "place_capacitors": [SEARCH, {"profiles": PROFILES, **SEARCH}],
+    "transfer_limit": [{"from_buses": [0], "to_buses": [1]}, {"from_buses": [0], "to_buses": [4]}],
+    "connection_capacity": [{}, {"kind": "generation", "buses": [0], "elements": OUTAGE_TABLES}],
+    "over_time": [{"profiles": PROFILES}, {"profiles": {"load.scaling": DAY[:2]}, "margin": True}],
+    "compare": [{"after": "case9", "run": "contingencies"}],
     "simulate": [
         {"events": [Fault(0, duration_s=0.05)], **DYNAMIC},
         {"events": [Fault(1, duration_s=0.05)], **DYNAMIC},

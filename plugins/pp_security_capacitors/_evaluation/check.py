@@ -17,6 +17,7 @@ from pp_security.outages import net_after
 from pp_security_capacitors._inputs.levels import SCALED_TABLES
 from pp_security_capacitors._inputs.limits import breakers
 from pp_security_capacitors._shunts import next_plan_number, shunt_table
+from pp_security_planning import Profiles
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -39,6 +40,7 @@ class RunppCheck:
     limits: Limits
     bank_model: str
     flow: FlowOptions
+    powers: Profiles | None = None
 
     def before_and_after(self, plan: pd.DataFrame) -> tuple[Solved, Solved]:
         import pandapower as pp
@@ -83,9 +85,7 @@ class RunppCheck:
         vm_pu, loading = np.full((len(self.grid.buses), count), np.nan), np.full((len(rated), count), np.nan)
         loss_mw = np.full(count, np.nan)
         for level, row in self.levels.iterrows():
-            for column, names in SCALED_TABLES.items():
-                for name in (name for name in names if len(net[name])):
-                    net[name]["scaling"] = self.grid.net[name].scaling * row[column]
+            self._set_level(net, level, row)
             if len(values):
                 net[table].loc[values.index, setting] = values.iloc[:, level]
             # A net may ask runpp to start from its stored results, which a failed level would wipe.
@@ -112,6 +112,14 @@ class RunppCheck:
         return (
             Solver(net, flow=self.flow).solve() if self.flow.regulate and self.grid.has_regulators else None
         )
+
+    def _set_level(self, net: pandapowerNet, level: int, factors: pd.Series) -> None:
+        if self.powers is not None:
+            self.powers.write(net, level)
+            return
+        for column, names in SCALED_TABLES.items():
+            for name in (name for name in names if len(net[name])):
+                net[name]["scaling"] = self.grid.net[name].scaling * factors[column]
 
     def _loadings(self, solved: pandapowerNet) -> np.ndarray:
         """Of the rated branches and then the breakers, from runpp's flows."""

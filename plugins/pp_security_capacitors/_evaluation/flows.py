@@ -10,6 +10,7 @@ from pp_security.solver.kernels import System, Work
 from pp_security_capacitors._evaluation.newton import Base, linearise, newton_plans
 from pp_security_capacitors._evaluation.sweep import build_tree, sweep_plans
 from pp_security_capacitors._inputs.levels import SCALED_TABLES
+from pp_security_planning import Profiles
 
 
 class Flows:
@@ -21,14 +22,21 @@ class Flows:
         sites: The node of each site.
         exponent: A bank gives its rating times the voltage to this power.
         method: "auto", "sweep" or "newton".
+        powers: Each element's own power at each level, in place of the levels' factors.
     """
 
     def __init__(
-        self, solver: Solver, levels: pd.DataFrame, sites: np.ndarray, exponent: int, method: str
+        self,
+        solver: Solver,
+        levels: pd.DataFrame,
+        sites: np.ndarray,
+        exponent: int,
+        method: str,
+        powers: Profiles | None = None,
     ) -> None:
         kind, solutions = solver.system.kind.copy(), []
         for level, row in levels.iterrows():
-            set_level(solver, row)
+            set_level(solver, row, powers)
             pool_zip_shares(solver)
             if not solver.try_solve():
                 raise ConvergenceError(no_base_case(level, row))
@@ -97,9 +105,13 @@ def pool_zip_shares(solver: Solver) -> None:
     power[:, 0] += generated
 
 
-def set_level(solver: Solver, level: pd.Series) -> None:
+def set_level(solver: Solver, level: pd.Series, powers: Profiles | None) -> None:
     grid = solver.grid
     solver.reset()
+    if powers is not None:
+        injections, sources = powers.take(np.array([level.name])).schedule(solver)
+        solver.set_schedule(injections[0], sources[0])
+        return
     for column, tables in SCALED_TABLES.items():
         for table in tables:
             scale = level[column] * grid.base_mva

@@ -9,6 +9,7 @@ from pp_security import ConvergenceError, Solver
 from pp_security.solver.kernels import Regulators, Work, solve_persistently, solve_regulated
 from pp_security_capacitors._evaluation.flows import no_base_case, pool_zip_shares, set_level
 from pp_security_capacitors._evaluation.meters import N_READINGS, Meters, measure, metered_branches
+from pp_security_planning import Profiles
 
 
 def has_acting_regulators(solver: Solver) -> bool:
@@ -18,12 +19,14 @@ def has_acting_regulators(solver: Solver) -> bool:
 class RegulatedFlows:
     """At each level the devices start where the net has them, as in a power flow of the planned net."""
 
-    def __init__(self, solver: Solver, levels: pd.DataFrame, sites: np.ndarray, exponent: int) -> None:
+    def __init__(
+        self, solver: Solver, levels: pd.DataFrame, sites: np.ndarray, exponent: int, powers: Profiles | None
+    ) -> None:
         self._sites, self._exponent, self._base_mva = sites, exponent, solver.grid.base_mva
         self._n_nodes, self._levels, is_metered = solver.grid.n_nodes, [], metered_branches(solver)
         self._meter_of = np.where(is_metered, np.cumsum(is_metered) - 1, -1)
         for level, row in levels.iterrows():
-            set_level(solver, row)
+            set_level(solver, row, powers)
             pool_zip_shares(solver)
             system, regulators = solver.system.copy(), solver.regulators and solver.regulators.copy()
             if not solver.try_solve():

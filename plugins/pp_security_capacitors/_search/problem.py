@@ -29,6 +29,7 @@ from pp_security_capacitors._evaluation.objectives import (
 )
 from pp_security_capacitors._evaluation.regulated import RegulatedFlows, has_acting_regulators
 from pp_security_capacitors._inputs.banks import Banks
+from pp_security_capacitors._inputs.clusters import ProfileLevels
 from pp_security_capacitors._inputs.levels import Levels, amount, read_levels, rising_order
 from pp_security_capacitors._inputs.limits import plan_limits
 from pp_security_capacitors._inputs.sites import adjacent_sites, candidate_buses
@@ -71,7 +72,7 @@ class CapacitorProblem(PlanSpace):
         self,
         net: pandapowerNet | Grid,
         *,
-        levels: Levels = ((1.0, 8760.0),),
+        levels: Levels | ProfileLevels = ((1.0, 8760.0),),
         bank_mvar: float | Sequence[float] = 0.3,
         bank_cost: float | Sequence[float] = 900.0,
         site_cost: float = 1000.0,
@@ -101,7 +102,8 @@ class CapacitorProblem(PlanSpace):
                 raise OptionError(
                     f"{name} must be {' or '.join(map(repr, get_args(choices)))}, not {value!r}"
                 )
-        self.levels = read_levels(levels, energy_price_per_mwh)
+        table, powers = levels if isinstance(levels, ProfileLevels) else (levels, None)
+        self.levels = read_levels(table, energy_price_per_mwh)
         self._recovery = amount("capital_recovery_factor", capital_recovery_factor)
         self._objective = find_objective(objective)
         order, monotone = rising_order(self.levels)
@@ -127,13 +129,13 @@ class CapacitorProblem(PlanSpace):
         if has_acting_regulators(solver):
             if power_flow == "sweep":
                 raise OptionError("power_flow='sweep' runs no regulators; use 'auto'")
-            self._regulated = RegulatedFlows(solver.copy(), self.levels, nodes, exponent)
+            self._regulated = RegulatedFlows(solver.copy(), self.levels, nodes, exponent, powers)
         # The guide only proposes plans, and does so with the regulators standing still.
         still = Solver(grid, flow=replace(solver.flow, regulate=False)) if self._regulated else solver
-        self._flows = Flows(still, self.levels, nodes, exponent, power_flow)
+        self._flows = Flows(still, self.levels, nodes, exponent, power_flow, powers)
         self.power_flow = "newton" if self._regulated else self._flows.method
         self._meters = meters.meters_of(solver, limits)
-        self._check = RunppCheck(grid, self.levels, limits, bank_model, solver.flow)
+        self._check = RunppCheck(grid, self.levels, limits, bank_model, solver.flow, powers)
         self.prior = self._biased_start().repeat(banks.width)
         self._guide: Guide | None = None
         if guided:

@@ -1,4 +1,4 @@
-"""What a result says of violations and of figures, in one form. A saved result says it as a fresh one does."""
+"""What a result says of violations and of figures, in one form. It may be a saved one."""
 
 from __future__ import annotations
 
@@ -40,7 +40,9 @@ class Findings:
         self.listed = self.solved = None
         if result.study == "contingencies":
             cases, listed = self._tables["cases"], self._tables["violations"]["case"].value_counts()
-            is_whole = cases["converged"] & (cases["n_violations"] == listed.reindex(cases.index, fill_value=0))
+            is_whole = cases["converged"] & (
+                cases["n_violations"] == listed.reindex(cases.index, fill_value=0)
+            )
             self.listed = {INTACT, *map(_case, cases["outage"])}
             self.solved = {INTACT, *map(_case, cases["outage"][is_whole])}
         self.verdict = result.values().get("verdict") or ("insecure" if result.insecure else "secure")
@@ -80,7 +82,9 @@ class Findings:
         for name, table in self._tables.items():
             for column in (c for c in ("margin_percent", "limit_mw") if c in table and "outage" in table):
                 if not name.startswith("plan"):
-                    yield from zip([column] * len(table), map(_case, table["outage"]), table[column], strict=True)
+                    yield from zip(
+                        [column] * len(table), map(_case, table["outage"]), table[column], strict=True
+                    )
             for column in (c for c in ("capacity_mw", "vm_pu") if name == "bus" and c in table):
                 yield from ((column, f"bus {bus}", value) for bus, value in table[column].items())
             if name == "steps" and "secure" in table:

@@ -74,15 +74,17 @@ class CompareResult(Result):
     def summary(self) -> str:
         verdicts = f": {self.verdict_before} -> {self.verdict_after}" if self.verdict_after else ""
         counts = [f"{count:,} {change}" for change in CHANGES if (count := len(self._that(change)))]
-        lines = [f"Before and after, by {self.compared}{verdicts}", f"violations: {', '.join(counts) or 'none'}"]
+        lines = [
+            f"Before and after, by {self.compared}{verdicts}",
+            f"violations: {', '.join(counts) or 'none'}",
+        ]
         for row in pd.concat([self.appeared, self.grew]).head(_NAMED).itertuples():
             values = " -> ".join(f"{value:.5g}" for value in (row.before, row.after) if value == value)
             what = " ".join(filter(None, (row.element, row.kind.replace("_", " "), f"({row.case})", values)))
             lines.append(f"{row.change}: {what}")
         moved = self.figures[self.figures["effect"] != ""]
-        for row in moved.sort_values("subject", key=lambda s: ~s.isin(["", "intact"]), kind="stable").head(
-            2 * _NAMED
-        ).itertuples():
+        is_detail = ~moved["subject"].isin(["", "intact"]).to_numpy()
+        for row in pd.concat([moved[~is_detail], moved[is_detail]]).head(2 * _NAMED).itertuples():
             name = f"{row.figure} ({row.subject})" if row.subject else row.figure
             lines.append(f"{name}: {row.before:.5g} -> {row.after:.5g}, {row.effect}")
         return "\n  ".join([*lines, *(f"Note: {note}" for note in self.notes)])
@@ -111,12 +113,15 @@ class CompareResult(Result):
         figure, image = Figure(figsize=(7, 3), layout="constrained"), io.BytesIO()
         self.plot(figure.add_subplot())
         figure.savefig(image, format="png", dpi=110)
+        encoded = base64.b64encode(image.getvalue()).decode()
         title, _, rest = self.summary().partition("\n")
         parts = [
             f"<h1>{html.escape(title)}</h1><pre>{html.escape(rest)}</pre>",
-            f'<img alt="The changes" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">',
+            f'<img alt="The changes" src="data:image/png;base64,{encoded}">',
         ]
-        tables = {f"Violations: {change}": self._that(change).drop(columns="change") for change in CHANGES[:-1]}
+        tables = {
+            f"Violations: {change}": self._that(change).drop(columns="change") for change in CHANGES[:-1]
+        }
         for name, rows in (tables | {"Figures": self.figures[self.figures["change"] != "unchanged"]}).items():
             if len(rows):
                 cut = f", the first {_ROWS_ON_THE_PAGE} shown" if len(rows) > _ROWS_ON_THE_PAGE else ""

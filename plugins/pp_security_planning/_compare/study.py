@@ -22,7 +22,15 @@ from pp_security_planning._compare.result import CHANGES, CompareResult
 # Options whose difference changes what is asked of the grid.
 _CRITERIA = ("min_vm_pu", "max_vm_pu", "max_loading_percent", "order", "index", "solver", "emergency_limits")
 _HIGHER_IS_BETTER = ("margin", "limit_mw", "capacity_mw", "min_vm_pu", "savings")
-_LOWER_IS_BETTER = ("insecure_hours", "max_loading_percent", "violating", "n_diverged", "n_short", "loss", "cost")
+_LOWER_IS_BETTER = (
+    "insecure_hours",
+    "max_loading_percent",
+    "violating",
+    "n_diverged",
+    "n_short",
+    "loss",
+    "cost",
+)
 _RESULT_MARK = b'"pp_security"'
 
 
@@ -50,7 +58,9 @@ def compare(
         flow: How the grid responds in that study. By default as in the result beside it, or the study's own.
     """
     if not 0 <= tolerance_percent < math.inf:
-        raise OptionError(f"tolerance_percent must be a finite number of 0 or more, not {tolerance_percent!r}")
+        raise OptionError(
+            f"tolerance_percent must be a finite number of 0 or more, not {tolerance_percent!r}"
+        )
     sides = [_opened(side) for side in (before, after)]
     results = [side for side in sides if isinstance(side, Result)]
     if len(results) == 2 and (results[0].study != results[1].study or flow is not None or run_options):
@@ -136,7 +146,9 @@ def _figures(old: Findings, new: Findings, share: float) -> pd.DataFrame:
             elif any(word in name for word in _LOWER_IS_BETTER):
                 effect = "worse" if after > before else "better"
         rows.append((name, subject, before, after, after - before, change, effect))
-    return pd.DataFrame(rows, columns=["figure", "subject", "before", "after", "difference", "change", "effect"])
+    return pd.DataFrame(
+        rows, columns=["figure", "subject", "before", "after", "difference", "change", "effect"]
+    )
 
 
 def _notes(first: Result, second: Result, violations: pd.DataFrame) -> tuple[str, ...]:
@@ -155,5 +167,7 @@ def _notes(first: Result, second: Result, violations: pd.DataFrame) -> tuple[str
         if values.get("partial") or not values.get("complete", True) or not values.get("exhaustive", True):
             notes.append(f"the run {side} did not cover everything, so it may lack violations")
     if count := int((violations["change"] == "unknown").sum()):
-        notes.append(f"of {count:,} violations nothing is known now, as their outage is unsolved or not listed")
+        notes.append(
+            f"of {count:,} violations nothing is known now, as their outage is unsolved or not listed"
+        )
     return tuple(notes)

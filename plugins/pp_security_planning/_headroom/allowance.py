@@ -94,7 +94,11 @@ class Allowance:
         if check == len(self._worse):
             return "shortfall", "", None
         checks = self.criteria.normal.checks
-        return checks["kind"].iat[check], checks["element"].iat[check], int(checks["element_index"].iat[check])
+        return (
+            checks["kind"].iat[check],
+            checks["element"].iat[check],
+            int(checks["element_index"].iat[check]),
+        )
 
     def existing(self) -> pd.DataFrame:
         """What is violated today, and the outages that have no solution or lose load."""

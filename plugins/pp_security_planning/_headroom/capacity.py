@@ -78,7 +78,9 @@ def connection_capacity(
     worker_count(n_jobs)
     intact = Solver(net, flow=flow)
     grid = intact.grid
-    asked = grid.buses if buses is None else pd.Index(np.ravel(np.array(buses, dtype=object)).tolist()).unique()
+    asked = (
+        grid.buses if buses is None else pd.Index(np.ravel(np.array(buses, dtype=object)).tolist()).unique()
+    )
     if not len(asked):
         raise OptionError("buses is empty")
     nodes = grid.nodes(asked)
@@ -110,7 +112,9 @@ def connection_capacity(
     dead = Bound(0.0, INTACT, "no_supply")
     table = bound_table([by_node.get(node, dead) for node in nodes.tolist()], criteria, "capacity_mw")
     table.index = pd.Index(asked, name="bus")
-    table["firm"] = (intact.energised[grid.bus_node] & ~criteria.cut_off(today.base))[grid.buses.get_indexer(asked)]
+    table["firm"] = (intact.energised[grid.bus_node] & ~criteria.cut_off(today.base))[
+        grid.buses.get_indexer(asked)
+    ]
     notes = today.notes()
     switches = criteria.normal.switches
     if len(switches) and (np.bincount(grid.bus_node)[switches.node] > 1).any():

@@ -79,11 +79,13 @@ class TransferLimitResult(Result):
     @property
     def insecure(self) -> bool:
         """Whether the grid is insecure even without the transfer."""
-        return bool(len(self.existing) or self.by_outage["already_violated"].any())
+        return bool(len(self.existing))
 
     def summary(self) -> str:
         first, *others = self.by_outage.itertuples()
-        lines = [f"Transfer limit {self.limit_mw:.5g} MW over {counted(self.n_outages, 'outage')}: {_cause(first)}"]
+        lines = [
+            f"Transfer limit {self.limit_mw:.5g} MW over {counted(self.n_outages, 'outage')}: {_cause(first)}"
+        ]
         lines += [f"then {row.limit_mw:.5g} MW: {_cause(row)}" for row in others[:_NAMED]]
         if first.kind == "generation":
             lines.append("Note: enforce_p_lims=False shows what the network alone could carry")
@@ -92,7 +94,9 @@ class TransferLimitResult(Result):
     def plot(self, ax: Axes | None = None) -> Axes:
         """The limit that each ranked outage sets, with what binds."""
         ax, rows = new_axes(ax), self.by_outage[np.isfinite(self.by_outage["limit_mw"])]
-        colours = ["C3" if place == 0 else "C0" if outage else "0.6" for place, outage in enumerate(rows["outage"])]
+        colours = [
+            "C3" if place == 0 else "C0" if outage else "0.6" for place, outage in enumerate(rows["outage"])
+        ]
         bars = ax.barh(range(len(rows)), rows["limit_mw"], color=colours)
         causes = [describe(row.kind, row.element, row.element_index) for row in rows.itertuples()]
         ax.bar_label(bars, causes, padding=4, fontsize="small")
@@ -146,9 +150,10 @@ class ConnectionCapacityResult(Result):
 
     def summary(self) -> str:
         ranked = self.bus.sort_values("capacity_mw", ascending=False, kind="stable")
+        median = ranked["capacity_mw"].iloc[len(ranked) // 2]
         lines = [
             f"Capacity for new {self.kind} at {counted(len(ranked), 'bus')} over "
-            f"{counted(self.n_outages, 'outage')}: median {ranked['capacity_mw'].quantile(0.5, 'lower'):.5g} MW, "
+            f"{counted(self.n_outages, 'outage')}: median {median:.5g} MW, "
             f"none at {(ranked['capacity_mw'] == 0).sum():,}"
         ]
         shown = ranked if len(ranked) <= _NAMED + 1 else ranked.iloc[[*range(_NAMED), -1]]
@@ -170,7 +175,9 @@ class ConnectionCapacityResult(Result):
         size, usual = float(np.clip(5000 / len(xy), 6, 110)), mw[np.isfinite(mw) & (mw > 0)]
         # A few strong buses would leave one colour for all the others.
         top = float(np.quantile(usual, 0.95)) if len(usual) else 1.0
-        dots = ax.scatter(*points[mw > 0].T, c=np.minimum(mw, top)[mw > 0], s=size, vmin=0, vmax=top, zorder=3)
+        dots = ax.scatter(
+            *points[mw > 0].T, c=np.minimum(mw, top)[mw > 0], s=size, vmin=0, vmax=top, zorder=3
+        )
         if (mw == 0).any():
             ax.scatter(*points[mw == 0].T, c="C3", marker="x", s=0.6 * size, zorder=3, label="no capacity")
             ax.legend(loc="best", fontsize="small")

@@ -38,9 +38,13 @@ class Bound(NamedTuple):
     already_violated: bool = False
     blocked: bool = False
 
+    @property
+    def reported_mw(self) -> float:
+        return 0.0 if self.blocked else self.mw
+
     def row(self, criteria: Criteria, name: str) -> dict[str, Any]:
         return {
-            name: 0.0 if self.blocked else self.mw,
+            name: self.reported_mw,
             "outage": criteria.outage(self.outage),
             "kind": self.kind,
             "element": self.element,
@@ -62,7 +66,9 @@ class Today:
         self.base, self.criteria = intact.after(()).solve(), criteria
         engine = criteria.engine(self.base)
         self.allowance = Allowance(criteria, self.base, criteria.scan(engine))
-        estimated: Found = criteria.scan(engine, estimate=True)._replace(diverged=self.allowance.today.diverged)
+        estimated: Found = criteria.scan(engine, estimate=True)._replace(
+            diverged=self.allowance.today.diverged
+        )
         self.estimated = Allowance(criteria, self.base, estimated)
         flows_mw = np.abs(intact.branch_power()).max(initial=0) * intact.grid.base_mva
         self.size_mw = float(flows_mw) if flows_mw > LEAST_MW else 1.0
@@ -124,7 +130,9 @@ class Path:
         bound = Bound(found.mw, outage, *allowance.name(found.check), allowance.is_old(outage, found.check))
         ratings = self.criteria.limits(outage).rating_mva
         if bound.already_violated and found.check < len(ratings):
-            leeway_mva = WORSE_LOADING * ratings[found.check].min() * allowance.limit(outage)[found.check] / 100
+            leeway_mva = (
+                WORSE_LOADING * ratings[found.check].min() * allowance.limit(outage)[found.check] / 100
+            )
             return bound._replace(blocked=bool(leeway_mva >= _BLOCKING_SHARE * found.mw))
         return bound
 

@@ -15,16 +15,13 @@ from pp_security.outages import Elements, Outages
 from pp_security.search import require_whole
 from pp_security_cpf import Transfer, direction_of
 from pp_security_planning._criteria import INTACT, Criteria, Ratings, RequiredMargin, required_margins
-from pp_security_planning._headroom.crossing import first_crossing
+from pp_security_planning._headroom.margin_bounds import MarginBounds
 from pp_security_planning._headroom.results import TransferLimitResult, bound_table
-from pp_security_planning._headroom.search import Bound, Path, Today, state_after
-from pp_security_planning._margins import doubtful_outages, margin_percent
+from pp_security_planning._headroom.search import Bound, Path, Today
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-# A margin that is too small today may fall by this many points more.
-_WORSE_MARGIN = 1.0
 _MOST_HALVINGS = 12
 
 
@@ -110,41 +107,45 @@ def transfer_limit(
         solver.set_schedule(state.injection_power + mw * injections, state.source_p + mw * sources)
 
     path, room_mw = Path(today, change), (direction.highest - 1) * direction.added_mw
-    end = Bound(min(room_mw, today.ceiling_mw), INTACT, "generation" if room_mw < today.ceiling_mw else "none")
-    alone = path.bound_of(INTACT, end.mw, today.size_mw / 4) or end
-    margins = _Margins(path, required)
-    alone = margins.bound_of(INTACT, alone.mw) or alone
-    bounds = {bound.outage: bound for bound in _ranked(path, alone.mw, top)}
-    least = min([alone, *bounds.values()], key=lambda bound: (not bound.blocked, bound.mw))
-    while True:
-        least = path.confirmed(least)
-        bounds[least.outage] = least
-        lower = margins.bounds_below(least)
-        if not lower:
-            break
-        bounds |= {bound.outage: bound for bound in lower}
-        least = min(lower)
-    for outage, bound in bounds.items():
-        if bound is not least:
-            bounds[outage] = margins.bound_of(outage, bound.mw) or bound
-    least = min([least, *bounds.values()], key=lambda bound: (not bound.blocked, bound.mw))
-    ranked = sorted(bounds.values(), key=lambda bound: (bound is not least, not bound.blocked, bound.mw))
-    ranked = [bound for bound in ranked if bound.outage != INTACT][:top]
-    rows = [bounds.get(INTACT, alone), *ranked]
-    rows.sort(key=lambda bound: (bound is not least, not bound.blocked, bound.mw))
-    table = bound_table(rows, criteria, "limit_mw")
+    end = Bound(
+        min(room_mw, today.ceiling_mw), INTACT, "generation" if room_mw < today.ceiling_mw else "none"
+    )
+    margins = MarginBounds(path, required)
+    bounds = _bounds(path, margins, end, top)
+    table = bound_table(bounds, criteria, "limit_mw")
     limit_mw = float(table["limit_mw"].iloc[0])
     return TransferLimitResult(
         by_outage=table,
         dispatch=_dispatch(today.base, injections, sources, limit_mw if np.isfinite(limit_mw) else 0.0),
-        existing=today.allowance.existing(),
+        existing=margins.added_to(today.allowance.existing()),
         limit_mw=limit_mw,
         intact_limit_mw=float(table["limit_mw"][table["outage"].map(len) == 0].iloc[0]),
         sending_room_mw=float(room_mw),
-        binding={name: value for name, value in least.row(criteria, "limit_mw").items() if name != "limit_mw"},
+        binding=table.drop(columns="limit_mw").iloc[0].to_dict(),
         n_outages=len(criteria.outages),
-        notes=(*today.notes(), *margins.notes()),
+        notes=(*today.notes(), *(() if required else ["the loading margin is not checked"])),
     )
+
+
+def _bounds(path: Path, margins: MarginBounds, end: Bound, top: int) -> list[Bound]:
+    """Those of the intact grid and of the first outages. The lowest comes first, and holds for all."""
+    alone = path.bound_of(INTACT, end.mw, path.today.size_mw / 4) or end
+    alone = margins.bound_of(INTACT, alone.mw) or alone
+    bounds = {INTACT: alone} | {bound.outage: bound for bound in _ranked(path, alone.mw, top)}
+    bounds |= {n: lower for n, bound in bounds.items() if (lower := margins.bound_of(n, bound.reported_mw))}
+    while True:
+        least = path.confirmed(min(bounds.values(), key=_power))
+        bounds[least.outage] = least
+        if not (short := margins.bounds_below(least)):
+            break
+        bounds |= {bound.outage: bound for bound in short}
+    ranked = sorted(bounds.values(), key=lambda bound: (bound is not least, bound.reported_mw))
+    kept = [bound.outage for bound in ranked if bound.outage != INTACT][:top]
+    return [bound for bound in ranked if bound.outage in (INTACT, *kept)]
+
+
+def _power(bound: Bound) -> float:
+    return bound.reported_mw
 
 
 def _ranked(path: Path, most_mw: float, top: int) -> list[Bound]:
@@ -165,56 +166,6 @@ def _ranked(path: Path, most_mw: float, top: int) -> list[Bound]:
             low, failing = middle, failing[~np.isin(failing, sooner)]
     early |= dict.fromkeys(failing[: 2 * top].tolist(), high)
     return [bound for outage, mw in early.items() if (bound := path.bound_of(outage, mw))]
-
-
-class _Margins:
-    """The limits that the required margin sets."""
-
-    def __init__(self, path: Path, required: tuple[float, float] | None) -> None:
-        self._path, self._required = path, required
-        self._short_today: set[int] = set()
-
-    def bound_of(self, outage: int, most_mw: float) -> Bound | None:
-        if self._required is None or most_mw <= 0:
-            return None
-        path, required = self._path, self._required[outage != INTACT]
-
-        def margin_at(mw: float) -> float | None:
-            state = state_after(path.at(mw), path.criteria, outage)
-            return None if state is None else min(margin_percent(state, 2 * required + 1), 1e3)
-
-        if (at_most := margin_at(most_mw)) is not None and at_most >= required:
-            return None
-        if (now := margin_at(0.0)) is None:
-            return None
-        if is_short := now < required:
-            self._short_today.add(outage)
-        least = now - _WORSE_MARGIN if is_short else required
-
-        def excess_at(mw: float) -> np.ndarray | None:
-            found = at_most if mw == most_mw else margin_at(mw)
-            return None if found is None else np.array([least - found])
-
-        found = first_crossing(excess_at, np.array([least - now]), most_mw, most_mw, path.today.least_mw)
-        return found and Bound(found.mw, outage, "margin", already_violated=is_short)
-
-    def bounds_below(self, bound: Bound) -> list[Bound]:
-        """Those of the outages that lack the margin at a bound."""
-        path = self._path
-        if self._required is None or bound.blocked or not bound.mw or (intact := path.at(bound.mw)) is None:
-            return []
-        doubtful = doubtful_outages(intact, path.criteria, self._required[1])
-        found: list[Bound] = []
-        for outage in doubtful[~path.today.allowance.today.diverged[doubtful]].tolist():
-            if lower := self.bound_of(outage, min([bound, *found], key=lambda known: known.mw).mw):
-                found.append(lower)
-        return found
-
-    def notes(self) -> list[str]:
-        if self._required is None:
-            return ["the loading margin is not checked"]
-        count = len(self._short_today)
-        return [f"the required margin is lacking even today, in at least {count} of the cases"] if count else []
 
 
 def _dispatch(base: Solver, injections: np.ndarray, sources: np.ndarray, mw: float) -> pd.DataFrame:

@@ -69,7 +69,9 @@ def _indexed(frame: pd.DataFrame, file: Path) -> pd.DataFrame:
     stamps = read_stamps(labels)
     if count == 2 and stamps is not None:
         clock = frame.iloc[:, 1]
-        later = pd.to_timedelta(clock, unit="h") if clock.dtype.kind in "iuf" else read_stamps(pd.Index(clock))
+        later = (
+            pd.to_timedelta(clock, unit="h") if clock.dtype.kind in "iuf" else read_stamps(pd.Index(clock))
+        )
         stamps = None if later is None else stamps + pd.TimedeltaIndex(later)
     if stamps is None:
         raise FileError(f"{file}: not every row of the first column is a time; it begins with {labels[0]!r}")

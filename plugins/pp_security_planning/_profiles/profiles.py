@@ -38,7 +38,7 @@ class Profile(NamedTuple):
         return self.shapes[:, self.shape] * self.factor
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Profiles:
     """Values for the net's own columns at each step. Make them with `read_profiles`.
 
@@ -58,6 +58,11 @@ class Profiles:
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def name(self) -> str:
+        """What a result records in place of the values."""
+        return ", ".join(dict.fromkeys(f"{part.table}.{part.column}" for part in self.parts))
 
     def take(self, steps: Steps) -> Profiles:
         """Those of some steps, by position."""
@@ -86,7 +91,9 @@ class Profiles:
     def schedule(self, solver: Solver) -> tuple[np.ndarray, np.ndarray]:
         """The two arguments of `Solver.set_schedule`, with a row per step."""
         grid, injections = solver.grid, solver.grid.injections
-        power = np.tile(injections.limited_power if solver.enforce_q_lims else injections.power, (len(self), 1))
+        power = np.tile(
+            injections.limited_power if solver.enforce_q_lims else injections.power, (len(self), 1)
+        )
         source_p = np.tile(grid.sources.p, (len(self), 1))
         for table in dict.fromkeys(part.table for part in self.parts):
             frame, columns = grid.net[table], {}
@@ -103,7 +110,9 @@ class Profiles:
             rows = injections.find(table, frame.index)
             if table == "sgen" and solver.enforce_q_lims:
                 columns["q_mvar"] = _clipped(frame, columns["q_mvar"], "q_mvar")
-            power[:, rows] = (columns["p_mw"] + 1j * columns["q_mvar"]) * (scale if table == "sgen" else -scale)
+            power[:, rows] = (columns["p_mw"] + 1j * columns["q_mvar"]) * (
+                scale if table == "sgen" else -scale
+            )
         return power, source_p
 
 

@@ -103,7 +103,9 @@ def _check(index: pd.Index, found: list[tuple[pd.Index, Profile]]) -> None:
         is_bad = ~np.isfinite(part.shapes)
         if (bad := is_bad.any(axis=0)[part.shape]).any():
             step = index[is_bad[:, part.shape[bad][0]].argmax()]
-            raise DataError(f"{name} lacks a number for {part.table} {part.elements[bad][0]} at the step {step}")
+            raise DataError(
+                f"{name} lacks a number for {part.table} {part.elements[bad][0]} at the step {step}"
+            )
         for element in part.elements.tolist():
             if (key := (part.table, part.column, element)) in seen:
                 raise OptionError(f"{name} is given twice for {part.table} {element}")
@@ -134,17 +136,23 @@ def _given(net: pandapowerNet, profiles: Any) -> _Given:
         for name, source in profiles.items():
             words = re.split(r"[\s./]+", name) if isinstance(name, str) else name
             if not isinstance(words, tuple | list) or len(words) != 2:
-                raise OptionError(f"a key of profiles is a table and a column, such as load.p_mw, not {name!r}")
+                raise OptionError(
+                    f"a key of profiles is a table and a column, such as load.p_mw, not {name!r}"
+                )
             if isinstance(source, str | os.PathLike):
                 frames = [frame for _, frame in read_frames(source)]
             elif isinstance(source, pd.DataFrame | pd.Series):
                 frames = [pd.DataFrame(source)]
             else:
-                raise OptionError(f"the profile {name!r} must be a DataFrame or a file, not {type(source).__name__}")
+                raise OptionError(
+                    f"the profile {name!r} must be a DataFrame or a file, not {type(source).__name__}"
+                )
             for frame in frames:
                 yield from _of_frame(net, words[0], words[1], frame)
     else:
-        raise OptionError(f"profiles must be a mapping, a table, a file or 'net', not {type(profiles).__name__}")
+        raise OptionError(
+            f"profiles must be a mapping, a table, a file or 'net', not {type(profiles).__name__}"
+        )
 
 
 def _of_wide_table(net: pandapowerNet, frame: pd.DataFrame) -> _Given:
@@ -159,7 +167,9 @@ def _of_wide_table(net: pandapowerNet, frame: pd.DataFrame) -> _Given:
             )
         groups.setdefault((match["table"].lower(), match["column"].lower()), {})[place] = match["element"]
     for (table, column), own in groups.items():
-        yield from _of_frame(net, table, column, frame.iloc[:, list(own)].set_axis(list(own.values()), axis=1))
+        yield from _of_frame(
+            net, table, column, frame.iloc[:, list(own)].set_axis(list(own.values()), axis=1)
+        )
 
 
 def _of_frame(net: pandapowerNet, table: Any, column: Any, frame: pd.DataFrame) -> _Given:
@@ -196,7 +206,8 @@ def _const_controls(net: pandapowerNet) -> dict[int, Any]:
     return {
         int(index): controller
         for index, controller in active.items()
-        if type(controller).__name__ == "ConstControl" and getattr(controller, "data_source", None) is not None
+        if type(controller).__name__ == "ConstControl"
+        and getattr(controller, "data_source", None) is not None
     }
 
 

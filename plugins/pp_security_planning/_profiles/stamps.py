@@ -23,7 +23,9 @@ def read_stamps(labels: pd.Index) -> pd.DatetimeIndex | pd.TimedeltaIndex | None
         return labels.to_timestamp()
     if not all(isinstance(label, str | datetime.date | datetime.time) for label in labels):
         return None
-    text = pd.Series([str(label).strip() for label in labels]).str.replace(r"(?<=\d)h(?=\d\d)", ":", regex=True)
+    text = pd.Series([str(label).strip() for label in labels]).str.replace(
+        r"(?<=\d)h(?=\d\d)", ":", regex=True
+    )
     if text.str.match(_CLOCK).all():
         return pd.TimedeltaIndex(pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")))
     if not text.str.contains(r"\d\D+\w+\W+\d").all():

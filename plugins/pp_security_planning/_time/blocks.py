@@ -100,7 +100,7 @@ def _advanced(solver: Solver, injections: np.ndarray, sources: np.ndarray) -> So
 
 @dataclass
 class Blocks:
-    """Regulators tie each step to the last, so the intact grid runs ahead here and gives each block its start."""
+    """Regulators tie each step to the last, so the intact grid runs ahead to give each block its start."""
 
     work: Work
     profiles: Profiles

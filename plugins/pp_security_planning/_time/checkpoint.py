@@ -36,7 +36,9 @@ class Checkpoint:
         try:
             with self._path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 if saved["over_time_format"] > _FORMAT_VERSION:
-                    raise FileError(f"{self._path} was written by a later pp_security; upgrade to go on from it")
+                    raise FileError(
+                        f"{self._path} was written by a later pp_security; upgrade to go on from it"
+                    )
                 if saved["fingerprint"] != self._fingerprint:
                     raise FileError(
                         f"{self._path} is the checkpoint of a run with another net, other profiles or other "

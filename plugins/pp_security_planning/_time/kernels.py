@@ -168,7 +168,12 @@ def record(
                 per_current, per_power = meters.per_current[row, end], meters.per_power[row, end]
                 highest, by = worst.loading[pack, row], worst.loading_by[pack, row]
                 for k in range(lanes):
-                    e, f, far_e, far_f = v[pack, i, 0, k], v[pack, i, 1, k], v[pack, j, 0, k], v[pack, j, 1, k]
+                    e, f, far_e, far_f = (
+                        v[pack, i, 0, k],
+                        v[pack, i, 1, k],
+                        v[pack, j, 0, k],
+                        v[pack, j, 1, k],
+                    )
                     real = own.real * e - own.imag * f + other.real * far_e - other.imag * far_f
                     imag = own.real * f + own.imag * e + other.real * far_f + other.imag * far_e
                     loading = (real * real + imag * imag) * (per_current + per_power * (e * e + f * f))

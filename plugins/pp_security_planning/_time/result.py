@@ -75,14 +75,20 @@ class OverTimeResult(Result):
         causes = {
             "the intact grid has no solution": ~steps["converged"],
             "the intact grid violates a limit": steps["n_intact_violations"] > 0,
-            "only an outage violates a limit": (steps["n_violations"] > 0) & (steps["n_intact_violations"] == 0),
+            "only an outage violates a limit": (steps["n_violations"] > 0)
+            & (steps["n_intact_violations"] == 0),
             "an outage has no solution": steps["n_diverged"] > 0,
             "the units cannot make up the power": steps["shortfall_mw"] > LEAST_MW,
             "the required margin is lacking": np.asarray(steps.get("n_short_of_margin", 0)) > 0,
-            f"an outage cuts off load, up to {steps['lost_load_mw'].max():.4g} MW": steps["lost_load_mw"] > LEAST_MW,
+            f"an outage cuts off load, up to {steps['lost_load_mw'].max():.4g} MW": steps["lost_load_mw"]
+            > LEAST_MW,
         }
-        lines += [f"{own.sum() * self.step_hours:,.6g} h: {cause}" for cause, own in causes.items() if own.any()]
-        for (element, index, kind), row in self.by_element[self.by_element["hours"] > 0].head(_NAMED).iterrows():
+        lines += [
+            f"{own.sum() * self.step_hours:,.6g} h: {cause}" for cause, own in causes.items() if own.any()
+        ]
+        for (element, index, kind), row in (
+            self.by_element[self.by_element["hours"] > 0].head(_NAMED).iterrows()
+        ):
             when = f"after {outage_label(row.outage)}" if row.outage else "intact"
             lines.append(
                 f"{describe(kind, element, index)} in {row.hours:,.6g} h; at worst {row.value:.4g} "
@@ -95,7 +101,7 @@ class OverTimeResult(Result):
         return "\n  ".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     def net_at(self, step: Any = None, *, position: int | None = None) -> pandapowerNet:
-        """A copy of the net at one step, by its label or its position, with the regulators where they were."""
+        """A copy of the net at one step, by label or position, with the regulators where they were."""
         if (step is None) == (position is None):
             raise OptionError("give either a step's label or its position")
         if position is None:
@@ -104,7 +110,9 @@ class OverTimeResult(Result):
             except (KeyError, TypeError, pd.errors.InvalidIndexError):
                 found = np.empty(0, dtype=np.int64)
             if len(found) != 1:
-                raise OptionError(f"{counted(len(found), 'step')} match {step!r}; position= picks one by its place")
+                raise OptionError(
+                    f"{counted(len(found), 'step')} match {step!r}; position= picks one by its place"
+                )
             position = int(found[0])
         if not isinstance(position, int | np.integer) or not -len(self.steps) <= position < len(self.steps):
             raise OptionError(f"position must be a whole number below {len(self.steps)}, not {position!r}")
@@ -141,7 +149,13 @@ class OverTimeResult(Result):
             curves = {"": column}
         for label, name in curves.items():
             worst_first = self.steps[name].astype(float).dropna().sort_values(ascending=_is_lower(column))
-            ax.stairs(worst_first, np.arange(len(worst_first) + 1) * self.step_hours, baseline=None, label=label, lw=1.6)
+            ax.stairs(
+                worst_first,
+                np.arange(len(worst_first) + 1) * self.step_hours,
+                baseline=None,
+                label=label,
+                lw=1.6,
+            )
         if len(curves) > 1:
             ax.legend()
         ax.set(xlabel="Hours at this value or worse", ylabel=_LABELS[column])

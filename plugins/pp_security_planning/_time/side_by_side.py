@@ -73,9 +73,10 @@ def solve_block(
         is_seen = np.isfinite(found.lowest)
         voltages = (np.sqrt(np.where(is_seen, squares, np.nan)) for squares in (found.lowest, found.highest))
         values[:] = by_check(100 * np.sqrt(found.loading), *voltages)
-    if not criteria.outages:
+    if criteria.outages:
+        worst.by[:] = by_check(after.loading_by, after.lowest_by, after.highest_by)
+    else:
         worst.after[:] = np.nan
-    worst.by[:] = by_check(after.loading_by, after.lowest_by, after.highest_by)
     worst.steps["converged"] = True
     return np.flatnonzero(block.failed.ravel()[:count])
 

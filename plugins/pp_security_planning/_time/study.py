@@ -101,7 +101,6 @@ def over_time(
     blocks = Blocks(work, read)
     saved = None if checkpoint is None else Checkpoint(checkpoint, work, read)
     done = _run(blocks, saved, n_jobs, progress)
-    named = ", ".join(dict.fromkeys(f"{part.table}.{part.column}" for part in read.parts))
     return OverTimeResult(
         steps=_step_table(done.steps, criteria, read, allow_load_loss, margin),
         by_element=_element_table(done.checks, criteria, read),
@@ -111,7 +110,7 @@ def over_time(
         partial=len(done.steps) < len(read),
         notes=(*read.notes, *criteria.notes),
         seconds=time.monotonic() - began,
-        options={"profiles": profiles if isinstance(profiles, str | os.PathLike) else named},
+        options={"profiles": profiles if isinstance(profiles, str | os.PathLike) else read.name},
         _grid=intact.grid,
         _profiles=read,
     )

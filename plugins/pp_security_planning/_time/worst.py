@@ -71,7 +71,7 @@ class Worst:
     def __init__(self, n_steps: int, criteria: Criteria) -> None:
         shape, self._criteria = (n_steps, len(criteria.outward)), criteria
         self.intact, self.after = np.full(shape, np.nan), np.full(shape, np.nan)
-        self.by, self.steps = np.zeros(shape, dtype=np.int32), np.zeros(n_steps, STEP)
+        self.by, self.steps = np.full(shape, INTACT, dtype=np.int32), np.zeros(n_steps, STEP)
         self.clear(np.arange(n_steps))
 
     def clear(self, steps: np.ndarray | int) -> None:
@@ -99,7 +99,9 @@ class Worst:
             ("min_vm_pu", np.fmin, outward < 0),
             ("max_vm_pu", np.fmax, ~is_loading & (outward > 0)),
         ):
-            intact, after = (pick.reduce(x[:, own], axis=1, initial=np.nan) for x in (self.intact, self.after))
+            intact, after = (
+                pick.reduce(x[:, own], axis=1, initial=np.nan) for x in (self.intact, self.after)
+            )
             steps[f"intact_{name}"], steps[name] = intact, pick(intact, after)
 
         rows, columns = np.arange(len(steps)), np.arange(len(outward))
@@ -114,6 +116,8 @@ class Worst:
 
         checks, step = np.zeros(len(outward), CHECK), worst.argmax(axis=0)
         checks["excess"], checks["step"], checks["outage"] = worst[step, columns], step, outage[step, columns]
-        checks["value"] = np.where(is_after[step, columns], self.after[step, columns], self.intact[step, columns])
+        checks["value"] = np.where(
+            is_after[step, columns], self.after[step, columns], self.intact[step, columns]
+        )
         checks["n_steps"], checks["n_intact_steps"] = is_broken.sum(axis=0), broken[0].sum(axis=0)
         return Summary(steps, checks)
