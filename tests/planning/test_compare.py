@@ -14,7 +14,7 @@ def overloads(net):
 
 
 def test_violations_appear_and_grow_with_the_load_and_the_reverse():
-    light, heavy = ring(85.0), ring(100.0)
+    light, heavy = ring(120.0), ring(145.0)
     before, after = pps.contingencies(light), pps.contingencies(heavy)
     result, back = pps.compare(before, after), pps.compare(after, before)
     rows = result.violations.query("kind == 'overload'").set_index(["case", "element"])
@@ -28,7 +28,7 @@ def test_violations_appear_and_grow_with_the_load_and_the_reverse():
 
 
 def test_a_violation_whose_outage_lost_its_solution_has_not_vanished():
-    result = pps.compare(pps.contingencies(ring(100.0)), pps.contingencies(ring(420.0)))
+    result = pps.compare(pps.contingencies(ring(145.0)), pps.contingencies(ring(420.0)))
     assert result.vanished.empty
     assert "no_solution" in set(result.appeared.kind)
     assert "unknown" in set(result.violations.change)
@@ -56,12 +56,12 @@ def test_other_options_are_noted_and_other_studies_refused():
 def test_the_command_takes_grids_and_saved_results(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pp.to_json(ring(), "a.json")
-    pp.to_json(ring(110.0), "b.json")
+    pp.to_json(ring(130.0), "b.json")
     quick = ["--run-options", '{"skip": ["areas", "n2", "plan"], "max_seconds": null}']
     assert main(["compare", "a.json", "b.json", *quick, "--out", "change.html"]) == 1
     assert "secure -> insecure" in capsys.readouterr().out
     assert "Violations: appeared" in (tmp_path / "change.html").read_text()
-    pps.contingencies(ring(110.0)).to_json("saved.json")
+    pps.contingencies(ring(130.0)).to_json("saved.json")
     assert main(["compare", "saved.json", "a.json", "--out", "back.json"]) == 0
     saved = pps.read_result("back.json")
     assert (set(saved.violations.change), saved.notes) == ({"vanished"}, [])

@@ -71,7 +71,7 @@ def test_steps_side_by_side_equal_steps_one_by_one(seed, monkeypatch):
 
 def test_a_step_without_a_solution_is_an_insecure_row():
     profiles = day()
-    profiles["load", "p_mw"].iloc[[3, 4], 0] = [420.0, 5000.0]
+    profiles["load", "p_mw"].iloc[[3, 4], 0] = [560.0, 5000.0]
     steps = pps.over_time(ring(), profiles=profiles, max_loading_percent=None, min_vm_pu=None).steps
     assert np.flatnonzero(~steps.secure).tolist() == [3, 4]
     assert steps.n_diverged.iloc[3] > 0
@@ -247,7 +247,7 @@ def test_the_commands(tmp_path, capsys, monkeypatch):
         main(["over-time", "ring.json", "--profiles", "year.csv", "--out", "a.json", "--out", "a.xlsx"]) == 1
     )
     assert pps.read_result("a.json").steps.index.tolist() == day()["load", "p_mw"].index.tolist()
-    assert main(["over-time", "ring.json", "--profiles", "load.p_mw=towns.csv"]) == 1
+    assert main(["over-time", "ring.json", "--profiles", "load.p_mw=towns.csv", "--min-vm-pu", "1"]) == 1
     assert (
         main(["transfer-limit", "ring.json", "--from-areas", "1", "--to-areas", "2", "--out", "t.xlsx"]) == 0
     )

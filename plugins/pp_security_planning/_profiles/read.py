@@ -126,6 +126,11 @@ def _duration(times: Any, count: int, given: float | None) -> tuple[float, tuple
 
 
 def _given(net: pandapowerNet, profiles: Any) -> _Given:
+    if isinstance(profiles, str) and "=" in profiles and not os.path.exists(profiles):
+        # The command line passes on as text whatever ends like a file's name.
+        profiles = {
+            key.strip(): file for key, _, file in (part.partition("=") for part in profiles.split(","))
+        }
     if isinstance(profiles, str | os.PathLike):
         for name, frame in read_frames(profiles):
             key = _KEY.fullmatch(name)

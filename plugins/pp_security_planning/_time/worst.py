@@ -52,7 +52,7 @@ class Summary(NamedTuple):
     @staticmethod
     def empty(n_checks: int) -> Summary:
         checks = np.zeros(n_checks, CHECK)
-        checks["excess"] = -np.inf
+        checks["excess"], checks["outage"] = -np.inf, INTACT
         return Summary(np.zeros(0, STEP), checks)
 
     def then(self, later: Summary) -> Summary:
