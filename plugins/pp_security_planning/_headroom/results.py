@@ -172,14 +172,17 @@ class ConnectionCapacityResult(Result):
         ax.add_collection(LineCollection(list(xy[ends]), colors="0.7", linewidths=0.8))
         place = sketch.bus_position.reindex(self.bus.index).dropna().drop_duplicates().astype(int)
         mw, points = self.bus["capacity_mw"][place.index].to_numpy(), xy[place.to_numpy()]
+        x, y = points.T
         size, usual = float(np.clip(5000 / len(xy), 6, 110)), mw[np.isfinite(mw) & (mw > 0)]
         # A few strong buses would leave one colour for all the others.
         top = float(np.quantile(usual, 0.95)) if len(usual) else 1.0
         dots = ax.scatter(
-            *points[mw > 0].T, c=np.minimum(mw, top)[mw > 0], s=size, vmin=0, vmax=top, zorder=3
+            x[mw > 0], y[mw > 0], c=np.minimum(mw, top)[mw > 0], s=size, vmin=0, vmax=top, zorder=3
         )
         if (mw == 0).any():
-            ax.scatter(*points[mw == 0].T, c="C3", marker="x", s=0.6 * size, zorder=3, label="no capacity")
+            ax.scatter(
+                x[mw == 0], y[mw == 0], c="C3", marker="x", s=0.6 * size, zorder=3, label="no capacity"
+            )
             ax.legend(loc="best", fontsize="small")
         for bus, point in zip(place.index, points, strict=True) if len(place) <= _MOST_LABELS else ():
             ax.annotate(str(bus), point, (5, 5), textcoords="offset points", fontsize="x-small")

@@ -134,7 +134,9 @@ def _given(net: pandapowerNet, profiles: Any) -> _Given:
     if isinstance(profiles, str | os.PathLike):
         for name, frame in read_frames(profiles):
             key = _KEY.fullmatch(name)
-            yield from _of_frame(net, *key.groups(), frame) if key else _of_wide_table(net, frame)
+            yield from (
+                _of_frame(net, key["table"], key["column"], frame) if key else _of_wide_table(net, frame)
+            )
     elif isinstance(profiles, pd.DataFrame):
         yield from _of_wide_table(net, profiles)
     elif isinstance(profiles, Mapping):
