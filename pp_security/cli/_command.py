@@ -42,9 +42,8 @@ def command(
     """
 
     def mark(function: F) -> F:
-        function._manner = Manner(
-            default_out, summary_only, network_option, error, nothing_to_apply, operands
-        )  # type: ignore[attr-defined]
+        manner = Manner(default_out, summary_only, network_option, error, nothing_to_apply, operands)
+        function._manner = manner  # type: ignore[attr-defined]
         return function
 
     return mark
