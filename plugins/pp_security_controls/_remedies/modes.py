@@ -15,7 +15,7 @@ from pp_security_controls._remedies.screening import screen
 from pp_security_controls._remedies.setting import Setting
 from pp_security_controls._remedies.situation import Point, Situation, dark_mw
 
-_ROUNDS, _NEW_CASES = 8, 60
+_ROUNDS, _SETBACKS, _NEW_CASES = 8, 3, 60
 
 
 def cure(setting: Setting, outcome: Outcome, confirmer: Confirmer | None) -> None:
@@ -58,6 +58,7 @@ def prevent(
     situation = Situation(setting, (), curative=False)
     point, now = situation.start, outcomes
     tried: set[Outage] = {()}
+    best, setbacks = (point, now, list(situation.cases)), 0
     for number in range(_ROUNDS):
         new = _most_telling(setting, outcomes, now, tried)
         if setting.out_of_time or not (new or (number == 0 and outcomes[()].failed)):
@@ -67,11 +68,17 @@ def prevent(
         grid = setting.grid_with(Plan.of(situation, point).cells)
         now = screen(setting, grid, list(outcomes), n_jobs) if point.n_actions else outcomes
         bar.update(1)
+        # A plan can make other outages fail. None is kept that leaves more failing than an earlier one.
+        if _n_failing(now) <= _n_failing(best[1]):
+            best = point, now, list(situation.cases)
+        elif (setbacks := setbacks + 1) == _SETBACKS:
+            break
+    point, now, cases = best
     plan = Plan.of(situation, point)
     if point.n_actions and (intact := now[()].after) is not None:
         now[()].after = [*intact, *unit_violations(situation, point)]
     if confirmer and point.n_actions:
-        for case, solver, excess in zip(situation.cases, point.solvers, point.excess, strict=True):
+        for case, solver, excess in zip(cases, point.solvers, point.excess, strict=True):
             if excess is not None and now[case.outage].is_clear(setting):
                 now[case.outage].check = confirmer.check(plan.cells, case.outage, solver)[0]
     for outage, outcome in outcomes.items():
@@ -82,6 +89,10 @@ def prevent(
         )
         outcome.studied = True
     return plan
+
+
+def _n_failing(outcomes: dict[Outage, Outcome]) -> int:
+    return sum(outcome.failed for outcome in outcomes.values())
 
 
 def _extend(situation: Situation, point: Point, outages: Sequence[Outage], *, wary: bool) -> Point:
