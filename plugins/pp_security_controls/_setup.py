@@ -156,7 +156,7 @@ def prepare(
             grid,
             n_outages,
             growth,
-            lambda outage: changes_nothing or within_reach(space, case_of(outage)),
+            lambda outage: changes_nothing or within_reach(space, case_of(outage), cases[0]),
             flow=flow,
             n_jobs=n_jobs,
             **screening,

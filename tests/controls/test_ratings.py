@@ -58,4 +58,4 @@ def test_the_default_outages_leave_out_what_no_plan_can_carry():
     result = pps.select_controls(pps.cases.load("ieee14"), n_outages=2, budget=1)
     assert result.feasible
     assert result.worst_loading > result.worst_loading_before > 1
-    assert "no solution: line 1" in result.summary()
+    assert "within the limits: line 1" in result.summary()

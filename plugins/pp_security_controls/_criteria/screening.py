@@ -33,7 +33,7 @@ def worst_outages(
     beyond = [outage for outage in ranked.outage[ranked.max_loading < 1] if not can_solve(outage)]
     if beyond:
         notes.append(
-            f"Not planned for, since these controls give them no solution: "
+            f"Not planned for, since no solution was found within the limits: "
             f"{listing(map(outage_label, beyond))}. "
             "pps.remedies finds what does."
         )
@@ -54,13 +54,17 @@ def worst_outages(
     return chosen[:count], notes
 
 
-def within_reach(space: Space, case: Case) -> bool:
-    """Whether a case has a solution, or gets one as every control goes where its sensitivity points."""
+def within_reach(space: Space, case: Case, intact: Case) -> bool:
+    """Whether a case has a solution, or gets one as every control goes where its sensitivity points.
+
+    That must not take the intact grid further outside its limits.
+    """
     vector, best = space.present, -np.inf
     for _ in range(_PUSHES):
         trial = Trial(case, space.changes(vector))
         if trial.voltages is not None:
-            return True
+            before, after = (Trial(intact, space.changes(one)).excess_pu for one in (space.present, vector))
+            return after <= before
         if not trial.loading > best:
             break
         best, slopes = trial.loading, np.broadcast_to(trial.loading_slopes(space.effects), len(vector))
