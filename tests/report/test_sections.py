@@ -77,8 +77,8 @@ def test_a_cut_part_passes_no_check(add_sections):
 def test_a_spent_budget_skips_the_rest():
     result = pps.assess(corridor(), max_seconds=1e-9)
     assert result.verdict == "error"
-    assert result.sections.status.tolist() == ["complete", *["skipped"] * 7]
-    assert texts(result, "unfinished").count("time budget") == 7
+    assert result.sections.status.tolist() == ["complete", *["skipped"] * 8]
+    assert texts(result, "unfinished").count("time budget") == 8
     assert result.summary().count("time budget") == 1
 
 
@@ -123,7 +123,7 @@ def test_ctrl_c_keeps_what_was_found(add_sections):
     add_sections(Section("own", "Own", raising(KeyboardInterrupt()), position=25))
     result = pps.assess(corridor())
     assert (result.verdict, result.partial) == ("error", True)
-    assert result.sections.status.tolist() == ["complete", "complete", "cut", *["skipped"] * 6]
+    assert result.sections.status.tolist() == ["complete", "complete", "cut", *["skipped"] * 7]
 
 
 def test_a_plot_that_fails_leaves_the_page(add_sections):

@@ -30,7 +30,8 @@ class Fingerprint(NamedTuple):
         inputs = [engine.grid, switches, engine.settings, engine.limits, assessor.baseline.normal]
         inputs += [engine.elements, assessor.candidates, *choices]
         if engine.settings.flow.regulate and engine.grid.has_regulators:
-            inputs += [engine.grid.regulators, engine.devices and engine.devices.intact.ladders]
+            ladders = engine.devices and engine.devices.intact.ladders
+            inputs += [engine.settings.flow.regulator_kinds, engine.grid.regulators, ladders]
         return Fingerprint(
             _digest(inputs, attributes=False),
             _digest(choices, attributes=True),
@@ -82,7 +83,9 @@ def _parts(value: Any, attributes: bool) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("pp_security"):
-        return [type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value))]
+        # `regulate` only counts for a net that has regulators, and is added with those.
+        names = (field.name for field in dataclasses.fields(value) if field.name != "regulate")
+        return [type(value).__name__, *(getattr(value, name) for name in names)]
     name = getattr(value, "name", type(value).__name__)
     if not attributes:
         return [name]

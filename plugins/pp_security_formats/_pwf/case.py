@@ -74,7 +74,10 @@ def _generator(case: Case, deck: Deck, record: Record) -> None:
     if kind == 1 or (kind == 2 and (low or high)):
         row |= {"min_q_mvar": low, "max_q_mvar": high}
     if kind in (1, 2) and deck.may_use("CREM"):
-        row["controlled_bus"] = abs(record.integer("controlled bus", 0))
+        # A bus that has a unit of its own holds itself, so only a load bus can be held from afar.
+        held = deck.records["DBAR"].get((abs(record.integer("controlled bus", 0)),))
+        if held is None or held is record or held.integer("type", 0) not in (1, 2):
+            row["controlled_bus"] = abs(record.integer("controlled bus", 0))
     if data := deck.records["DGER"].get((bus,)):
         row |= {
             "min_p_mw": data.number("Pmin", 0),
