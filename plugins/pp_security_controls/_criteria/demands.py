@@ -54,7 +54,9 @@ class Demands:
             return band if self.assumed == "forbid" else self.stated
         lowest, highest = (np.zeros(len(band)), intact_pu) if vm_pu is None else (vm_pu, vm_pu)
         low = np.where(lowest < band[:, 0], lowest - LEEWAY_PU, band[:, 0])
-        high = np.where(highest > band[:, 1], highest + LEEWAY_PU, band[:, 1])
+        # A grid that is run above the assumed limit shows what its equipment stands.
+        above = highest[(highest > band[:, 1]) & np.isinf(self.stated[:, 1])]
+        high = np.maximum(band[:, 1], above.max(initial=-np.inf) + LEEWAY_PU)
         return np.where(np.isfinite(self.stated), self.stated, np.column_stack([low, high]))
 
     def overload(self, solver: Solver, voltages: np.ndarray, *, solved: bool) -> np.ndarray:
