@@ -13,6 +13,8 @@ from pp_security_controls._criteria.rules import Rules
 
 # Without it, a voltage that is outside an assumed limit would forbid nearly every change.
 LEEWAY_PU = 0.01
+# What equipment commonly stands.
+HIGH_VM_PU = 1.1
 _ROUNDING = 1e-6
 
 
@@ -54,9 +56,10 @@ class Demands:
             return band if self.assumed == "forbid" else self.stated
         lowest, highest = (np.zeros(len(band)), intact_pu) if vm_pu is None else (vm_pu, vm_pu)
         low = np.where(lowest < band[:, 0], lowest - LEEWAY_PU, band[:, 0])
-        # A grid that is run above the assumed limit shows what its equipment stands.
+        # A grid that is run above the assumed limit evidently has a higher one.
         above = highest[(highest > band[:, 1]) & np.isinf(self.stated[:, 1])]
-        high = np.maximum(band[:, 1], above.max(initial=-np.inf) + LEEWAY_PU)
+        ceiling = max(above.max() + LEEWAY_PU, HIGH_VM_PU) if len(above) else -np.inf
+        high = np.maximum(band[:, 1], ceiling)
         return np.where(np.isfinite(self.stated), self.stated, np.column_stack([low, high]))
 
     def overload(self, solver: Solver, voltages: np.ndarray, *, solved: bool) -> np.ndarray:
