@@ -54,6 +54,10 @@ if TYPE_CHECKING:
     from pp_security_dynamics import simulate as simulate
     from pp_security_dynamics import small_signal as small_signal
     from pp_security_facts import place_facts as place_facts
+    from pp_security_planning import compare as compare
+    from pp_security_planning import connection_capacity as connection_capacity
+    from pp_security_planning import over_time as over_time
+    from pp_security_planning import transfer_limit as transfer_limit
     from pp_security_powerflow import power_flow as power_flow
     from pp_security_report import assess as assess
 

@@ -50,10 +50,16 @@ class Criteria:
 
     @classmethod
     def of(
-        cls, intact: Solver, outages: Outages | None, elements: Elements | None, **limits: Any
+        cls,
+        intact: Solver,
+        outages: Outages | None,
+        elements: Elements | None,
+        left_out: tuple[str, ...],
+        **limits: Any,
     ) -> Criteria:
+        """`left_out` is what `prepare_outages` notes of a contingency file."""
         normal, later = (Limits.of(intact.grid, after_outage=after, **limits) for after in (False, True))
-        listed, notes = select_outages(intact, outages, elements), list(later.doubts)
+        listed, notes = select_outages(intact, outages, elements), [*left_out, *later.doubts]
         for doubt in later.doubts:
             warn(doubt)
         if not later.doubts and len(unrated := later.unchecked(intact)):
@@ -118,7 +124,7 @@ class Criteria:
         lost, diverged = np.zeros((count, 2)), np.isin(np.arange(count), chosen)
         parts = [(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0))]
         for solved, states in self.solve(engine, chosen, lost, estimate=estimate):
-            case, check, value = states._violations()
+            case, check, value = states.violations()
             parts.append((solved[case], check, value))
             diverged[solved] = False
         outage, check, value = map(np.concatenate, zip(*parts, strict=True))

@@ -51,7 +51,7 @@ class Assessor:
         solutions = self.engine.solve(cases)
         rows, found = blank_rows(vectors), [np.empty(0, VIOLATION)]
         for places, states in solutions.groups:
-            case, check, value = states._violations()
+            case, check, value = states.violations()
             found.append(violations := np.empty(len(case), VIOLATION))
             violations["evaluation"], violations["check"], violations["value"] = places[case], check, value
             for name, among in (

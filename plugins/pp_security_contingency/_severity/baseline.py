@@ -27,7 +27,7 @@ class Baseline:
     @staticmethod
     def of(engine: Engine, normal: Limits) -> Baseline:
         later, checks = engine.limits, engine.limits.checks
-        value, later_value = (engine.intact(limits)._values[0] for limits in (normal, later))
+        value, later_value = (engine.intact(limits).check_values[0] for limits in (normal, later))
         is_loading, outward = checks["kind"] == "overload", np.where(checks["kind"] == "undervoltage", -1, 1)
         is_checked = is_loading.to_numpy() | (engine.settings.solver != "dc")
         percent = np.maximum(

@@ -130,7 +130,7 @@ class States:
         return np.where(loading > threshold[len(threshold) - loading.shape[1] :], loading, 0.0)
 
     @property
-    def _values(self) -> np.ndarray:
+    def check_values(self) -> np.ndarray:
         """(cases, checks): as `Limits.values`."""
         return np.hstack([self.loading_percent, self.vm_pu, self.vm_pu, self._further_loading])
 
@@ -149,7 +149,7 @@ class States:
             overloads = self._measured["flow_loading"] + ((self._further_overloads / 100) ** 2).sum(axis=1)
             self._measured |= {"max_loading": highest, "flow_loading": overloads}
 
-    def _violations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def violations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each violation: its case, its check and its value."""
         position = np.full(len(self._v) * WIDTH, -1)
         position[self._kept] = np.arange(len(self))

@@ -14,7 +14,7 @@ import pandas as pd
 from pp_security import Grid, OptionError, Solver, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
-from pp_security.outages import Elements, Outages
+from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.parallel import chunked, map_chunks, progress_bar, worker_count
 from pp_security_areas import Sketch
 from pp_security_planning._criteria import INTACT, Criteria, Ratings
@@ -76,7 +76,8 @@ def connection_capacity(
     if max_mw is not None and not 0 < max_mw < math.inf:
         raise OptionError(f"max_mw must be a finite number above zero, not {max_mw!r}")
     worker_count(n_jobs)
-    intact = Solver(net, flow=flow)
+    grid, outages, left_out = prepare_outages(Grid.of(net), outages)
+    intact = Solver(grid, flow=flow)
     grid = intact.grid
     asked = (
         grid.buses if buses is None else pd.Index(np.ravel(np.array(buses, dtype=object)).tolist()).unique()
@@ -88,6 +89,7 @@ def connection_capacity(
         intact,
         outages,
         elements,
+        left_out,
         ratings=ratings,
         min_vm_pu=min_vm_pu,
         max_vm_pu=max_vm_pu,

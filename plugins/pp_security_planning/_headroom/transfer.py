@@ -11,7 +11,7 @@ import pandas as pd
 from pp_security import Grid, OptionError, Solver, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
-from pp_security.outages import Elements, Outages
+from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.search import require_whole
 from pp_security_cpf import Transfer, direction_of
 from pp_security_planning._criteria import INTACT, Criteria, Ratings, RequiredMargin, required_margins
@@ -75,7 +75,8 @@ def transfer_limit(
         flow: How the grid responds: realistic, runpp, or fields of FlowOptions.
     """
     require_whole(1, top=top)
-    required, intact = required_margins(required_margin_percent), Solver(net, flow=flow)
+    grid, outages, left_out = prepare_outages(Grid.of(net), outages)
+    required, intact = required_margins(required_margin_percent), Solver(grid, flow=flow)
     transfer = Transfer(
         from_areas=from_areas,
         to_areas=to_areas,
@@ -90,6 +91,7 @@ def transfer_limit(
         intact,
         outages,
         elements,
+        left_out,
         ratings=ratings,
         min_vm_pu=min_vm_pu,
         max_vm_pu=max_vm_pu,

@@ -64,7 +64,7 @@ class Work:
         furthest = np.full(len(criteria.outward), -np.inf)
         for solved, states in criteria.solve(criteria.engine(intact), np.arange(count), lost):
             diverged[solved] = False
-            values = states._values * criteria.outward
+            values = states.check_values * criteria.outward
             here = np.fmax.reduce(values, axis=0)
             further = here > furthest + _ROUNDING
             first = (values >= here - _ROUNDING).argmax(axis=0)

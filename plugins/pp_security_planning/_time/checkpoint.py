@@ -65,5 +65,7 @@ def _inputs(work: Work, profiles: Profiles) -> Iterator[Any]:
     for limits in (criteria.normal, criteria.after_outage):
         yield from (limits.per_rating, limits.by_current, limits.checks["threshold"].to_numpy())
         yield limits.switches.rated_current
+        if len(interfaces := limits.interfaces):
+            yield from (interfaces.rating_mw, interfaces.of_ends.indptr, interfaces.of_ends.indices)
     for block in profiles.blocks(work.block_size):
         yield from block.schedule(work.intact)

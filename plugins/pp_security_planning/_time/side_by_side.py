@@ -23,7 +23,8 @@ def applies(intact: Solver, criteria: Criteria) -> bool:
     """Whether no Q limit, regulator or unit's P limit can act, and the nodes stay as they are."""
     has_units = (intact.state.source_on & ~intact.grid.sources.is_slack).any()
     changes_nodes = any(kind in ("bus", "switch") for outage in criteria.outages for kind, _ in outage)
-    if changes_nodes or len(criteria.normal.switches) or (has_units and intact.flow.may_share):
+    has_further_checks = len(criteria.normal.switches) or len(criteria.normal.interfaces)
+    if changes_nodes or has_further_checks or (has_units and intact.flow.may_share):
         return False
     return _keeps_its_form(intact)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pp_security import Grid, Solver, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
-from pp_security.outages import Elements, Outages
+from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.parallel import is_interrupt, map_chunks, progress_bar, worker_count
 from pp_security_planning._criteria import (
     INTACT,
@@ -85,11 +85,13 @@ def over_time(
     began, required = time.monotonic(), required_margins(required_margin_percent) or (-np.inf, -np.inf)
     worker_count(n_jobs)
     read = read_profiles(net, profiles, step_hours=step_hours)
-    intact = Solver(grid_for(net, read), flow=flow)
+    grid, outages, left_out = prepare_outages(grid_for(net, read), outages)
+    intact = Solver(grid, flow=flow)
     criteria = Criteria.of(
         intact,
         outages,
         elements,
+        left_out,
         ratings=ratings,
         min_vm_pu=min_vm_pu,
         max_vm_pu=max_vm_pu,
