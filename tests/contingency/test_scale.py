@@ -82,8 +82,9 @@ def test_a_run_goes_on_after_a_kill(whole, tmp_path):
     pps.write_net(network("case30"), net)
     code = f"""
 import os, pp_security as pps
-from pp_security_contingency import FlowIndex, _checkpoint
-_checkpoint.SECONDS_BETWEEN_SAVES = _checkpoint._LEAST_WORK_PER_SAVE = 0
+from pp_security_contingency import FlowIndex
+from pp_security_contingency._run import checkpoint
+checkpoint.SECONDS_BETWEEN_SAVES = checkpoint._LEAST_WORK_PER_SAVE = 0
 class Killed:
     name, calls = "flow_mva", 0
     def severity(self, states):

@@ -84,9 +84,9 @@ def rawx():
             + [[b.end, "T", b.b / 2 * BASE_MVA] for b in trafos if b.b],
         ),
         "generator": table(
-            "ibus machid pg qg qt qb vs mbase pt pb",
+            "ibus machid pg qg qt qb vs mbase zx pt pb",
             [
-                [b.number, "G1", b.p_gen, b.q_gen, Q_MAX, Q_MIN, b.vm, 100, 300, 0]
+                [b.number, "G1", b.p_gen, b.q_gen, Q_MAX, Q_MIN, b.vm, 100, 0.2, 300, 0]
                 for b in BUSES
                 if b.p_gen or b.kind == 3
             ],

@@ -11,6 +11,7 @@ from pandapower.timeseries import DFData
 import pp_security as pps
 from planning_nets import at_step, day, extremes, ring
 from pp_security.cli import main
+from pp_security.limits import create_interface
 from pp_security_planning import read_profiles
 from pp_security_planning._time import side_by_side
 from pp_security_planning._time.blocks import Work
@@ -121,6 +122,19 @@ def test_taps_carry_their_positions_as_in_a_loop_of_run_control():
         assert result.net_at(position).trafo.tap_pos[0] == net.trafo.tap_pos[0]
         assert result.steps.min_vm_pu[position] == pytest.approx(net.res_bus.vm_pu.min())
     assert result.positions.iloc[99, 0] != result.positions.iloc[0, 0]
+
+
+def test_an_interface_is_checked_at_every_step():
+    net, profiles = ring(), day()
+    create_interface(net, [("line", 0), ("line", 4)], rating_mw=5)
+    result = pps.over_time(net, profiles=profiles, outages=[("line", 3)])
+    for position in (3, 12, 36):
+        step = at_step(net, profiles, position)
+        step.line.loc[3, "in_service"] = False
+        pp.runpp(step, numba=False)
+        flow_mw = abs(step.res_line.p_from_mw[[0, 4]].sum())
+        assert result.by_element.query("element == 'interface'").value.max() >= 100 * flow_mw / 5 - 1e-4
+        assert flow_mw < 5 or not result.steps.secure.iloc[position]
 
 
 def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):

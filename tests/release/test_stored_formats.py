@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import pp_security as pps
+from planning_nets import day, ring
 from pp_security.outages import resolve_outages
 from pp_security.testing import changed_entries
 from pp_security_dynamics import Fault
@@ -83,6 +84,14 @@ def test_a_checkpoint_of_each_version_resumes(name, options, n_saved, tmp_path):
         r.cases.drop(columns="evaluation").set_index("outage").sort_index() for r in (resumed, fresh)
     )
     pd.testing.assert_frame_equal(ours, theirs, atol=1e-5)
+
+
+def test_a_checkpoint_of_over_time_opens(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("over_time_v1.npz"), tmp_path)
+    # Whole numbers, since the last digit of a sine differs between machines.
+    profiles = {key: frame.round() for key, frame in day().items()}
+    saved, fresh = (pps.over_time(ring(), profiles=profiles, checkpoint=file) for file in (path, None))
+    pd.testing.assert_frame_equal(saved.steps, fresh.steps)
 
 
 def test_a_checkpoint_of_version_1_is_refused_if_its_rows_disagree(tmp_path):
