@@ -66,3 +66,14 @@ def is_radial(net):
     graph = pandapower.topology.create_nxgraph(net, multi=False)
     graph.add_edges_from(("source", bus) for bus in net.ext_grid.bus)
     return nx.is_forest(graph)
+
+
+def only(result):
+    (case,) = result.cases.itertuples()
+    return case
+
+
+def moves(result):
+    found = {(row.element, row.element_index): row.after for row in result.actions.itertuples()}
+    assert len(found) == len(result.actions)
+    return found

@@ -9,28 +9,26 @@ import pandapower.networks as pn
 import pytest
 
 import pp_security as pps
-from controls.remedy_nets import after, buses, corridor, is_radial, keeps_limits, line, supplies_all, unit
+from controls.remedy_nets import (
+    after,
+    buses,
+    corridor,
+    keeps_limits,
+    line,
+    moves,
+    only,
+    unit,
+)
 from pp_security.cli import main
 from pp_security.limits import create_interface
 from pp_security.testing import check_study
-from pp_security_controls import Control, Redispatch, Span, Switching, resolve_kinds
+from pp_security_controls import Control, Redispatch, Span, resolve_kinds
 from pp_security_controls._criteria.rules import Rules
 from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_controls._remedies.offer import Offer
 from random_nets import network, solved
 
 LINE = ("line", 0)
-
-
-def only(result):
-    (case,) = result.cases.itertuples()
-    return case
-
-
-def moves(result):
-    found = {(row.element, row.element_index): row.after for row in result.actions.itertuples()}
-    assert len(found) == len(result.actions)
-    return found
 
 
 @pytest.mark.parametrize("flow", ["realistic", "runpp"])
@@ -198,58 +196,6 @@ def test_steps_match_an_exhaustive_search():
             best = min(best, np.dot(steps, list(prices.values())))
     result = pps.remedies(net, outages=[LINE], controls={"shunt": {"cost_per_step": prices}})
     assert only(result).cost == pytest.approx(best)
-
-
-@pytest.mark.parametrize(
-    ("build", "lines", "band"),
-    [
-        (pn.create_cigre_network_mv, [1, 2, 4, 7, 10], (0.9, 1.1)),
-        (pn.mv_oberrhein, [5, 11, 62, 127], (0.9, 1.1)),
-    ],
-)
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_open_rings_are_resupplied_as_by_an_exhaustive_search(build, lines, band):
-    net = build()
-    net.load["scaling"] *= 0.7
-    ties = net.switch.index[~net.switch.closed].tolist()
-    outages = [("line", index) for index in lines]
-    options = {"min_vm_pu": band[0], "max_vm_pu": band[1]}
-    result = pps.remedies(net, outages=outages, controls=Switching(index=ties), **options)
-    for case in result.cases.itertuples():
-        fewest = None
-        for closed in (chosen for count in range(3) for chosen in itertools.combinations(ties, count)):
-            trial = copy.copy(net)
-            trial.switch, trial.line = net.switch.copy(), net.line.copy()
-            trial.switch.loc[list(closed), "closed"] = True
-            trial.line.loc[case.outage[0][1], "in_service"] = False
-            if is_radial(trial) and not pp.topology.unsupplied_buses(trial) & set(net.load.bus):
-                pp.runpp(trial, numba=False)
-                if keeps_limits(trial, band):
-                    fewest = len(closed)
-                    break
-        assert (case.status in ("cleared", "secure")) == (fewest is not None)
-        assert fewest in (None, case.n_actions)
-        assert is_radial(after(net, result, case.outage))
-    assert (result.cases.status == "cleared").sum() >= 2
-
-
-def test_load_is_moved_to_another_feeder_and_the_grid_stays_radial():
-    net = pn.create_cigre_network_mv(with_der="all")
-    result = pps.remedies(net, outages="line 0")
-    mended = after(net, result, "line 0")
-    assert (is_radial(mended), supplies_all(mended), keeps_limits(mended)) == (True, True, True)
-    assert only(result).lost_load_before_mw > 4
-
-
-def test_a_faulted_switch_and_a_spare_line_stay_as_they_are():
-    net = corridor(p_mw=50.0)
-    net.line.loc[1, "in_service"] = False
-    result = pps.remedies(net, outages=[LINE])
-    assert only(result).lost_load_mw == 50
-    assert "spare_lines" in result.summary()
-    assert moves(pps.remedies(net, outages=[LINE], controls=Switching(spare_lines=True))) == {("line", 1): 1}
-    pp.create_switch(net, 0, 0, "l")
-    assert only(pps.remedies(net, outages="switch 0")).status == "not_cleared"
 
 
 @pytest.mark.parametrize(("build", "outage"), [(pn.case30, 5), (pn.case39, 26)])

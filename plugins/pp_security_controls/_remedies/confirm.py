@@ -61,7 +61,8 @@ def _regulated_cells(setting: Setting, solver: Solver) -> Cells:
     """Where the regulators have moved."""
     if not (setting.flow.regulate and setting.grid.has_regulators):
         return {}
-    net, cells = setting.grid.net, {}
+    net = setting.grid.net
+    cells: Cells = {}
     for name, table in regulated_tables(net, solver.regulation(), solver.vm_pu).items():
         for column in table.columns.intersection(_REGULATED_COLUMNS):
             moved = table[column][table[column] != net[name][column]].dropna()
