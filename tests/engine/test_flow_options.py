@@ -76,7 +76,7 @@ def test_a_distributed_slack_that_shares_nothing_is_warned_of():
 @pytest.mark.parametrize(
     ("flags", "changed"),
     [
-        (["--flow", "realistic"], {"balance": "max_p_mw", "islands": "live"}),
+        (["--flow", "realistic"], {"balance": "max_p_mw", "islands": "live", "regulate": True}),
         (
             ["--flow", "balance=headroom,release_q_lims=false"],
             {"balance": "headroom", "release_q_lims": False},

@@ -31,7 +31,7 @@ def test_a_secure_grid(tmp_path, monkeypatch):
     )
     assert result.parts["base_case"].bus.vm_pu[3] == pytest.approx(vm_pu(40, 0.25))
     assert "400.0 % (160 MW)" in result.summary()
-    assert list(result.parts) == ["base_case", "margin", "areas", "n1", "n1_margin", "remedies", "n2", "plan"]
+    assert " ".join(result.parts) == "base_case margin areas n1 n1_margin remedies n2 faults plan"
     assert not list(tmp_path.iterdir())
 
 
@@ -96,7 +96,13 @@ def test_a_load_beyond_collapse_is_insecure_and_the_rest_is_open():
     result = pps.assess(corridor(250))
     assert (result.verdict, result.complete) == ("insecure", False)
     assert "collapses 20.0 % (50 MW) below it" in texts(result, "breach")
-    assert result.sections.status.tolist() == ["failed", "complete", *["skipped"] * 6]
+    assert result.sections.status.tolist() == [
+        "failed",
+        "complete",
+        *["skipped"] * 5,
+        "not_needed",
+        "skipped",
+    ]
     assert not texts(result, "ok")
 
 
