@@ -60,6 +60,8 @@ class Units:
         is_alone = (
             total(island[sources.node], size * state.source_on, grid.n_nodes)[island[sources.node]] == 0
         )
+        # A slack that may only consume, with no unit to feed it, stands idle: no load goes short by that.
+        limits[:, 1] = np.where(sources.is_slack & is_alone, np.maximum(limits[:, 1], 0), limits[:, 1])
         size[sources.is_slack & (size == 0) & (is_alone | ~is_given[:, 1])] = _LEAST_SIZE_MW / grid.base_mva
         slack_nodes = np.unique(sources.node[sources.is_slack & state.source_on])
         n_slacks = np.bincount(island[slack_nodes], minlength=grid.n_nodes)[island[sources.node]]

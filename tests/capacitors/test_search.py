@@ -135,4 +135,5 @@ def test_threads_and_pickling_change_nothing(grid, power_flow):
 
 def test_the_problem_and_the_study_have_the_same_defaults():
     ours, theirs = (inspect.signature(f).parameters for f in (CapacitorProblem, place_capacitors))
-    assert {name for name in ours if ours[name] != theirs.get(name)} == {"guided"}
+    differ = {name for name in ours if name not in theirs or ours[name].default != theirs[name].default}
+    assert differ == {"guided"}

@@ -57,6 +57,15 @@ def test_a_unit_stops_at_its_limit_and_what_none_can_give_is_a_shortfall():
     assert result.insecure
 
 
+@pytest.mark.parametrize("load_mw", [0.0, 5.0])
+def test_a_lone_slack_that_may_only_consume_is_short_by_its_load_alone(load_mw):
+    net = lossless_units()
+    pp.create_ext_grid(net, bus := pp.create_bus(net, 110), min_p_mw=-246, max_p_mw=-200)
+    pp.create_load(net, bus, load_mw)
+    after = pps.Solver(net, flow="realistic").after("gen 2")
+    assert after.shortfall_mw == pytest.approx(load_mw)
+
+
 def test_an_outside_grid_takes_everything():
     net = lossless_units()
     net.ext_grid["max_p_mw"] = np.nan

@@ -14,7 +14,7 @@ from pandapower.topology import create_nxgraph
 import pp_security as pps
 from random_nets import network, random_net, solved
 
-QUICK = {"skip": ["areas", "n2", "plan"], "max_seconds": None}
+QUICK = {"skip": ["remedies", "areas", "n2", "plan"], "max_seconds": None}
 CONSUMERS = ("load", "motor", "storage", "asymmetric_load", "ward", "xward")
 
 

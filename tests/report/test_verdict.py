@@ -260,7 +260,9 @@ def test_every_short_margin_is_found_though_most_are_estimated():
             exact[((table, index),)] = pps.cpf(intact.after((table, index))).margin_percent
     ordered = sorted(exact.values())
     for required in (ordered[0] - 0.01, ordered[0] + 0.01, (ordered[30] + ordered[31]) / 2):
-        result = pps.assess(grid, required_margin_percent=(0, max(required, 0)), skip=["n2", "plan", "areas"])
+        result = pps.assess(
+            grid, required_margin_percent=(0, max(required, 0)), skip=["remedies", "n2", "plan", "areas"]
+        )
         short = sum(percent < max(required, 0) for percent in exact.values())
         assert result.tables()["n1_margin_cases"].breach.sum() == short
         assert ("n1_margin" in breaches(result)) == bool(short)

@@ -37,7 +37,7 @@ def worst_outages(
             f"{listing(map(outage_label, beyond))}. "
             "pps.remedies finds what does."
         )
-    ranked = ranked[[outage not in beyond for outage in ranked.outage]].head(_SHORTLIST * count)
+    ranked = ranked.loc[[outage not in beyond for outage in ranked.outage]].head(_SHORTLIST * count)
     loadings = dict(zip(ranked.outage, ranked.max_loading, strict=True))
     # Islanding outages are traced by the power that they cut off, so the worst by margin may be estimates.
     estimated = list(ranked.outage[~ranked.traced & (ranked.status == "islanded")])
