@@ -16,7 +16,7 @@ LOWEST_VM_PU = 0.02
 # A node that has left its limit this often stays there, so the outer loop cannot cycle.
 MOST_RELEASES = 4
 VM_TOLERANCE_PU = 1e-8
-_Q_TOLERANCES = 10.0
+Q_TOLERANCES = 10.0
 _QUICK_ITERATIONS, _WATCHFUL_ITERATIONS, _WATCHFUL_STEP_PU = 15, 60, 0.05
 
 
@@ -61,7 +61,7 @@ def take_step(x: np.ndarray, step: np.ndarray, max_step: float) -> None:
 @kernel(allocates=False, inline=True)
 def _overshoot(system: System, x: np.ndarray, work: Work, i: int) -> float:
     """How far a PV node's Q is above (positive) or below (negative) its range."""
-    q, slack = work.excess[i].imag, _Q_TOLERANCES / system.weight[i]
+    q, slack = work.excess[i].imag, Q_TOLERANCES / system.weight[i]
     over, under = q - q_limit(system, i, 1, x[i, 1]), q - q_limit(system, i, 0, x[i, 1])
     return over if over > slack else under if under < -slack else 0.0
 

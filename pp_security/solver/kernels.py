@@ -1,10 +1,12 @@
 """The engine's compiled parts and their data. Call them from Python or from a plugin's own `@kernel`."""
 
-from pp_security.solver._balance import unbalanced
+from pp_security.solver._balance import BEYOND, DOWN, UP, unbalanced
 from pp_security.solver._equations import jacobian, mismatch, q_limit, q_weight, regulation_error
 from pp_security.solver._lu import factorize, substitute, substitute_transposed
 from pp_security.solver._newton import (
     LOWEST_VM_PU,
+    Q_TOLERANCES,
+    VM_TOLERANCE_PU,
     newton,
     solve_persistently,
     solve_with_limits,
@@ -19,14 +21,19 @@ __all__ = [
     "AT_LIMIT",
     "AT_MAX",
     "AT_MIN",
+    "BEYOND",
     "DEAD",
+    "DOWN",
     "IN_BAND",
     "LOWEST_VM_PU",
     "OUT",
     "PQ",
     "PV",
+    "Q_TOLERANCES",
     "REF",
     "STATUSES",
+    "UP",
+    "VM_TOLERANCE_PU",
     "Controls",
     "Pattern",
     "Regulators",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,16 +14,18 @@ import numpy as np
 from pp_security import ConvergenceError, FlowOptions, Grid, Solver
 from pp_security.limits import Limits
 from pp_security.outages import Outage
-from pp_security.solver.kernels import DEAD, PQ, PV, System, Work, newton, unbalanced
+from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, newton, unbalanced
 from pp_security_contingency._batch import simd
-from pp_security_contingency._batch.chord import MOST_ITERATIONS, SOLVED, UNSOLVED, Base, Pack, solve_packs
+from pp_security_contingency._batch.chord.arrays import WAITING, Base, Batch, Pack, exact_bases, frozen_base
+from pp_security_contingency._batch.chord.iteration import MOST_ITERATIONS
+from pp_security_contingency._batch.chord.packs import solve_packs
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._batch.losses import Losses
-from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON, solve_each
+from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON, note_shortfalls, solve_each
 from pp_security_contingency._batch.outage_changes import Element, build_effects
 from pp_security_contingency._batch.regulation import Devices, Moves
 from pp_security_contingency._batch.simd import WIDTH
-from pp_security_contingency._batch.topology import N_LOSSES, SHORTFALL, Trail
+from pp_security_contingency._batch.topology import SHORTFALL, Trail
 from pp_security_contingency._severity.measure import Monitor, mark_off, monitor_of
 from pp_security_contingency._severity.states import States
 
@@ -52,7 +55,7 @@ class _Scratch(threading.local):
         self.trail, self.touched = Trail.of(n, len(engine.grid.branches)), np.zeros(n, dtype=np.int64)
         self.system, self.x = engine.system.copy(), engine.x.copy()
         self.work = Work.like(engine.system.pattern)
-        self.chord: tuple[System, Pack] | None = None
+        self.chord: dict[int, tuple[System, Pack]] = {}
         self.regulators = engine.devices and engine.devices.intact.copy()
 
 
@@ -97,6 +100,8 @@ class Engine:
             self._all_by_solver |= np.isin(limits.switches.of_shunts.indices, banks).any()
         self._scratch = _Scratch(self)
         self._fails_alone: dict[int, bool] = {}
+        # How many cases each method was given. Tests read it, so that a fall to a slower one shows.
+        self.n_by_path: Counter[str] = Counter()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, (self.grid, self.elements, self.settings, self.limits)
@@ -112,8 +117,12 @@ class Engine:
         return system, x
 
     @cached_property
-    def _chord_base(self) -> Base:
-        return Base.of(self.system, self.x, self.grid.n_nodes)
+    def _frozen_bases(self) -> list[Base]:
+        return [frozen_base(self.system, self.x, self.grid.n_nodes)]
+
+    @cached_property
+    def _exact_bases(self) -> list[Base]:
+        return exact_bases(self.system, self.x, self.grid.n_nodes, releases=self.base.release_q_lims)
 
     @property
     def is_slow(self) -> bool:
@@ -205,70 +214,62 @@ class Engine:
         rows = np.append(np.flatnonzero(is_plain)[rows], np.repeat(others, [len(buses) for buses in found]))
         return rows, np.concatenate([places, *found])
 
-    def _chord(
-        self, cases: np.ndarray, steps: int, v: np.ndarray, progress: np.ndarray, lost: np.ndarray
-    ) -> None:
-        own, base = self._scratch, self._chord_base
-        own.chord = own.chord or (base.system.copy(), Pack.of(base))
-        solve_packs(
-            base,
-            self.losses.graph,
-            self.effects,
-            *own.chord,
-            own.trail,
-            own.touched,
-            cases,
-            steps,
-            v,
-            progress,
-            lost,
-        )
+    def _chord(self, cases: np.ndarray, bases: list[Base], steps: int, chosen: Any = True) -> Batch:
+        own, batch = self._scratch, Batch.of(cases, len(self.x), bases[0])
+        batch.progress.ravel()[: len(cases)][chosen] = WAITING
+        if id(bases) not in own.chord:
+            own.chord[id(bases)] = bases[0].system.copy(), Pack.of(bases[0])
+        scratch = (*own.chord[id(bases)], own.trail, own.touched)
+        for base in bases:
+            solve_packs(base, self.losses.graph, self.effects, *scratch, batch, steps)
+        return batch
 
-    def _each(
-        self, cases: np.ndarray, chosen: np.ndarray, v: np.ndarray, progress: np.ndarray, lost: np.ndarray
-    ) -> Moves | None:
+    def _each(self, batch: Batch, chosen: np.ndarray) -> Moves | None:
         own = self._scratch
-        moves = self.devices.room(own.regulators, len(cases)) if self.devices and own.regulators else None
+        moves = (
+            self.devices.room(own.regulators, len(batch.cases)) if self.devices and own.regulators else None
+        )
         if len(chosen):
             shared = (self.system, self.x, self.losses.graph, self.effects, self.reactances)
             scratch = (own.system, own.x, own.work, own.trail, own.touched)
-            solve_each(*shared, *scratch, cases, chosen, self.method, v, progress, lost, moves)
+            solve_each(*shared, *scratch, batch, chosen, self.method, moves)
         return moves
 
-    def _room(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        packs = -(-count // WIDTH)
-        progress = np.full((packs, WIDTH), UNSOLVED, dtype=np.int8)
-        return simd.empty(packs, len(self.x), 2), progress, np.zeros((count, N_LOSSES))
+    def _note_shortfalls(self, batch: Batch, chosen: np.ndarray) -> None:
+        if len(self.system.controls.slack_nodes):
+            own, shared = self._scratch, (self.system, self.losses.graph, self.effects)
+            note_shortfalls(*shared, own.system, own.x, own.trail, own.touched, batch, chosen)
 
     def _plain(self, cases: np.ndarray) -> np.ndarray:
         return np.where(self.effects.needs_solver[cases], len(self.elements), cases)
 
     def estimate(self, cases: np.ndarray) -> States:
         """The cases linearised at the base case. Elements that only a `Solver` can take out stay in."""
-        v, progress, lost = self._room(len(cases))
         if self.method == DC:
-            self._each(self._plain(cases), np.arange(len(cases)), v, progress, lost)
+            self._each(batch := Batch.of(self._plain(cases), len(self.x), None), np.arange(len(cases)))
         else:
-            self._chord(self._plain(cases), _ESTIMATE_STEPS, v, progress, lost)
-        return self._states(cases, v, np.arange(len(cases)), self.monitor)
+            batch = self._chord(self._plain(cases), self._frozen_bases, _ESTIMATE_STEPS)
+        return self._states(cases, batch.v, np.arange(len(cases)), self.monitor)
 
     def solve(self, cases: np.ndarray, *, retry: bool = True) -> Solutions:
         """Solve in compiled code what can be. A `Solver` takes the rest, and the failures too if `retry`."""
-        count = len(cases)
-        v, progress, lost = self._room(count)
         plain, usual = self._plain(cases), ~self.effects.needs_solver[cases].any(axis=1)
         again = usual = usual & (not self._all_by_solver)
         if self.method == NEWTON and usual.any():
-            self._chord(plain, MOST_ITERATIONS, v, progress, lost)
-            again = usual = usual & ~self.losses.needs_solver(lost)
+            batch = self._chord(plain, self._exact_bases, MOST_ITERATIONS, usual)
+            again = usual = usual & ~self.losses.needs_solver(batch.lost)
             if self._chord_is_exact:
-                again = usual & (progress.ravel()[:count] != SOLVED)
-        moves = self._each(plain, np.flatnonzero(again), v, progress, lost)
+                again = usual & ~batch.is_solved
+                self._note_shortfalls(batch, np.flatnonzero(usual & ~again))
+        else:
+            batch = Batch.of(plain, len(self.x), None)
+        moves, v, lost = self._each(batch, np.flatnonzero(again)), batch.v, batch.lost
+        self.n_by_path.update(chord=(usual & ~again).sum(), newton=again.sum())
         lost[:, SHORTFALL:] *= self.grid.base_mva
         usual = usual & ~self.losses.needs_solver(lost)
         if self.devices and moves and self.losses.may_split_alive:
             usual &= ~self.devices.ran_away(moves)
-        solved = usual & (progress.ravel()[:count] == SOLVED)
+        solved = usual & batch.is_solved
         groups = self._groups(cases, v, solved, moves)
         for row in np.flatnonzero(~solved if retry else ~usual).tolist():
             groups += [(np.array([row]), states) for states in self._by_solver(cases, row, lost[row], moves)]
@@ -276,10 +277,9 @@ class Engine:
 
     @cached_property
     def _chord_is_exact(self) -> bool:
-        """It knows no Q limits, shared imbalances or regulators, so with those it is only a start."""
+        """It knows no taps or banks that act, nor a slack with a regulator. With those it is only a start."""
         system = self.system
-        has_controls = len(system.controls.slack_nodes) or len(system.droop) or self.devices
-        return not has_controls and not np.isfinite(system.q_limits).any()
+        return not self.devices and not (len(system.droop) and system.droop[system.kind == REF, 1].any())
 
     def _by_solver(
         self, cases: np.ndarray, row: int, lost: np.ndarray, moves: Moves | None
@@ -287,6 +287,7 @@ class Engine:
         case = cases[row]
         outage = self.outage(case)
         solver = self.base.after(outage)
+        self.n_by_path["solver"] += 1
         lost[:] = self.losses.of_solver(solver, outage)
         if not solver.energised.any():
             return

@@ -7,8 +7,19 @@ import math
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import DEAD, System, Work, solve_persistently, solve_regulated, unbalanced
-from pp_security_contingency._batch.chord import SOLVED, UNSOLVED
+from pp_security.solver.kernels import (
+    AT_MAX,
+    AT_MIN,
+    DEAD,
+    PQ,
+    PV,
+    System,
+    Work,
+    solve_persistently,
+    solve_regulated,
+    unbalanced,
+)
+from pp_security_contingency._batch.chord.arrays import SOLVED, UNSOLVED, Batch
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._batch.outage_changes import Effects, put_back, take_out
 from pp_security_contingency._batch.regulation import Moves, record_and_return, stop_devices
@@ -19,13 +30,24 @@ NEWTON, FAST_DECOUPLED, DC = range(3)
 
 
 @kernel(allocates=False)
-def _start(x0: np.ndarray, v: np.ndarray, lane: int, resume: bool, x: np.ndarray) -> None:
+def _start(x0: np.ndarray, batch: Batch, c: int, changed: System, x: np.ndarray) -> None:
+    """From the intact grid, or from the point and the limits at which the chord method left the case."""
+    pack, lane = divmod(c, WIDTH)
+    resumes = batch.progress[pack, lane] != UNSOLVED
     for i in range(len(x)):
-        e, f = v[i, 0, lane], v[i, 1, lane]
-        if resume and e == e:
+        e, f = batch.v[pack, i, 0, lane], batch.v[pack, i, 1, lane]
+        if resumes and e == e:
             x[i, 0], x[i, 1] = math.atan2(f, e), math.sqrt(e * e + f * f)
         else:
             x[i, 0], x[i, 1] = x0[i, 0], x0[i, 1]
+    if not resumes:
+        return
+    for island in range(batch.imbalance.shape[1]):
+        x[changed.controls.slack_nodes[island, 0], 0] = batch.imbalance[pack, island, lane]
+    for k, i in enumerate(batch.holder_nodes):
+        if changed.kind[i] == PV or changed.kind[i] > PQ:
+            low, high = batch.at_limit[pack, k, 0] >> lane & 1, batch.at_limit[pack, k, 1] >> lane & 1
+            changed.kind[i] = AT_MIN if low else AT_MAX if high else PV
 
 
 @kernel(allocates=False)
@@ -40,22 +62,20 @@ def solve_each(
     work: Work,
     trail: Trail,
     touched: np.ndarray,
-    cases: np.ndarray,
+    batch: Batch,
     chosen: np.ndarray,
     method: int,
-    v: np.ndarray,
-    progress: np.ndarray,
-    lost: np.ndarray,
     moves: Moves | None,
 ) -> None:
     """Solve the chosen cases, each from where it stands in `v` if that is near a solution."""
+    cases, v, progress, lost = batch.cases, batch.v, batch.progress, batch.lost
     for c in chosen:
         own, lane = v[c // WIDTH], c % WIDTH
         n_dead = cut_off(graph, effects, trail, cases[c], lost[c])
         count = take_out(effects, cases[c], changed, touched)
         for k in range(n_dead):
             changed.kind[trail.found[k]] = DEAD
-        _start(x0, own, lane, progress[c // WIDTH, lane] != UNSOLVED, x)
+        _start(x0, batch, c, changed, x)
         if method == DC:
             solved = dc_flow(changed, reactances, trail.is_off, x, work)
         elif method == FAST_DECOUPLED:
@@ -76,3 +96,30 @@ def solve_each(
             changed.kind[i] = intact.kind[i]
         put_back(intact, changed, touched, count)
         clear(effects, trail, cases[c], n_dead)
+
+
+@kernel(allocates=False)
+def note_shortfalls(
+    intact: System,
+    graph: Graph,
+    effects: Effects,
+    changed: System,
+    x: np.ndarray,
+    trail: Trail,
+    touched: np.ndarray,
+    batch: Batch,
+    chosen: np.ndarray,
+) -> None:
+    """For cases that the chord method has solved: what the units cannot make up, in per unit."""
+    for c in chosen:
+        n_dead = cut_off(graph, effects, trail, batch.cases[c], batch.lost[c])
+        count = take_out(effects, batch.cases[c], changed, touched)
+        for i in trail.found[:n_dead]:
+            changed.kind[i] = DEAD
+        for island in range(batch.imbalance.shape[1]):
+            x[changed.controls.slack_nodes[island, 0], 0] = batch.imbalance[c // WIDTH, island, c % WIDTH]
+        batch.lost[c, SHORTFALL], batch.lost[c, SURPLUS] = unbalanced(changed, x)
+        for i in trail.found[:n_dead]:
+            changed.kind[i] = intact.kind[i]
+        put_back(intact, changed, touched, count)
+        clear(effects, trail, batch.cases[c], n_dead)

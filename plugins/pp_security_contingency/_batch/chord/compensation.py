@@ -17,8 +17,8 @@ from pp_security.solver.kernels import PQ, PV, System, Work, factorize, jacobian
 from pp_security_contingency._batch import simd
 from pp_security_contingency._batch.simd import WIDTH, load, load_pair, spread, store, store_pair, total
 
-_GROUPS = 2
-_MOST_ROWS = _GROUPS * WIDTH
+GROUPS = 4
+_MOST_ROWS = GROUPS * WIDTH
 MOST_NODES = _MOST_ROWS // 2
 
 
@@ -33,6 +33,32 @@ class Triangles(NamedTuple):
     upper: np.ndarray
     mirrored: np.ndarray  # for each block (i, j) of U, the block (j, i) of L
     pivot: np.ndarray  # the inverse of each diagonal block of U
+    depth: np.ndarray  # the length of each node's path to its root in the elimination tree
+
+    @staticmethod
+    def of(system: System, x: np.ndarray, nodes: np.ndarray, held: np.ndarray, gain: np.ndarray) -> Triangles:
+        """The Jacobian's factors, with a gain times a held voltage added to the Q balance of some nodes."""
+        pattern, work, n = system.pattern, Work.like(system.pattern), len(x)
+        row, column = np.repeat(np.arange(n), np.diff(pattern.lu_start)), pattern.lu_column.astype(np.int64)
+        mismatch(system, x, work)
+        jacobian(system, x, work)
+        work.lu[np.searchsorted(row * n + column, nodes * n + held), 3] += gain
+        work.lu[:, 1::2] *= x[column, 1:]
+        factorize(pattern, work.lu, work.place)
+        lower, upper = np.flatnonzero(column < row), np.flatnonzero(column > row)
+        mirror = lower[np.argsort(column[lower], kind="stable")]
+        l_start, u_start = (
+            np.searchsorted(row[part], np.arange(n + 1)).astype(np.uint32) for part in (lower, upper)
+        )
+        triangles = Triangles(
+            *(l_start, pattern.lu_column[lower], work.lu[lower]),
+            *(u_start, pattern.lu_column[upper], work.lu[upper]),
+            mirrored=work.lu[mirror],
+            pivot=work.lu[pattern.lu_diagonal],
+            depth=np.zeros(n + 1, dtype=np.int64),
+        )
+        _fill_depth(triangles)
+        return triangles
 
 
 class Corrections(NamedTuple):
@@ -47,53 +73,36 @@ class Corrections(NamedTuple):
     inverse: np.ndarray  # (case, row, group, WIDTH)
     place: np.ndarray  # scratch: where a node is on the path that is being built, or -1
     small: np.ndarray  # scratch: (2, group, WIDTH)
+    amounts: np.ndarray  # scratch: (group, WIDTH), how much of each column of W is added
 
     @staticmethod
     def of(triangles: Triangles, most_starts: int) -> Corrections:
         n = len(triangles.pivot)
-        room = min(n, most_starts * _tree_height(triangles))
+        room = min(n, most_starts * int(triangles.depth.max()))
         shapes = (WIDTH, (WIDTH, MOST_NODES), WIDTH, (WIDTH, room))
         counts, nodes, length, path = (np.zeros(shape, dtype=np.int64) for shape in shapes)
-        w, v = (simd.empty(WIDTH, _GROUPS, room, 2) for _ in range(2))
-        inverse, small = simd.zeros(WIDTH, _MOST_ROWS, _GROUPS), simd.zeros(2, _GROUPS)
-        return Corrections(counts, nodes, length, path, w, v, inverse, np.full(n, -1), small)
-
-
-def factorise_base(system: System, x: np.ndarray) -> Triangles:
-    pattern, work = system.pattern, Work.like(system.pattern)
-    mismatch(system, x, work)
-    jacobian(system, x, work)
-    work.lu[:, 1::2] *= x[pattern.lu_column, 1:]
-    factorize(pattern, work.lu, work.place)
-    n, column = len(x), pattern.lu_column.astype(np.int64)
-    row = np.repeat(np.arange(n), np.diff(pattern.lu_start))
-    lower, upper = np.flatnonzero(column < row), np.flatnonzero(column > row)
-    mirror = lower[np.lexsort((row[lower], column[lower]))]
-    l_start, u_start = (
-        np.searchsorted(row[part], np.arange(n + 1)).astype(np.uint32) for part in (lower, upper)
-    )
-    return Triangles(
-        *(l_start, pattern.lu_column[lower], work.lu[lower]),
-        *(u_start, pattern.lu_column[upper], work.lu[upper]),
-        mirrored=work.lu[mirror],
-        pivot=work.lu[pattern.lu_diagonal],
-    )
+        w, v = (simd.empty(WIDTH, GROUPS, room, 2) for _ in range(2))
+        inverse, small = simd.zeros(WIDTH, _MOST_ROWS, GROUPS), simd.zeros(2, GROUPS)
+        return Corrections(
+            counts, nodes, length, path, w, v, inverse, np.full(n, -1), small, simd.zeros(GROUPS)
+        )
 
 
 @kernel(allocates=False, inline=True)
-def _parent(triangles: Triangles, i: int) -> int:
+def parent(triangles: Triangles, i: int) -> int:
     first = triangles.u_start[i]
     return int(triangles.u_column[first]) if first < triangles.u_start[i + 1] else -1
 
 
-@kernel
-def _tree_height(triangles: Triangles) -> int:
-    depth = np.zeros(len(triangles.pivot) + 1, dtype=np.int64)
-    height = 0
+@kernel(allocates=False)
+def _fill_depth(triangles: Triangles) -> None:
     for i in range(len(triangles.pivot) - 1, -1, -1):
-        depth[i] = depth[_parent(triangles, i)] + 1
-        height = max(height, depth[i])
-    return height
+        triangles.depth[i] = triangles.depth[parent(triangles, i)] + 1
+
+
+@kernel(allocates=False, inline=True)
+def groups_of(own: Corrections, case: int) -> int:
+    return (2 * own.n_nodes[case] + WIDTH - 1) // WIDTH
 
 
 @kernel(allocates=False)
@@ -101,13 +110,13 @@ def _climb(triangles: Triangles, path: np.ndarray, place: np.ndarray, length: in
     """Add the way from a node to the root, keeping the path in rising order."""
     added, i = 0, node
     while i >= 0 and place[i] < 0:
-        added, i = added + 1, _parent(triangles, i)
+        added, i = added + 1, parent(triangles, i)
     for k in range(length - 1, -1, -1):
         path[k + added] = path[k]
     old, i = added, node
     for k in range(length + added):
         if i >= 0 and place[i] < 0 and (old == length + added or i < path[old]):
-            path[k], place[i], i = i, 0, _parent(triangles, i)
+            path[k], place[i], i = i, 0, parent(triangles, i)
         else:
             path[k], old = path[old], old + 1
     return length + added
@@ -136,7 +145,7 @@ def _add_rows(
 
 
 @kernel(allocates=False)
-def _sweep_path(
+def sweep_path(
     triangles: Triangles, path: np.ndarray, length: int, place: np.ndarray, w: np.ndarray, v: np.ndarray
 ) -> None:
     """Replace w by L⁻¹ w and v by v U⁻¹."""
@@ -166,15 +175,15 @@ def _invert(matrix: np.ndarray, size: int, swaps: np.ndarray) -> None:
         swaps[0, group, lane] = best
         scale, matrix[best, group, lane] = 1 / matrix[best, group, lane], 1.0
         for g in range(groups):
-            chosen = load(matrix, best * _GROUPS + g) * scale
-            store(matrix, best * _GROUPS + g, load(matrix, c * _GROUPS + g))
-            store(matrix, c * _GROUPS + g, chosen)
+            chosen = load(matrix, best * GROUPS + g) * scale
+            store(matrix, best * GROUPS + g, load(matrix, c * GROUPS + g))
+            store(matrix, c * GROUPS + g, chosen)
         for r in range(size):
             if r != c:
                 factor = matrix[r, group, lane]
                 for g in range(groups):
-                    kept = simd.where(1 << lane if g == group else 0, 0.0, load(matrix, r * _GROUPS + g))
-                    store(matrix, r * _GROUPS + g, kept - factor * load(matrix, c * _GROUPS + g))
+                    kept = simd.where(1 << lane if g == group else 0, 0.0, load(matrix, r * GROUPS + g))
+                    store(matrix, r * GROUPS + g, kept - factor * load(matrix, c * GROUPS + g))
     for c in range(size - 1, -1, -1):
         g, lane = c // WIDTH, c % WIDTH
         h, other = divmod(int(swaps[0, g, lane]), WIDTH)
@@ -195,7 +204,7 @@ def prepare(
             differs = column[p] == i or changed.y[p] != intact.y[p] or changed.kind[i] != intact.kind[i]
             if differs and place[column[p]] < 0:
                 length = _climb(triangles, path, place, length, np.int64(column[p]))
-    own.length[case], groups = length, (2 * count + WIDTH - 1) // WIDTH
+    own.length[case], groups = length, groups_of(own, case)
     for k in range(length):
         place[path[k]] = k
     for g in range(groups):
@@ -208,7 +217,7 @@ def prepare(
             w[place[i], 0, lane] = w[place[i], 1, lane + 1] = 1.0
             _add_rows(changed, v0, i, 1.0, place, v, lane)
             _add_rows(intact, v0, i, -1.0, place, v, lane)
-        _sweep_path(triangles, path, length, place, w, v)
+        sweep_path(triangles, path, length, place, w, v)
     for k in range(length):
         place[path[k]] = -1
     matrix = own.inverse[case]
@@ -219,30 +228,42 @@ def prepare(
             for k in range(length):
                 first += v[k, 0, lane] * load(w, 2 * k)
                 second += v[k, 1, lane] * load(w, 2 * k + 1)
-            store(matrix, row * _GROUPS + g, first + second)
+            store(matrix, row * GROUPS + g, first + second)
         matrix[row, row // WIDTH, lane] += 1.0
     _invert(matrix, 2 * count, own.small)
 
 
 @kernel(allocates=False)
-def correct(own: Corrections, case: int, residual: np.ndarray, y: np.ndarray) -> None:
-    """Add W (I + V W)⁻¹ (residual - V y) to one case of y, which is L⁻¹ of the other nodes' residuals."""
-    rows, path, small, matrix = 2 * own.n_nodes[case], own.path[case], own.small, own.inverse[case]
-    groups = (rows + WIDTH - 1) // WIDTH
-    for g in range(groups):
-        v, first, second = own.v[case, g], load(residual, case * _GROUPS + g), spread(0.0)
-        for k in range(own.length[case]):
-            first -= load(v, 2 * k) * y[path[k], 0, case]
-            second -= load(v, 2 * k + 1) * y[path[k], 1, case]
-        store(small, g, first + second)
+def times_inverse(own: Corrections, case: int, vector: np.ndarray, product: np.ndarray) -> None:
+    """(I + V W)⁻¹ times a vector, both of the shape (group, WIDTH)."""
+    rows, groups, matrix = 2 * own.n_nodes[case], groups_of(own, case), own.inverse[case]
     for row in range(groups * WIDTH):
         amount = 0.0
         for g in range(groups if row < rows else 0):
             used = (1 << min(rows - g * WIDTH, WIDTH)) - 1
-            amount += total(simd.where(used, load(matrix, row * _GROUPS + g) * load(small, g), 0.0))
-        small[1, row // WIDTH, row % WIDTH] = amount
-    for g in range(groups):
-        w, amounts = own.w[case, g], load(small, _GROUPS + g)
+            amount += total(simd.where(used, load(matrix, row * GROUPS + g) * load(vector, g), 0.0))
+        product[row // WIDTH, row % WIDTH] = amount
+
+
+@kernel(allocates=False)
+def find_amounts(own: Corrections, case: int, residual: np.ndarray, y: np.ndarray) -> None:
+    """Put (I + V W)⁻¹ (residual - V y) into `amounts`. y is L⁻¹ of the other nodes' residuals."""
+    path = own.path[case]
+    for g in range(groups_of(own, case)):
+        v, first, second = own.v[case, g], load(residual, case * GROUPS + g), spread(0.0)
+        for k in range(own.length[case]):
+            first -= load(v, 2 * k) * y[path[k], 0, case]
+            second -= load(v, 2 * k + 1) * y[path[k], 1, case]
+        store(own.small, g, first + second)
+    times_inverse(own, case, own.small[0], own.amounts)
+
+
+@kernel(allocates=False)
+def add_amounts(own: Corrections, case: int, y: np.ndarray) -> None:
+    """Add W times `amounts` to one case of y."""
+    path = own.path[case]
+    for g in range(groups_of(own, case)):
+        w, amounts = own.w[case, g], load(own.amounts, g)
         for k in range(own.length[case]):
             y[path[k], 0, case] += total(load(w, 2 * k) * amounts)
             y[path[k], 1, case] += total(load(w, 2 * k + 1) * amounts)
