@@ -16,16 +16,18 @@ from pp_security.limits import Limits
 from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, newton, unbalanced
 from pp_security_contingency._batch import simd
+from pp_security_contingency._batch.busbars import Stubs, stub_admittance
 from pp_security_contingency._batch.chord.arrays import WAITING, Base, Batch, Pack, exact_bases, frozen_base
 from pp_security_contingency._batch.chord.iteration import MOST_ITERATIONS
 from pp_security_contingency._batch.chord.packs import solve_packs
+from pp_security_contingency._batch.collapse import collapses
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._batch.losses import Losses
 from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON, note_shortfalls, solve_each
-from pp_security_contingency._batch.outage_changes import Element, build_effects
+from pp_security_contingency._batch.outage_changes import Element, build_effects, take_out
 from pp_security_contingency._batch.regulation import Devices, Moves
 from pp_security_contingency._batch.simd import WIDTH
-from pp_security_contingency._batch.topology import SHORTFALL, Trail
+from pp_security_contingency._batch.topology import N_LOSSES, SHORTFALL, Trail, clear, cut_off
 from pp_security_contingency._severity.measure import Monitor, mark_off, monitor_of
 from pp_security_contingency._severity.states import States
 
@@ -127,7 +129,9 @@ class Engine:
     @property
     def is_slow(self) -> bool:
         """Whether cases mostly go through a `Solver`."""
-        return bool(self._all_by_solver or self.effects.needs_solver.mean() > 0.2)
+        return bool(
+            self._all_by_solver or self._needs_solver(np.arange(len(self.elements) + 1)[:, None]).mean() > 0.2
+        )
 
     @cached_property
     def starts_afresh(self) -> np.ndarray:
@@ -179,15 +183,41 @@ class Engine:
             groups.append((kept, self._states(cases, v, kept, self.monitor)))
         return groups
 
-    def _states(self, cases: np.ndarray, v: np.ndarray, kept: np.ndarray, monitor: Monitor) -> States:
+    def _states(
+        self, cases: np.ndarray, v: np.ndarray, kept: np.ndarray, monitor: Monitor, *, solved: bool = True
+    ) -> States:
         off = np.zeros((len(v), len(self.grid.branches)), dtype=np.uint8)
-        mark_off(self.effects, cases, off)
+        mark_off(self.effects, cases if solved else self._plain(cases), off)
         readers: tuple[Callable[..., Any], Callable[..., Any], Any] = (
             lambda: list(map(self.outage, cases[kept])),
             lambda: self._circuits_left(cases[kept]),
             self._switch_loading if self._has_switches else None,
         )
-        return States(self.grid, self.limits, monitor, v, off, kept, *readers)
+        return States(
+            self.grid,
+            self.limits,
+            monitor,
+            v,
+            off,
+            kept,
+            *readers,
+            self._stubs(cases[kept]) if solved else None,
+        )
+
+    def _stubs(self, cases: np.ndarray) -> Stubs | None:
+        effects = self.effects
+        case, place = np.nonzero(effects.bus_node[cases] >= 0)
+        if not len(case):
+            return None
+        elements = cases[case, place]
+        rows = [effects.branch[effects.start[element] : effects.start[element + 1]] for element in elements]
+        counts, branch = list(map(len, rows)), np.concatenate(rows)
+        end = (effects.ends[branch, 0] == effects.bus_node[elements].repeat(counts)).astype(np.int64)
+        return Stubs(case.repeat(counts), branch, end, self._stub_admittance[branch, end])
+
+    @cached_property
+    def _stub_admittance(self) -> np.ndarray:
+        return stub_admittance(self.base)
 
     def _circuits_left(self, cases: np.ndarray) -> np.ndarray:
         """(cases, branches): the share of its circuits that each branch keeps, unless it is all out."""
@@ -202,12 +232,12 @@ class Engine:
         return self.limits.switches.loading_percent(self.base, vm_pu, power, None)
 
     def lost(self, cases: np.ndarray) -> np.ndarray:
-        """What each case cuts off, by graph search alone. Buses and slacks that go out are not seen."""
+        """What each case cuts off, by graph search alone. Slacks and some buses are not seen to go out."""
         return self.losses.by_search(cases, self._scratch.trail)
 
     def cut_off_buses(self, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each bus that a case cuts off, the case's row and the bus's place in the grid."""
-        is_plain = ~self.effects.needs_solver[cases].any(axis=1) & ~self.losses.needs_solver(self.lost(cases))
+        is_plain = ~self._needs_solver(cases) & ~self.losses.needs_solver(self.lost(cases))
         rows, places = self.losses.buses_by_search(cases[is_plain], self._scratch.trail)
         others = np.flatnonzero(~is_plain)
         found = [self.losses.buses_of(self.outage(cases[row])) for row in others]
@@ -240,6 +270,11 @@ class Engine:
             own, shared = self._scratch, (self.system, self.losses.graph, self.effects)
             note_shortfalls(*shared, own.system, own.x, own.trail, own.touched, batch, chosen)
 
+    def _needs_solver(self, cases: np.ndarray) -> np.ndarray:
+        is_alone = (cases < len(self.elements)).sum(axis=1) == 1
+        is_a_bus = (self.effects.bus_node[cases] >= 0).any(axis=1) & is_alone & (self.method == NEWTON)
+        return self.effects.needs_solver[cases].any(axis=1) & ~is_a_bus
+
     def _plain(self, cases: np.ndarray) -> np.ndarray:
         return np.where(self.effects.needs_solver[cases], len(self.elements), cases)
 
@@ -249,11 +284,12 @@ class Engine:
             self._each(batch := Batch.of(self._plain(cases), len(self.x), None), np.arange(len(cases)))
         else:
             batch = self._chord(self._plain(cases), self._frozen_bases, _ESTIMATE_STEPS)
-        return self._states(cases, batch.v, np.arange(len(cases)), self.monitor)
+        return self._states(cases, batch.v, np.arange(len(cases)), self.monitor, solved=False)
 
     def solve(self, cases: np.ndarray, *, retry: bool = True) -> Solutions:
         """Solve in compiled code what can be. A `Solver` takes the rest, and the failures too if `retry`."""
-        plain, usual = self._plain(cases), ~self.effects.needs_solver[cases].any(axis=1)
+        usual = ~self._needs_solver(cases)
+        plain = np.where(usual[:, None], cases, len(self.elements))
         again = usual = usual & (not self._all_by_solver)
         if self.method == NEWTON and usual.any():
             batch = self._chord(plain, self._exact_bases, MOST_ITERATIONS, usual)
@@ -271,9 +307,20 @@ class Engine:
             usual &= ~self.devices.ran_away(moves)
         solved = usual & batch.is_solved
         groups = self._groups(cases, v, solved, moves)
-        for row in np.flatnonzero(~solved if retry else ~usual).tolist():
+        by_solver = ~usual
+        for row in np.flatnonzero(usual & ~solved & retry):
+            by_solver[row] = self.method != NEWTON or not self._collapses(cases[row])
+        for row in np.flatnonzero(by_solver).tolist():
             groups += [(np.array([row]), states) for states in self._by_solver(cases, row, lost[row], moves)]
         return Solutions(lost, groups, moves)
+
+    def _collapses(self, case: np.ndarray) -> bool:
+        own, system = self._scratch, self.system.copy()
+        n_dead = cut_off(self.losses.graph, self.effects, own.trail, case, np.zeros(N_LOSSES))
+        clear(self.effects, own.trail, case, n_dead)
+        take_out(self.effects, case, system, own.touched)
+        system.kind[own.trail.found[:n_dead]] = DEAD
+        return collapses(system, self.x.copy(), own.work)
 
     @cached_property
     def _chord_is_exact(self) -> bool:

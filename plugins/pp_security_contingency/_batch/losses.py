@@ -56,7 +56,7 @@ class Losses:
     @staticmethod
     def needs_solver(lost: np.ndarray) -> np.ndarray:
         """Where the search does not tell: what is cut off may live, or a DC link or a regulator feels it."""
-        return (lost[:, LOST_TIES] > 0) | ((lost[:, LOST_UNITS] > 0) & (lost[:, LOST_LOAD] > 0))
+        return (lost[:, LOST_TIES] > 0) | (lost[:, LOST_UNITS] > 0)
 
     def of_solver(self, solver: Solver, outage: Outage) -> np.ndarray:
         """One row of losses, without the columns that take a power flow."""

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pp_security import Solver
 from pp_security.limits import Limits
 from pp_security.outages import net_table
 from pp_security.solver import kernel
 from pp_security.solver.kernels import DEAD, PQ, PV, System, slot
+from pp_security_contingency._batch.busbars import lone_nodes, stub_admittance
 from pp_security_contingency._batch.regulation import remote_nodes
 
 Element = tuple[str, int]
@@ -30,10 +32,14 @@ class Effects(NamedTuple):
     source: np.ndarray  # its row of the grid's sources, or -1
     q_limits: np.ndarray  # (elements, 2): its share of `System.q_limits`
     lost_mw: np.ndarray  # (elements, 2): its load and its generation
-    needs_solver: np.ndarray  # kernels cannot take it out
+    needs_solver: (
+        np.ndarray
+    )  # kernels cannot take it out, unless it has a `bus_node` and is alone in its case
+    bus_node: np.ndarray  # the node that dies with a bus, or -1
     n_sources: np.ndarray  # per node
     ends: np.ndarray  # (branches, 2)
     admittance: np.ndarray  # (branches, 4), with the shunts that trip with a branch
+    stub: np.ndarray  # (branches, 2): what of that stays at each end when the bus at the other goes out
 
 
 def lost_mw_of_rows(base: Solver, source_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +58,11 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
     kinds = np.array([kind for kind, _ in elements] + [""])
     labels = np.array([index for _, index in elements] + [0])
     live_branch = state.branch_on & base.energised[grid.branches.nodes[:, 0]]
-    start, branch = _branch_rows(base, kinds, labels, live_branch)
+    bus_node = np.full(count, -1)
+    if (is_bus := kinds == "bus").any():
+        bus_node[is_bus] = lone_nodes(base, limits, labels[is_bus])
+    start, branch = _branch_rows(base, kinds, labels, bus_node, live_branch)
+    admittance, is_line = _with_own_shunts(base), grid.branches.table[:, None] == "line"
     effects = Effects(
         start=start,
         branch=branch,
@@ -63,9 +73,11 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
         q_limits=np.zeros((count, 2)),
         lost_mw=np.zeros((count, 2)),
         needs_solver=np.zeros(count, dtype=bool),
+        bus_node=bus_node,
         n_sources=np.bincount(grid.sources.node[state.source_on], minlength=len(base.x)),
         ends=np.array(grid.branches.nodes, dtype=np.int64, order="C"),
-        admittance=np.where(live_branch[:, None], _with_own_shunts(base), 0),
+        admittance=np.where(live_branch[:, None], admittance, 0),
+        stub=stub_admittance(base) + np.where(is_line, (admittance - state.branch_admittance)[:, ::3], 0),
     )
     injection_mw, source_mw = lost_mw_of_rows(base, source_p)
     for kind in set(kinds.tolist()) - {"", *_BRANCHES}:
@@ -91,7 +103,7 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
 
 
 def _branch_rows(
-    base: Solver, kinds: np.ndarray, labels: np.ndarray, is_live: np.ndarray
+    base: Solver, kinds: np.ndarray, labels: np.ndarray, bus_node: np.ndarray, is_live: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     owners, rows = [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=np.int64)]
     for kind in (kind for kind in set(kinds.tolist()) if net_table(kind) in _BRANCHES):
@@ -99,6 +111,12 @@ def _branch_rows(
         found = base.grid.branches.find(net_table(kind), labels[own].tolist())
         owners.append(np.repeat(own, len(found) // len(own))[is_live[found]])
         rows.append(found[is_live[found]])
+    if len(buses := np.flatnonzero(bus_node >= 0)):
+        live, branches = np.flatnonzero(is_live), base.grid.branches
+        entries = np.ones(2 * len(live)), (branches.nodes[live].ravel(), live.repeat(2))
+        at_buses = sparse.csr_matrix(entries, shape=(len(base.x), len(branches)))[bus_node[buses]]
+        owners.append(buses.repeat(np.diff(at_buses.indptr)))
+        rows.append(at_buses.indices)
     owner = np.concatenate(owners)
     order = np.argsort(owner, kind="stable")
     return np.searchsorted(owner[order], np.arange(len(kinds) + 1)), np.concatenate(rows)[order]
@@ -193,6 +211,8 @@ def take_out(effects: Effects, case: np.ndarray, system: System, touched: np.nda
                 i, j = effects.ends[row, entry // 2], effects.ends[row, entry % 2]
                 system.y[slot(start, column, i, j)] -= effects.share[element] * effects.admittance[row, entry]
                 count = _note(touched, count, i)
+                if effects.bus_node[element] >= 0 and i == j:
+                    system.y[system.pattern.y_diagonal[i]] += effects.stub[row, entry // 2]
         if effects.node[element] >= 0:
             count = _note(touched, count, effects.node[element])
             _take_out_device(effects, case, element, system)

@@ -77,21 +77,41 @@ def _explore(graph: Graph, trail: Trail, origin: int, n_dead: int) -> int:
 
 
 @kernel(allocates=False)
+def _add_part(graph: Graph, trail: Trail, first: int, end: int, lost: np.ndarray) -> None:
+    """Add what is lost with some dead nodes that hang together. Their units count only if they have load."""
+    load, units = lost[LOST_LOAD], lost[LOST_UNITS]
+    for k in range(first, end):
+        for column in range(N_SEARCHED):
+            lost[column] += graph.at_stake[trail.found[k], column]
+    if lost[LOST_LOAD] == load:
+        lost[LOST_UNITS] = units
+
+
+@kernel(allocates=False)
 def cut_off(graph: Graph, effects: Effects, trail: Trail, case: np.ndarray, lost: np.ndarray) -> int:
     """Mark a case's branches and dead nodes in the trail, fill `lost`, and return how many nodes are dead."""
     for element in case:
         for p in range(effects.start[element], effects.start[element + 1]):
             trail.is_off[effects.branch[p]] |= effects.share[element] == 1
+    for column in range(N_SEARCHED):
+        lost[column] = 0.0
     n_dead = 0
+    for element in case:
+        if effects.bus_node[element] >= 0:
+            trail.found[n_dead], trail.is_dead[effects.bus_node[element]] = effects.bus_node[element], True
+            n_dead += 1
+    # A bus that goes out is not cut off, and its units cannot save it.
+    _add_part(graph, trail, 0, n_dead, lost)
+    lost[LOST_BUSES] = lost[LOST_UNITS] = 0.0
     for element in case:
         for p in range(effects.start[element], effects.start[element + 1]):
             for end in range(2):
                 if not trail.is_dead[effects.ends[effects.branch[p], end]]:
-                    n_dead = _explore(graph, trail, effects.ends[effects.branch[p], end], n_dead)
-    for column in range(N_SEARCHED):
-        lost[column] = 0.0
-        for k in range(n_dead):
-            lost[column] += graph.at_stake[trail.found[k], column]
+                    first, n_dead = (
+                        n_dead,
+                        _explore(graph, trail, effects.ends[effects.branch[p], end], n_dead),
+                    )
+                    _add_part(graph, trail, first, n_dead, lost)
     for element in case:
         if effects.node[element] >= 0 and not trail.is_dead[effects.node[element]]:
             lost[LOST_LOAD] += effects.lost_mw[element, 0]
@@ -122,7 +142,10 @@ def list_cut_off(
     count = 0
     for c in range(len(cases)):
         n_dead = cut_off(graph, effects, trail, cases[c], lost[c])
-        for k in range(n_dead):
+        n_named = 0
+        for element in cases[c]:
+            n_named += effects.bus_node[element] >= 0
+        for k in range(n_named, n_dead):
             if graph.at_stake[trail.found[k], LOST_BUSES] > 0:
                 found[count, 0], found[count, 1] = c, trail.found[k]
                 count += 1

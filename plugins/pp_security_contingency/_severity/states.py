@@ -11,6 +11,7 @@ from pp_security import Grid
 from pp_security.limits import Limits
 from pp_security.outages import Outage
 from pp_security_contingency._batch import simd
+from pp_security_contingency._batch.busbars import Stubs
 from pp_security_contingency._batch.simd import WIDTH
 from pp_security_contingency._severity.measure import FIGURES, Found, Monitor, measure
 
@@ -36,10 +37,11 @@ class States:
         outages: Callable[[], list[Outage]],
         _circuits: Callable[[], np.ndarray | float] = lambda: 1.0,
         _switches: Callable[[States], np.ndarray] | None = None,
+        _stubs: Stubs | None = None,
     ) -> None:
         self.grid, self._limits, self._monitor = grid, limits, monitor
         self._v, self._off, self._kept, self._outages = v, off, kept, outages
-        self._circuits, self._switches = _circuits, _switches
+        self._circuits, self._switches, self._stubs = _circuits, _switches, _stubs
         self._measured: dict[str, np.ndarray] = {}
 
     def __len__(self) -> int:
@@ -96,7 +98,18 @@ class States:
             current, v = current.real + 0j, v.real
         is_off = self._off[self._kept // WIDTH] >> (self._kept % WIDTH)[:, None] & 1 == 1
         live = ~is_off[..., None] & ~np.isnan(current)
-        return np.where(live, v * current.conj(), 0)
+        flows = np.where(live, v * current.conj(), 0)
+        if stubs := self._stubs:
+            flows[stubs.case, stubs.branch, stubs.end] = self._stub_flows(stubs)[0]
+        return flows
+
+    def _stub_flows(self, stubs: Stubs) -> tuple[np.ndarray, np.ndarray]:
+        """The per-unit power into each stub, and its loading in per unit."""
+        place, node = self._kept[stubs.case], self._monitor.ends[stubs.branch, stubs.end]
+        squared = np.nan_to_num((self._v[place // WIDTH, node, :, place % WIDTH] ** 2).sum(axis=1))
+        _, by_current, by_power = self._monitor.weights[stubs.branch, :, stubs.end].T
+        loading = np.abs(stubs.admittance) * np.sqrt(squared * (by_current + squared * by_power))
+        return squared * stubs.admittance.conj(), loading
 
     @cached_property
     def power_mva(self) -> np.ndarray:
@@ -144,6 +157,10 @@ class States:
         out = simd.zeros(len(self._v), len(FIGURES))
         measure(self._monitor, self._v, self._off, wanted, out, found)
         self._measured = dict(zip(FIGURES, out[self._kept // WIDTH, :, self._kept % WIDTH].T, strict=True))
+        if stubs := self._stubs:
+            power, loading = self._stub_flows(stubs)
+            np.add.at(self._measured["reactive_loss"], stubs.case, power.imag)
+            np.maximum.at(self._measured["max_loading"], stubs.case, loading)
         if self._has_further_checks:
             highest = np.maximum(self._measured["max_loading"], self._further_loading.max(axis=1) / 100)
             overloads = self._measured["flow_loading"] + ((self._further_overloads / 100) ** 2).sum(axis=1)
