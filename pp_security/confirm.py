@@ -32,6 +32,9 @@ _SIDES = {
     ("switch", ""): ("from", "to"),
 }
 
+# pandapower compiles its kernels anew in every process, which takes longer than they save on such a net.
+_MOST_BUSES_WITHOUT_NUMBA = 1000
+
 
 def run_pandapower(net: pandapowerNet, flow: FlowOptions, solved: Solver | None = None) -> pandapowerNet:
     """A shallow copy of the net, solved by `runpp` with as much of `flow` as that knows.
@@ -64,7 +67,7 @@ def run_pandapower(net: pandapowerNet, flow: FlowOptions, solved: Solver | None 
     net.user_pf_options = {**net.get("user_pf_options", {}), **options}
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
-            pp.runpp(net)
+            pp.runpp(net, numba=len(net.bus) > _MOST_BUSES_WITHOUT_NUMBA)
         except pp.LoadflowNotConverged as error:
             raise ConvergenceError("runpp does not converge") from error
         except Exception as error:

@@ -1,4 +1,4 @@
-"""Long runs: a map over streamed chunks on threads or a cluster, and the progress bar."""
+"""Long runs: a map over streamed chunks on threads or a cluster, their clock and their progress bar."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ import itertools
 import numbers
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import joblib
@@ -18,7 +20,7 @@ from tqdm import tqdm
 
 from pp_security.errors import OptionError
 
-__all__ = ["chunked", "is_interrupt", "map_chunks", "progress_bar", "worker_count"]
+__all__ = ["chunked", "clock", "clock_stopped", "is_interrupt", "map_chunks", "progress_bar", "worker_count"]
 
 Chunk = TypeVar("Chunk")
 Answer = TypeVar("Answer")
@@ -35,6 +37,33 @@ class _ThreadState(threading.local):
 
 
 _state = _ThreadState()
+
+
+class _Stops:
+    lock = threading.Lock()
+    depth, since, seconds = 0, 0.0, 0.0
+
+
+def clock() -> float:
+    """Seconds for time budgets: `time.monotonic`, standing still while numerical code is compiled."""
+    with _Stops.lock:
+        return (_Stops.since if _Stops.depth else time.monotonic()) - _Stops.seconds
+
+
+@contextmanager
+def clock_stopped() -> Iterator[None]:
+    """Keep a wait out of every time budget."""
+    with _Stops.lock:
+        if not _Stops.depth:
+            _Stops.since = time.monotonic()
+        _Stops.depth += 1
+    try:
+        yield
+    finally:
+        with _Stops.lock:
+            _Stops.depth -= 1
+            if not _Stops.depth:
+                _Stops.seconds += time.monotonic() - _Stops.since
 
 
 def worker_count(n_jobs: int | None = None) -> int:

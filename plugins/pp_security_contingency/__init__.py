@@ -5,6 +5,7 @@ from typing import Any
 
 from pp_security import hookimpl
 from pp_security_contingency import hookspecs
+from pp_security_contingency._batch.ahead import compiling_outage_kernels
 from pp_security_contingency._batch.engine import Engine, Settings
 from pp_security_contingency._batch.topology import LOST_LOAD, SHORTFALL
 from pp_security_contingency._result import ContingencyResult
@@ -33,6 +34,7 @@ __all__ = [
     "VoltageIndex",
     "capture_curve",
     "capture_rate",
+    "compiling_outage_kernels",
     "contingencies",
     "plot_capture",
 ]

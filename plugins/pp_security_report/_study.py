@@ -8,7 +8,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -33,12 +33,13 @@ from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
 from pp_security_controls import resolve_kinds
+from pp_security_contingency import compiling_outage_kernels
 from pp_security_cpf import GrowthOption, margin
 from pp_security_report._context import Context, Criteria
 from pp_security_report._names import Names, printable
 from pp_security_report._result import AssessResult, Chapter, conclude, why_no_plan
 from pp_security_report._section import Finding, Part, Section
-from pp_security_report._sections import BUILT_IN
+from pp_security_report._sections import ADVICE, BUILT_IN
 from pp_security_report._words import sentence
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ def assess(
         max_seconds: The time budget, about; none for no limit. What it cuts is named in the report.
         title: The grid's name in the report. By default `net.name`.
         seed: It fixes the searches for double outages and for a plan.
-        n_jobs: Threads; -1 is every core.
+        n_jobs: Threads; -1 is every core, which the command line takes by default.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
     began = time.monotonic()
@@ -122,7 +123,7 @@ def assess(
         raise OptionError(f"max_seconds must be above zero, not {max_seconds!r}")
     if not max_lost_load_mw >= 0:
         raise OptionError(f"max_lost_load_mw must be zero or more, not {max_lost_load_mw!r}")
-    worker_count(n_jobs)
+    ahead = compiling_outage_kernels() if worker_count(n_jobs) > 1 else nullcontext()
     required, seed = _required_margins(required_margin_percent), resolve_seed(seed)
     sections, unwanted = _find_sections(), _names("skip", skip)
     _check_skip(unwanted, sections)
@@ -130,33 +131,34 @@ def assess(
         default_registry().get("register_control_kinds", kind, kind="kind of control")
     resolve_kinds(remedy_controls)
 
-    with _collected_warnings() as messages:
-        grid = Grid.of(net)
-        grid, listed, notes = prepare_outages(grid, outages)
-        criteria = Criteria(
-            intact_margin_percent=required[0],
-            outage_margin_percent=required[1],
-            max_lost_load_mw=max_lost_load_mw,
-            min_vm_pu=min_vm_pu,
-            max_vm_pu=max_vm_pu,
-            ratings=ratings,
-            outages=listed,
-            elements=elements,
-            growth=growth,
-            enforce_q_lims=enforce_q_lims,
-            controls=kinds,
-            max_loading_percent=max_loading_percent,
-            tolerance_percent=tolerance_percent,
-            flow=resolve_flow(grid, flow),
-            allow_remedies=allow_remedies,
-            remedy_controls=remedy_controls,
-        )
-        context = _first_context(grid, criteria, seed, n_jobs)
-    # The base case words the controllers' warning itself.
-    context._kept["warnings"] = [message for message in messages if not message.startswith("net.controller")]
-    context._kept["has_undone_outages"] = any(": not studied, " in note for note in notes)
-    with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
-        chapters, interrupted = _run_all(sections, unwanted, context, began + (max_seconds or math.inf), bar)
+    with ahead:
+        with _collected_warnings() as messages:
+            grid = Grid.of(net)
+            grid, listed, notes = prepare_outages(grid, outages)
+            criteria = Criteria(
+                intact_margin_percent=required[0],
+                outage_margin_percent=required[1],
+                max_lost_load_mw=max_lost_load_mw,
+                min_vm_pu=min_vm_pu,
+                max_vm_pu=max_vm_pu,
+                ratings=ratings,
+                outages=listed,
+                elements=elements,
+                growth=growth,
+                enforce_q_lims=enforce_q_lims,
+                controls=kinds,
+                max_loading_percent=max_loading_percent,
+                tolerance_percent=tolerance_percent,
+                flow=resolve_flow(grid, flow),
+                allow_remedies=allow_remedies,
+                remedy_controls=remedy_controls,
+            )
+            context = _first_context(grid, criteria, seed, n_jobs)
+        # The base case words the controllers' warning itself.
+        context._kept["warnings"] = [message for message in messages if not message.startswith("net.controller")]
+        context._kept["has_undone_outages"] = any(": not studied, " in note for note in notes)
+        with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
+            chapters, interrupted = _run_all(sections, unwanted, context, began + (max_seconds or math.inf), bar)
     name = printable(title or grid.net.get("name") or "", 80)
     return conclude(chapters, context, name, max_seconds, time.monotonic() - began, interrupted)
 
@@ -243,7 +245,7 @@ def _run_all(
     chapters: list[Chapter] = []
     warned: set[str] = set()
     interrupted = False
-    for section in sections:
+    for section in _in_running_order(sections):
         bar.set_postfix_str(section.title, refresh=False)
         bar.update(0)
         began = time.monotonic()
@@ -263,7 +265,22 @@ def _run_all(
             warned.update(messages)
         chapters.append(Chapter(section.name, section.title, part, time.monotonic() - began))
         bar.update(1)
-    return chapters, interrupted
+    places = {section.name: place for place, section in enumerate(sections)}
+    return sorted(chapters, key=lambda chapter: places[chapter.name]), interrupted
+
+
+def _in_running_order(sections: Sequence[Section]) -> Iterator[Section]:
+    """The parts that only advise wait for those of the verdict, but not for a plugin's, which may read them."""
+    waiting: list[Section] = []
+    for section in sections:
+        if section not in BUILT_IN:
+            yield from waiting
+            waiting = []
+        if section in ADVICE:
+            waiting.append(section)
+        else:
+            yield section
+    yield from waiting
 
 
 def _run(section: Section, context: Context) -> tuple[Part, bool]:

@@ -132,6 +132,8 @@ class StudyCommand:
         ]
         if missing:
             raise OptionError(f"{self.name.replace('_', '-')} needs {', '.join(missing)}")
+        if "n_jobs" in self.options:
+            values.setdefault("n_jobs", -1)
         if "progress" in self.options and sys.stderr.isatty():
             values.setdefault("progress", True)
         return values

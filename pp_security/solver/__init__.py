@@ -4,5 +4,6 @@ from pp_security.solver import kernels
 from pp_security.solver._compile import kernel
 from pp_security.solver._linear import Factors, Jacobian
 from pp_security.solver._solver import Solver
+from pp_security.solver._waiting import compiling_ahead
 
-__all__ = ["Factors", "Jacobian", "Solver", "kernel", "kernels"]
+__all__ = ["compiling_ahead", "Factors", "Jacobian", "Solver", "kernel", "kernels"]

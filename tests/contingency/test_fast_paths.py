@@ -61,7 +61,7 @@ def with_tight_limits(net, seed):
     net.gen["max_q_mvar"] = q_mvar + span * rng.choice([-0.02, 0.01, 0.1, 3], len(q_mvar))
     net.gen["min_q_mvar"] = net.gen.max_q_mvar - span * rng.choice([0.05, 0.2, 6], len(q_mvar))
     net.gen.loc[net.gen.max_q_mvar > q_mvar + span, "min_q_mvar"] = q_mvar - 3 * span
-    net.gen.loc[net.gen.slack, ["min_q_mvar", "max_q_mvar"]] = np.nan
+    net.gen.loc[net.gen.slack | (q_mvar == 0), ["min_q_mvar", "max_q_mvar"]] = np.nan
     return net
 
 

@@ -260,7 +260,8 @@ class Engine:
             self.devices.room(own.regulators, len(batch.cases)) if self.devices and own.regulators else None
         )
         if len(chosen):
-            shared = (self.system, self.x, self.losses.graph, self.effects, self.reactances)
+            reactances = None if self.method == NEWTON else self.reactances
+            shared = (self.system, self.x, self.losses.graph, self.effects, reactances)
             scratch = (own.system, own.x, own.work, own.trail, own.touched)
             solve_each(*shared, *scratch, batch, chosen, self.method, moves)
         return moves

@@ -7,7 +7,7 @@ import numpy as np
 from pp_security import Solver
 from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, REF
-from pp_security_contingency._batch.outage_changes import Effects, lost_mw_of_rows
+from pp_security_contingency._batch.outage_changes import Effects, has_a_slack, lost_mw_of_rows
 from pp_security_contingency._batch.regulation import remote_nodes
 from pp_security_contingency._batch.topology import (
     LIVE_ISLANDS,
@@ -43,6 +43,8 @@ class Losses:
         at_stake[sources.node[on & (sources.table == "gen") & base.flow.may_share], LOST_UNITS] = 1
         at_stake[sources.node[on & (sources.is_slack | (sources.table == "dcline"))], LOST_TIES] = 1
         at_stake[remote_nodes(system)[1], LOST_TIES] = 1
+        # An island without a slack lives only as long as it has load.
+        at_stake[: grid.n_nodes][~has_a_slack(base), LOST_TIES] = 1
         is_reference, shared = system.kind == REF, system.controls.slack_nodes
         is_reference[shared[system.kind[shared[:, 0]] != DEAD, 1]] = True
         self.may_split_alive = is_reference.sum() > len(set(base.islands[np.flatnonzero(is_reference)]))

@@ -56,7 +56,7 @@ def solve_each(
     x0: np.ndarray,
     graph: Graph,
     effects: Effects,
-    reactances: Reactances,
+    reactances: Reactances | None,
     changed: System,
     x: np.ndarray,
     work: Work,
@@ -67,7 +67,10 @@ def solve_each(
     method: int,
     moves: Moves | None,
 ) -> None:
-    """Solve the chosen cases, each from where it stands in `v` if that is near a solution."""
+    """Solve the chosen cases, each from where it stands in `v` if that is near a solution.
+
+    `reactances` is None for Newton's method, and `moves` without regulators, which spares compiling.
+    """
     cases, v, progress, lost = batch.cases, batch.v, batch.progress, batch.lost
     for c in chosen:
         own, lane = v[c // WIDTH], c % WIDTH
@@ -76,10 +79,11 @@ def solve_each(
         for k in range(n_dead):
             changed.kind[trail.found[k]] = DEAD
         _start(x0, batch, c, changed, x)
-        if method == DC:
-            solved = dc_flow(changed, reactances, trail.is_off, x, work)
-        elif method == FAST_DECOUPLED:
-            solved = fast_decoupled(changed, reactances, trail.is_off, x, work)
+        if reactances is not None:
+            if method == DC:
+                solved = dc_flow(changed, reactances, trail.is_off, x, work)
+            else:
+                solved = fast_decoupled(changed, reactances, trail.is_off, x, work)
         elif moves is None:
             solved = solve_persistently(changed, x, work) >= 0
         else:

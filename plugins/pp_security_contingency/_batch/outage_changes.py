@@ -53,6 +53,12 @@ def lost_mw_of_rows(base: Solver, source_p: np.ndarray) -> tuple[np.ndarray, np.
     )
 
 
+def has_a_slack(base: Solver) -> np.ndarray:
+    """For each node, whether its island has one."""
+    sources = base.grid.sources
+    return np.isin(base.islands, base.islands[sources.node[sources.is_slack & base.state.source_on]])
+
+
 def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarray, limits: Limits) -> Effects:
     grid, state, count = base.grid, base.state, len(elements) + 1
     kinds = np.array([kind for kind, _ in elements] + [""])
@@ -97,6 +103,7 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
         else:
             effects.needs_solver[own] = True
     effects.node[base.system.kind[effects.node] == DEAD] = -1
+    effects.needs_solver[~np.append(has_a_slack(base), True)[effects.node]] = True
     _mark_entangled(effects, base, limits)
     _mark_regulated(effects, base)
     return effects
@@ -164,10 +171,7 @@ def _fill_sources(
     effects.q_limits[own] = np.where(is_limited, sources.q_limits[rows], 0.0)
     # What is left of an infinite range, or beside an svc, is summed anew only by a solver.
     is_open = (base.enforce_q_lims & ~is_limited.all(axis=1)) | base.system.b_limits[at].any(axis=1)
-    has_a_slack = np.isin(base.islands[at], base.islands[sources.node[sources.is_slack & state.source_on]])
-    effects.needs_solver[own] = (
-        sources.is_slack[rows] | ~has_a_slack | ((effects.n_sources[at] > 1) & is_open)
-    )
+    effects.needs_solver[own] = sources.is_slack[rows] | ((effects.n_sources[at] > 1) & is_open)
     return rows
 
 
