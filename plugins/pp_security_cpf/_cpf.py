@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _MOST_TURNS = 50
+# Up to this many sources with Q limits, it costs little to give each event a point of its own.
+_MOST_SOURCES_ONE_BY_ONE = 100
+# Events inside a shared step are interpolated, so it goes only this share of `max_step_pu`.
+_SHARED_REACH = 0.25
 
 
 @study
@@ -74,6 +79,8 @@ def cpf(
     bounds = read_bounds(grid, min_vm_pu, max_vm_pu, max_loading_percent)
     start = find_start(solver, schedule, bounds, max_step_pu, watch="all")
     tracer = start.tracer
+    if np.isfinite(solver.system.q_limits).any(axis=1).sum() > _MOST_SOURCES_ONE_BY_ONE:
+        tracer.share_steps(_SHARED_REACH)
     end = margin_at(start, trace_to_the_end(start, bounds, np.inf if isinstance(stop_at, str) else stop_at))
     critical_point, weak_buses = tracer.count - 1, _weak_buses(solver, tracer)
     _warn_of_doubts(start, end.stop_reason)
@@ -101,7 +108,7 @@ def cpf(
         critical_point=critical_point,
         curve=pd.DataFrame(curve, index=points),
         vm_pu=pd.DataFrame(vm_pu, index=points, columns=grid.buses, copy=False),
-        events=event_table(start.solver, tracer, curve),
+        events=event_table(start.solver, tracer, loading, partial(_load_mw, solver, schedule)),
         weak_buses=weak_buses,
         sensitivity=pd.DataFrame({k: v[grid.bus_node] for k, v in sensitivity.items()}, index=grid.buses),
         _states=list(zip(tracer.points, tracer.kinds, tracer.positions, strict=True)),

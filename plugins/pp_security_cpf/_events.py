@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ Subject = tuple[str, int | None, int | None]
 _OF_REGULATORS = ("regulator_move", "regulator_limit")
 
 
-def event_table(solver: Solver, tracer: Tracer, curve: dict[str, np.ndarray]) -> pd.DataFrame:
+def event_table(
+    solver: Solver, tracer: Tracer, loadings: np.ndarray, load_mw: Callable[[np.ndarray], np.ndarray]
+) -> pd.DataFrame:
+    """`loadings` has the multiplier of each point, and `load_mw` gives the load at any."""
     sources_at: dict[int, list[Subject]] = {}
     sources, injections = solver.grid.sources, solver.grid.injections
     for row in np.flatnonzero(solver.state.source_on).tolist():
@@ -30,21 +33,24 @@ def event_table(solver: Solver, tracer: Tracer, curve: dict[str, np.ndarray]) ->
     rows = []
     for event in tracer.events:
         if event.name in _OF_REGULATORS:
-            rows += [(event.point, event.name, *move) for move in moves.of(event)]
+            rows += [(event.point, np.nan, event.name, *move) for move in moves.of(event)]
         else:
-            label = event.point, event.name.removeprefix("switch_")
+            label = event.point, event.multiplier, event.name.removeprefix("switch_")
             rows += [(*label, *subject, np.nan) for subject in _subjects(solver, tracer, event, sources_at)]
-    point, name, table, index, bus, setting = zip(*rows, strict=True) if rows else ((),) * 6
+    point, inside, name, table, index, bus, setting = zip(*rows, strict=True) if rows else ((),) * 7
     at = np.array(point, dtype=np.int64)
+    interpolated = ~np.isnan(inside)
+    loading = np.where(interpolated, inside, loadings[at])
     columns = {
         "point": at,
-        "loading": curve["loading"][at],
-        "load_mw": curve["load_mw"][at],
+        "loading": loading,
+        "load_mw": load_mw(loading),
         "event": np.array(name, dtype=object),
         "element": np.array(table, dtype=object),
         "element_index": pd.array(index, dtype="Int64"),
         "bus": pd.array(bus, dtype="Int64"),
         "setting": np.array(setting, dtype=float),
+        "interpolated": interpolated,
     }
     return pd.DataFrame(columns)
 

@@ -102,6 +102,12 @@ def headroom(system: System, curve: Curve, limits: Limits, k: int, along: float)
     return inward * (value - bound) * _PER_TOLERANCE / max(1.0, min(abs(bound), 1e9))
 
 
+@kernel(allocates=False)
+def fill_headroom(system: System, curve: Curve, limits: Limits, along: float, room: np.ndarray) -> None:
+    for k in range(len(room)):
+        room[k] = headroom(system, curve, limits, k, along)
+
+
 def build_limits(solver: Solver, bounds: Bounds = NO_BOUNDS) -> Limits:
     """Watch the multiplier (rows 0 and 1), the sources, and the optional bounds."""
     system, branches, state = solver.system, solver.grid.branches, solver.state

@@ -71,6 +71,7 @@ def margin(
     schedule = Schedule(solver, direction_of(solver, growth), enforce_p_lims=enforce_p_lims)
     bounds = read_bounds(solver.grid, min_vm_pu, max_vm_pu, max_loading_percent)
     start = find_start(solver, schedule, bounds, _COARSE_STEP_PU, watch=None)
+    start.tracer.share_steps()
     return margin_at(start, trace_to_the_end(start, bounds, stop_at))
 
 
@@ -93,6 +94,7 @@ def trace_to_the_end(start: Start, bounds: Bounds, stop_at: float) -> str:
     if ratings is not None and len(ratings.switches):
         limits = build_limits(start.solver, bounds)
         scout = Tracer(start.solver, tracer.schedule, limits, tracer.multiplier, _COARSE_STEP_PU, None)
+        scout.share_steps()
         scout.run(highest=stop_at)
         met = first_switch_overload(ratings, tracer.schedule, tracer.multiplier, scout.multiplier)
         tracer.refactorize()

@@ -48,7 +48,8 @@ class CPFResult(Result):
         curve: `loading`, `load_mw`, `added_mw` and `min_vm_pu` at each point.
         vm_pu: Points by buses.
         events: What happened, in order. Limits that bind from the start are at point 0. For a regulator,
-            `setting` is where it has moved to.
+            `setting` is where it has moved to. On a large grid many Q limits share a step: their `loading`
+            is then `interpolated`, and `point` is the end of that step.
         weak_buses: Supplied buses, weakest first, by how fast their voltage moves at the critical point.
         sensitivity: MW of margin gained per MW and per Mvar injected at each bus.
     """

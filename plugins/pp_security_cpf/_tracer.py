@@ -23,6 +23,7 @@ from pp_security_cpf._limits import (
 )
 from pp_security_cpf._regulation import regulated_step
 from pp_security_cpf._schedule import Schedule
+from pp_security_cpf._sharing import Sharing
 from pp_security_cpf._stepping import FOLD, STALLED, advance
 
 COLLAPSES = ("nose", "limit_induced")
@@ -39,6 +40,12 @@ class Event(NamedTuple):
     point: int
     name: str
     subject: int  # a node; or as the name says, a unit of the schedule, a branch or a regulator; else -1
+    multiplier: float = np.nan  # if it lies inside the step that ends at the point
+
+
+def _q_event(kind: int) -> str:
+    """The name of the event by which a node becomes of this kind."""
+    return _Q_EVENTS[kind - AT_MIN] if kind > PQ else "q_release"
 
 
 class Tracer:
@@ -83,6 +90,7 @@ class Tracer:
 
         self.rising, self.next_step, self._on_the_spot = 1, np.inf, Counter[int]()
         self._has_turned = False
+        self._sharing: Sharing | None = None
         self.refactorize()
         self.determinant_sign = self.orientation()
         self.points: list[np.ndarray] = []
@@ -91,7 +99,7 @@ class Tracer:
         self.count, self.last_limit = 0, NO_LIMIT
         self.keep_point()
         self.events = [
-            Event(0, _Q_EVENTS[system.kind[i] - AT_MIN], i) for i in np.flatnonzero(system.kind > PQ).tolist()
+            Event(0, _q_event(system.kind[i]), i) for i in np.flatnonzero(system.kind > PQ).tolist()
         ]
         if len(schedule.bends):
             self.events += [Event(0, *unit) for unit in schedule.stopped(multiplier, or_before=True)]
@@ -99,6 +107,14 @@ class Tracer:
     @property
     def multiplier(self) -> float:
         return float(self.curve.point[-1, 0])
+
+    def share_steps(self, reach: float = 1.0) -> None:
+        """From now on, let Q limits that come close together share a step, up to the first turn.
+
+        Tap changers and banks act between steps, so where there are any, each limit keeps its own step.
+        """
+        if self._regulators is None:
+            self._sharing = Sharing(self.system, self.work, self.curve, reach)
 
     def orientation(self) -> int:
         """The determinant's sign, times that of the multiplier's change."""
@@ -150,7 +166,7 @@ class Tracer:
         """Note the sources that a power flow has taken to a Q limit or off it."""
         kind = self.system.kind
         for node in np.flatnonzero((kind != before) & ((kind > PQ) | (before > PQ))).tolist():
-            self.note(_Q_EVENTS[kind[node] - AT_MIN] if kind[node] > PQ else "q_release", node)
+            self.note(_q_event(kind[node]), node)
 
     def end_at_move(self) -> str:
         """The regulators' next move leaves no solution. The grid is near a fold, whose mode stands for it."""
@@ -176,7 +192,15 @@ class Tracer:
         """Take one step. Return a reason if it ends the run, and its length."""
         system, curve, limits = self.system, self.curve, self.limits
         limits.bound[0], limits.bound[1] = max(span[0], self.piece[0]), min(span[1], self.piece[1])
-        met, moved, self.next_step = advance(system, self.work, curve, limits, self.next_step, self.rising)
+        sharing = self._sharing if self.rising > 0 and not self._has_turned else None
+        if shared := sharing and sharing.step(limits, self.next_step):
+            met, moved, switches = shared
+            self.events += [Event(self.count, _q_event(kind), node, at) for at, node, kind in switches]
+            self.next_step = max(self.next_step, 2 * moved)
+        else:
+            met, moved, self.next_step = advance(
+                system, self.work, curve, limits, self.next_step, self.rising
+            )
         self.last_limit = met
         if met == STALLED:
             return "stalled", 0.0
@@ -231,8 +255,8 @@ class Tracer:
         way on that respects the limit has the multiplier going back: the collapse is limit-induced.
         """
         kind = self.system.kind
-        self.note(_Q_EVENTS[side] if kind[node] == PV else "q_release", node)
         self._set_kind(node, AT_MIN + side if kind[node] == PV else PV)
+        self.note(_q_event(kind[node]), node)
         self._on_the_spot[node] += 1
         if self._on_the_spot[node] >= _MOST_SWITCHES_ON_THE_SPOT:
             self.system.releasable[node] = False
