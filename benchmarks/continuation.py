@@ -54,10 +54,11 @@ def large():
             for options in ({"enforce_q_lims": False}, {}, {"flow": "realistic"})
         )
         result = pps.cpf(net)
+        n_events = (result.events.point > 0).sum()
         print(
             f"  {name}: {without:.2f} s without Q limits; {limited / without:.1f} times that with them, and "
             f"{realistic / without:.1f} with flow='realistic' (target 6); multiplier "
-            f"{result.max_loading:.7f}, {(result.events.point > 0).sum():,} events at {len(result.curve)} points"
+            f"{result.max_loading:.7f}, {n_events:,} events at {len(result.curve)} points"
         )
     code = f"import _measure, pp_security as pps; pps.cpf(pps.read_net({str(matpower_file(name))!r}))\n"
     peak = in_fresh_process(f"{code}print(_measure.peak_mb())")

@@ -14,6 +14,8 @@ from pp_security_contingency._selection.screening import Screening
 from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genetic, Selector
 from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
 from pp_security_contingency._severity.margin import MarginIndex
+from pp_security_contingency._severity.margin_check import check_margins
+from pp_security_contingency._severity.outage_margins import OutageMargins
 from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 
@@ -24,6 +26,7 @@ __all__ = [
     "Engine",
     "FlowIndex",
     "MarginIndex",
+    "OutageMargins",
     "Scan",
     "Screening",
     "Selector",
@@ -33,6 +36,7 @@ __all__ = [
     "VoltageIndex",
     "capture_curve",
     "capture_rate",
+    "check_margins",
     "contingencies",
     "plot_capture",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 from pp_security import hookimpl
 from pp_security_cpf._cpf import cpf
 from pp_security_cpf._growth import Growth, GrowthOption, Transfer, direction_of
-from pp_security_cpf._margin import Margin, margin
+from pp_security_cpf._margin import Margin, margin, solver_at_loading
 from pp_security_cpf._qv import QVCurvesResult, qv_curves
 from pp_security_cpf._result import CPFResult
 
@@ -21,6 +21,7 @@ __all__ = [
     "direction_of",
     "margin",
     "qv_curves",
+    "solver_at_loading",
 ]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pp_security import ConvergenceError, Solver
 from pp_security.limits import Limit
 from pp_security.solver.kernels import PQ, PV, REF
-from pp_security_cpf._bounds import Bounds, first_switch_overload, read_bounds, worst_switch
+from pp_security_cpf._bounds import NO_BOUNDS, Bounds, first_switch_overload, read_bounds, worst_switch
 from pp_security_cpf._growth import GrowthOption, direction_of
 from pp_security_cpf._limits import build_limits
 from pp_security_cpf._schedule import Schedule
@@ -73,6 +73,21 @@ def margin(
     start = find_start(solver, schedule, bounds, _COARSE_STEP_PU, watch=None)
     start.tracer.share_steps()
     return margin_at(start, trace_to_the_end(start, bounds, stop_at))
+
+
+def solver_at_loading(
+    solver: Solver, multiplier: float, growth: GrowthOption = "proportional"
+) -> Solver | None:
+    """A solved `Solver` at a load multiplier on the curve of `margin`, or None if that ends before."""
+    solver = solver.for_continuation()
+    schedule = Schedule(solver, direction_of(solver, growth))
+    start = find_start(solver, schedule, NO_BOUNDS, _COARSE_STEP_PU, watch=None)
+    tracer = start.tracer
+    tracer.share_steps()
+    if trace_to_the_end(start, NO_BOUNDS, multiplier) != "target":
+        return None
+    loaded = schedule.solver_at(tracer.multiplier)
+    return loaded.adopt(tracer.curve.point[:-1], tracer.system.kind, tracer.position)
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class _Outlook(NamedTuple):
 
 
 class Sharing:
-    """Takes shared steps up a curve, and remembers what length holds. `reach` is a share of a plain step's."""
+    """Takes shared steps up a curve, each at most `reach` times as long as a plain step may be."""
 
     def __init__(self, system: System, work: Work, curve: Curve, reach: float) -> None:
         self._system, self._work, self._curve, self._reach = system, work, curve, reach

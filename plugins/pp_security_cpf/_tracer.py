@@ -108,6 +108,11 @@ class Tracer:
     def multiplier(self) -> float:
         return float(self.curve.point[-1, 0])
 
+    @property
+    def position(self) -> np.ndarray | None:
+        """Where the regulators stand."""
+        return None if self._regulators is None else self._regulators.position.copy()
+
     def share_steps(self, reach: float = 1.0) -> None:
         """From now on, let Q limits that come close together share a step, up to the first turn.
 
@@ -134,7 +139,7 @@ class Tracer:
         if self._watch == "all":
             self.points.append(self.curve.point.copy())
             self.kinds.append(self.system.kind.copy())
-            self.positions.append(None if self._regulators is None else self._regulators.position.copy())
+            self.positions.append(self.position)
         elif self._watch is not None:
             self.points.append(np.array([self.curve.point[self._watch, 1], self.multiplier]))
         self.count += 1

@@ -14,8 +14,7 @@ import pandas as pd
 
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.errors import counted
-from pp_security.outages import Outage
-from pp_security_contingency import ContingencyResult, MarginIndex, contingencies
+from pp_security_contingency import ContingencyResult, check_margins
 from pp_security_cpf import margin
 from pp_security_report import _charts
 from pp_security_report._context import Context
@@ -24,13 +23,7 @@ from pp_security_report._sections.intact import BEYOND_Q_LIMITS, UNSOLVABLE
 from pp_security_report._sections.outages import NO_OUTAGES, outcomes
 from pp_security_report._words import margin_text, verb
 
-_TRACED, _BARS = 20, 12
-# The margin index brackets each estimate between loads that lie at most a quarter of the intact margin apart.
-_ESTIMATE_ERROR_SHARE = 0.3
-# Once a miss is certain, more tracing only sharpens the count.
-_MOST_TRACED_AFTER_A_MISS = 50
-# Estimating every margin takes at least this many times as long as solving every outage.
-_LEAST_COST = 4
+_BARS = 12
 
 
 def outage_margins(context: Context) -> Part:
@@ -45,24 +38,19 @@ def outage_margins(context: Context) -> Part:
         return Part(status="skipped", reason="It needs the loading margin and the single outages.")
     required = context.criteria.outage_margin_percent
     intact = math.nan if curve.stop_reason == "no_collapse" else curve.margin_percent
-    hurried = not singles.exhaustive or _LEAST_COST * singles.seconds > (context.seconds_left or math.inf)
-    if hurried or math.isnan(intact):
-        # With no time to estimate all, or no nose to estimate from, trace the most severe first.
-        ranked = singles.cases.sort_values("severity", ascending=False, kind="stable")
-        result = replace(
-            singles, cases=ranked.assign(max_loading=np.nan, margin_percent=np.nan, traced=False)
-        )
-    else:
-        options = context.contingency_options()
-        result = contingencies(context.grid, index=MarginIndex(context.criteria.growth, _TRACED), **options)
-    result, n_untraced = _trace_remedied(context, result)
-    result, n_doubtful = _trace_doubtful(context, result, required + _ESTIMATE_ERROR_SHARE * intact)
-    n_doubtful += n_untraced
+    options = {
+        "growth": context.criteria.growth,
+        "n_jobs": context.n_jobs,
+        "max_seconds": context.seconds_left,
+    }
+    result = check_margins(context.intact, singles, required, **options)
+    is_late = result.stop_reason == "max_seconds"
+    result, n_doubtful = _trace_remedied(context, result)
 
-    cases = result.cases.assign(margin_percent=margins_of(result))
-    cases = cases[cases["traced"] | cases["margin_percent"].notna()].sort_values(
+    cases = result.cases.assign(margin_percent=margins_of(result)).sort_values(
         "margin_percent", kind="stable"
     )
+    n_doubtful += is_late * int((cases["least_margin_percent"].isna() & cases["converged"]).sum())
     exhaustive = len(cases) == result.n_possible
     short = cases["margin_percent"] < required
     # Where all loads grow, an outage without a curve has left nothing to collapse.
@@ -80,12 +68,14 @@ def outage_margins(context: Context) -> Part:
         outcome=outcomes(cases),
         margin_percent=cases["margin_percent"],
         method=np.where(cases["traced"], "traced", "estimated").astype(object),
+        at_least_percent=cases["least_margin_percent"].where(cases["margin_percent"].notna()),
         min_vm_pu=cases["min_vm_pu"],
         breach=short,
     )
     note = (
         "A negative margin is the share of the load that must go before there is a solution; -∞ means that "
-        "no lower load has one. A blank means that no load is left to grow."
+        "no lower load has one. A blank means that no load is left to grow. An outage whose margin is "
+        "only estimated was shown to keep at least the figure beside it, if there is one."
     )
     bars = cases[np.isfinite(cases["margin_percent"])].head(_BARS)
     labels = list(map(context.names.outage, bars["outage"]))
@@ -114,33 +104,6 @@ def margins_of(result: ContingencyResult) -> pd.Series:
     return percent.mask(np.isneginf(percent) & result.cases["converged"])
 
 
-def _trace_doubtful(
-    context: Context, result: ContingencyResult, safe: float
-) -> tuple[ContingencyResult, int]:
-    """No verdict rests on an estimate below `safe`. Returns how many of those the time did not allow."""
-    cases, required = result.cases.copy(), context.criteria.outage_margin_percent
-    ranked = cases.sort_values("margin_percent", kind="stable")
-    unsafe = ~ranked["traced"] & ~(ranked["margin_percent"] >= safe)
-    # Those that the chart will show are worth tracing too.
-    doubtful = ranked[unsafe | (~ranked["traced"] & (np.arange(len(ranked)) < _BARS))]
-    estimated = result.index == "margin"
-    missed = bool((cases["traced"] & (margins_of(result) < required)).any())
-    per_step, left = context.result("margin").percent_per_step, 0
-    for done, (case, outage) in enumerate(doubtful["outage"].items()):
-        if result.partial or (estimated and missed and done >= _MOST_TRACED_AFTER_A_MISS):
-            break
-        if time.monotonic() > context.deadline:
-            left = max(int(unsafe.sum()) - done, 0) * estimated
-            break
-        loading = _max_loading(context, outage)
-        percent = per_step * (loading - 1)
-        if estimated:
-            cases.loc[case, "severity"] += cases.at[case, "margin_percent"] - percent
-        cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [loading, percent, True]
-        missed |= -math.inf < percent < required
-    return replace(result, cases=cases), left
-
-
 def _trace_remedied(context: Context, result: ContingencyResult) -> tuple[ContingencyResult, int]:
     """An outage that passes by its remedy needs the margin with that remedy, and with the load that it
     resupplies.
@@ -159,21 +122,11 @@ def _trace_remedied(context: Context, result: ContingencyResult) -> tuple[Contin
             loading = margin(Solver(net, flow=context.flow), context.criteria.growth).max_loading
         except (ConvergenceError, OptionError):
             loading = -math.inf
-        cases.loc[case, ["max_loading", "margin_percent", "traced"]] = [
-            loading,
-            per_step * (loading - 1),
-            True,
-        ]
+        cases.loc[case, ["max_loading", "traced"]] = [loading, True]
+        cases.loc[case, ["margin_percent", "least_margin_percent"]] = per_step * (loading - 1)
         # So that a curve that could not be traced is not put down to load that is no longer lost.
         cases.loc[case, ["converged", "lost_load_mw", "live_islands"]] = [True, 0.0, 0]
     return replace(result, cases=cases), 0
-
-
-def _max_loading(context: Context, outage: Outage) -> float:
-    try:
-        return margin(context.intact.after(outage), context.criteria.growth).max_loading
-    except (ConvergenceError, OptionError):
-        return -math.inf
 
 
 def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: bool) -> Iterator[Finding]:
@@ -201,4 +154,5 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: 
     text += f"{verb(number, 'leave')} less than the {required:g} % margin required; "
     text += f"at worst, losing {label} leaves {size}."
     text += f" Of these, {estimated:,} {verb(estimated, 'be')} estimated." * bool(estimated)
-    yield Finding("breach" if estimated < number else "info", text)
+    is_certain = estimated < number or not cases["converged"][short].all()
+    yield Finding("breach" if is_certain else "info", text)
