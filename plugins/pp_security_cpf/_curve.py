@@ -102,15 +102,6 @@ def unstable_modes(system: System, work: Work) -> int:
     return count
 
 
-def inertia(system: System, work: Work) -> int:
-    """`unstable_modes`, with the pivots that have two negative modes, as at a series capacitor.
-
-    Pivots there flip in pairs as sources switch, which changes that count and not this one.
-    """
-    a, b, c, d = work.lu[system.pattern.lu_diagonal].T
-    return int(np.where(a * d < b * c, 1, 2 * (a + d < 0)).sum())
-
-
 @kernel(allocates=False)
 def on_same_curve(system: System, work: Work, curve: Curve, length: float, modes: int) -> bool:
     """Whether the point, with its new tangent, can lie on the curve through the start, which had `modes`.

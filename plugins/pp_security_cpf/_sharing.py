@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_security.solver.kernels import AT_MIN, LOWEST_VM_PU, PQ, PV, System, Work, substitute
+from pp_security.solver.kernels import AT_MIN, LOWEST_VM_PU, PQ, PV, System, Work, inertia, substitute
 from pp_security_cpf._corrector import NO_LIMIT, PROBE, correct
-from pp_security_cpf._curve import Curve, dot, evaluate, inertia, update_tangent
+from pp_security_cpf._curve import Curve, dot, evaluate, update_tangent
 from pp_security_cpf._limits import CROSSED, REACTIVE, Limits, fill_headroom
 
 # A shared step costs about as much as this many plain ones.

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pp_security.errors import ConvergenceError, OptionError
 from pp_security.solver._lu import factorize, substitute, substitute_transposed
-from pp_security.solver._system import Pattern
+from pp_security.solver._system import Pattern, System, Work
 
 _LARGEST_DENSE = 5000
 
@@ -91,3 +91,12 @@ class Factors:
             for case in cases:
                 (substitute_transposed if transposed else substitute)(self._pattern, self._lu, case)
         return cases[:, : change.shape[-2]].reshape(change.shape)
+
+
+def inertia(system: System, work: Work) -> int:
+    """The negative modes of a factorised Jacobian. It is nearly symmetric, so its pivots count them.
+
+    Both modes of a pivot count, since at a series capacitor they change places as sources switch.
+    """
+    a, b, c, d = work.lu[system.pattern.lu_diagonal].T
+    return int(np.where(a * d < b * c, 1, 2 * (a + d < 0)).sum())

@@ -2,6 +2,7 @@
 
 from pp_security.solver._balance import BEYOND, DOWN, UP, unbalanced
 from pp_security.solver._equations import jacobian, mismatch, q_limit, q_weight, regulation_error
+from pp_security.solver._linear import inertia
 from pp_security.solver._lu import factorize, substitute, substitute_transposed
 from pp_security.solver._newton import (
     LOWEST_VM_PU,
@@ -40,6 +41,7 @@ __all__ = [
     "System",
     "Work",
     "factorize",
+    "inertia",
     "jacobian",
     "mismatch",
     "newton",

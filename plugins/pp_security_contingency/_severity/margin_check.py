@@ -18,9 +18,10 @@ from pp_security_contingency._severity.loaded import CLEARED, SOLVED, UNSOLVED, 
 from pp_security_contingency._severity.outage_margins import OutageMargins
 from pp_security_cpf import GrowthOption
 
-_LOWEST = 12
-# Closer to the intact grid's collapse, power flows are slow and say little.
-_HIGHEST_SHARE = 0.9
+# To solve fewer cases than this at another load saves nothing.
+_FEW = 12
+# Closer to the intact grid's collapse, power flows are slow. They go there only if no outage ends before.
+_HIGHEST_SHARE, _VERY_HIGHEST_SHARE = 0.9, 0.999
 # Once a miss is certain, more tracing only sharpens the count.
 _MOST_TRACED_AFTER_A_MISS = 50
 
@@ -31,6 +32,7 @@ def check_margins(
     required_percent: float,
     *,
     growth: GrowthOption = "proportional",
+    lowest: int = 5,
     n_jobs: int | None = None,
     max_seconds: float | None = None,
 ) -> ContingencyResult:
@@ -44,6 +46,7 @@ def check_margins(
         outages: The run.
         required_percent: The margin that each case should keep.
         growth: How the load grows, as in `pps.cpf`.
+        lowest: How many of the lowest margins to find exactly.
         n_jobs: Threads, as in `pps.contingencies`.
         max_seconds: Stop after about this long.
     """
@@ -51,7 +54,7 @@ def check_margins(
     margins, cases = OutageMargins.of(intact, table["outage"].tolist(), growth)
     per_step = margins.intact.percent_per_step
     required, deadline = 1 + required_percent / per_step, began + (max_seconds or math.inf)
-    check = _Check(margins, cases, table["converged"].to_numpy(), required, n_jobs, deadline)
+    check = _Check(margins, cases, table["converged"].to_numpy(), required, lowest, n_jobs, deadline)
     check.run(table["min_vm_pu"].to_numpy())
 
     ranked = table.assign(severity=per_step * (margins.intact.max_loading - check.loading))
@@ -84,11 +87,12 @@ class _Check:
         cases: np.ndarray,
         solves_now: np.ndarray,
         required: float,
+        n_lowest: int,
         n_jobs: int | None,
         deadline: float,
     ) -> None:
         self._margins, self._cases, self._solves_now, self._required = margins, cases, solves_now, required
-        self._n_jobs, self._deadline = n_jobs, deadline
+        self._n_lowest, self._n_jobs, self._deadline = n_lowest, n_jobs, deadline
         guess = np.maximum(margins.intact.max_loading + margins.first_order(cases), 1.0)
         self.loading = np.where(solves_now, guess, np.nextafter(1.0, 0.0))
         self.is_exact, self.least = np.zeros(len(cases), dtype=bool), np.full(len(cases), np.nan)
@@ -101,13 +105,14 @@ class _Check:
         # The first-order change sees only the intact grid's weakest area. Low voltages point to others.
         by_rank = np.column_stack([self._lowest_first(solved), solved[np.argsort(min_vm_pu[solved])]])
         likely = np.array([*dict.fromkeys(by_rank.ravel().tolist())], dtype=np.int64)
-        self._trace(likely[: max(_LOWEST - len(unsolved), 0)])
+        self._trace(likely[: max(self._n_lowest - len(unsolved), 0)])
         level, grades = self._screen()
         self._confirm(np.flatnonzero(grades == SOLVED), level)
         self._trace_doubtful(level, grades)
         self._trace(unsolved[:_MOST_TRACED_AFTER_A_MISS])
+        self._seek_least(level)
         for _ in range(2):
-            self._trace(self._lowest_first(np.arange(len(self._cases)))[:_LOWEST])
+            self._trace(self._lowest_first(np.arange(len(self._cases)))[: self._n_lowest])
 
     def _lowest_first(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.argsort(self.loading[rows], kind="stable")]
@@ -125,7 +130,7 @@ class _Check:
     def _level(self) -> float:
         """The load that a case must reach to keep the margin, and to be none of the lowest."""
         known = np.sort(self.loading[(self.is_exact & np.isfinite(self.loading)) | ~self._solves_now])
-        lowest = min(known[:_LOWEST].max(initial=1.0), self._margins.at_share(_HIGHEST_SHARE))
+        lowest = min(known[: self._n_lowest].max(initial=1.0), self._margins.at_share(_HIGHEST_SHARE))
         return max(lowest, self._enough)
 
     def _screen(self) -> tuple[float, np.ndarray]:
@@ -138,15 +143,15 @@ class _Check:
             self.loading[solved] = np.maximum(self.loading[solved], level)
             self.least[rows[(grades[rows] == CLEARED) & ~self._is_suspect[rows]]] = level
             rows = self._lowest_first(rows[grades[rows] == UNSOLVED])
-            if len(rows) <= 2 * _LOWEST:
+            if len(rows) <= 2 * _FEW:
                 break
-            self._trace(rows[:_LOWEST], level)
-            rows = rows[_LOWEST:]
+            self._trace(rows[: self._n_lowest], level)
+            rows = rows[self._n_lowest :]
         return self._level(), grades
 
     def _confirm(self, rows: np.ndarray, level: float) -> None:
         """A solution that is far from the intact grid's at the level may be near it at the required load."""
-        if level > self._enough and len(rows := rows[~self._is_suspect[rows]]) > _LOWEST:
+        if level > self._enough and len(rows := rows[~self._is_suspect[rows]]) > _FEW:
             grades = self._margins.grades(self._cases[rows], self._enough, self._n_jobs, self._deadline)
             self.least[rows[grades == CLEARED]] = self._enough
 
@@ -163,9 +168,18 @@ class _Check:
 
     def _trace_until_missed(self, rows: np.ndarray, stop_at: float) -> None:
         while len(rows) and not self._is_missed and not self.is_late:
-            self._trace(rows[: 2 * _LOWEST], min(stop_at, self._level()))
-            rows = rows[2 * _LOWEST :]
+            self._trace(rows[: 2 * _FEW], min(stop_at, self._level()))
+            rows = rows[2 * _FEW :]
         self._trace(rows[:_MOST_TRACED_AFTER_A_MISS], min(stop_at, self._level()))
+
+    def _seek_least(self, level: float) -> None:
+        """Where all outages are mild, the least margin may lie above the level."""
+        least = self.loading[self.is_exact & np.isfinite(self.loading)].min(initial=np.inf)
+        higher = min(least, self._margins.at_share(_VERY_HIGHEST_SHARE))
+        if higher > level and self._solves_now.all():
+            rows = np.flatnonzero(~self.is_exact)
+            grades = self._margins.grades(self._cases[rows], higher, self._n_jobs, self._deadline)
+            self._trace(self._lowest_first(rows[grades < SOLVED])[:_MOST_TRACED_AFTER_A_MISS], higher)
 
     def _trace(self, rows: np.ndarray, stop_at: float = math.inf) -> None:
         rows, n_done = rows[~self.is_exact[rows]], 0

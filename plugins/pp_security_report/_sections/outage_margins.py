@@ -24,6 +24,8 @@ from pp_security_report._sections.outages import NO_OUTAGES, outcomes
 from pp_security_report._words import margin_text, verb
 
 _BARS = 12
+# On a grid of this many buses a curve is dear, and fewer of the lowest margins are sought.
+_MANY_BUSES, _FEWER_BARS = 1000, 5
 
 
 def outage_margins(context: Context) -> Part:
@@ -43,7 +45,8 @@ def outage_margins(context: Context) -> Part:
         "n_jobs": context.n_jobs,
         "max_seconds": context.seconds_left,
     }
-    result = check_margins(context.intact, singles, required, **options)
+    n_bars = _BARS if len(context.grid.buses) < _MANY_BUSES else _FEWER_BARS
+    result = check_margins(context.intact, singles, required, lowest=n_bars, **options)
     is_late = result.stop_reason == "max_seconds"
     result, n_doubtful = _trace_remedied(context, result)
 
@@ -77,7 +80,7 @@ def outage_margins(context: Context) -> Part:
         "no lower load has one. A blank means that no load is left to grow. An outage whose margin is "
         "only estimated was shown to keep at least the figure beside it, if there is one."
     )
-    bars = cases[np.isfinite(cases["margin_percent"])].head(_BARS)
+    bars = cases[np.isfinite(cases["margin_percent"])].head(n_bars)
     labels = list(map(context.names.outage, bars["outage"]))
     draw = partial(_charts.outage_margins, labels, bars["margin_percent"].to_numpy(), intact, required)
     least = cases["margin_percent"].min()
