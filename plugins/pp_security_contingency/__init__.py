@@ -15,6 +15,8 @@ from pp_security_contingency._selection.screening import Screening
 from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genetic, Selector
 from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
 from pp_security_contingency._severity.margin import MarginIndex
+from pp_security_contingency._severity.margin_check import check_margins
+from pp_security_contingency._severity.outage_margins import OutageMargins
 from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 
@@ -25,6 +27,7 @@ __all__ = [
     "Engine",
     "FlowIndex",
     "MarginIndex",
+    "OutageMargins",
     "Scan",
     "Screening",
     "Selector",
@@ -34,6 +37,7 @@ __all__ = [
     "VoltageIndex",
     "capture_curve",
     "capture_rate",
+    "check_margins",
     "compiling_outage_kernels",
     "contingencies",
     "plot_capture",

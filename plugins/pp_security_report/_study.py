@@ -32,8 +32,8 @@ from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
-from pp_security_controls import resolve_kinds
 from pp_security_contingency import compiling_outage_kernels
+from pp_security_controls import resolve_kinds
 from pp_security_cpf import GrowthOption, margin
 from pp_security_report._context import Context, Criteria
 from pp_security_report._names import Names, printable
@@ -155,10 +155,14 @@ def assess(
             )
             context = _first_context(grid, criteria, seed, n_jobs)
         # The base case words the controllers' warning itself.
-        context._kept["warnings"] = [message for message in messages if not message.startswith("net.controller")]
+        context._kept["warnings"] = [
+            message for message in messages if not message.startswith("net.controller")
+        ]
         context._kept["has_undone_outages"] = any(": not studied, " in note for note in notes)
         with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
-            chapters, interrupted = _run_all(sections, unwanted, context, began + (max_seconds or math.inf), bar)
+            chapters, interrupted = _run_all(
+                sections, unwanted, context, began + (max_seconds or math.inf), bar
+            )
     name = printable(title or grid.net.get("name") or "", 80)
     return conclude(chapters, context, name, max_seconds, time.monotonic() - began, interrupted)
 

@@ -32,7 +32,9 @@ class _LibraryToLink(JITCodeLibrary):
 class _CompilerToLink(Compiler):
     def define_pipelines(self) -> Any:
         if self.state.library is None:
-            self.state.library = _LibraryToLink(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+            self.state.library = _LibraryToLink(
+                self.state.targetctx.codegen(), self.state.func_id.func_qualname
+            )
         return super().define_pipelines()
 
 
