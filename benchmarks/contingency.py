@@ -10,32 +10,26 @@ import numpy as np
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import best_seconds, in_fresh_process, run_parts
+from _measure import best_seconds, cpu_seconds, in_fresh_process, run_parts
 
 warnings.simplefilter("ignore")
 TOLERANCE_PU = 1e-8
 
 
 def lightsim(model, start, numbers):
-    """Solve the outages of some branches with Newton's method and KLU, and work out their flows."""
-    from lightsim2grid.algorithm import AlgorithmType
+    """Solve the outages of some branches in its fastest mode, and work out their flows."""
+    from lightsim2grid.algorithm import AlgorithmType, RefactorPolicyType
     from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
 
     analysis = ContingencyAnalysisCPP(model)
-    analysis.change_algorithm(AlgorithmType.NR_KLU)
+    analysis.change_algorithm(AlgorithmType.NRSing_KLU)
+    config = analysis.get_algo_config()
+    config.int_params = [config.int_params[0], int(RefactorPolicyType.Chord), *config.int_params[2:]]
+    analysis.set_algo_config(config)
     analysis.add_multiple_n1(numbers)
-    analysis.compute(start.copy(), 10, TOLERANCE_PU)
+    analysis.compute(start.copy(), 30, TOLERANCE_PU)
     analysis.compute_flows()
     return analysis
-
-
-def cpu_seconds(call, repeats):
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        call()
-        times.append(time.process_time() - began)
-    return min(times)
 
 
 def peer():
@@ -71,7 +65,7 @@ def _beside_lightsim(name, repeats, stride=1):
     difference = np.abs(vm_pu[vm_pu > 0] - [lowest[outage] for outage in outages]).max()
     print(
         f"  {name}: {len(both):,} cases that both solve, {len(both) / ours:,.0f} a second against "
-        f"{len(both) / theirs:,.0f}: {theirs / ours:.1f} times (target 4, then 10); lowest voltages agree to "
+        f"{len(both) / theirs:,.0f}: {theirs / ours:.1f} times (target 8); lowest voltages agree to "
         f"{difference:.0e} pu. All {len(branches):,} from the net, failures retried: {everything:.2f} s"
     )
 

@@ -1,5 +1,6 @@
-"""The time and the page size of `pps.assess`. Parts: targets, budget, command."""
+"""The time and the page size of `pps.assess`. Parts: targets, large, first_run."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -8,7 +9,7 @@ import time
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import best_seconds, peak_mb, run_parts, runpp_seconds
+from _measure import best_seconds, matpower_case, peak_mb, run_parts, runpp_seconds
 
 
 def _measure(name, net, goal, repeats=0, **options):
@@ -42,23 +43,31 @@ def targets():
     _measure("case1354pegase", pn.case1354pegase(), "target 120 s")
 
 
-def budget():
-    pps.assess(pn.case118(), progress=False).to_html()
-    _measure("case9241pegase", pn.case9241pegase(), "budget 30 s", max_seconds=30)
+def large():
+    """On every core."""
+    pps.assess(pps.cases.load("brazil107"), progress=False).to_html()
+    _measure("case_ACTIVSg2000", matpower_case("case_ACTIVSg2000"), "target 400 runpp", n_jobs=-1)
+    _measure("case_ACTIVSg10k", matpower_case("case_ACTIVSg10k"), "the verdict's parts in 90 s", n_jobs=-1)
     print(f"peak memory {peak_mb():.0f} MB")
 
 
-def command():
-    """With Python's start and the imports."""
+def first_run():
+    """The command with an empty cache and with a full one, Python's start and the imports included."""
     with tempfile.TemporaryDirectory() as folder:
 
-        def run():
-            words = [sys.executable, "-m", "pp_security", "assess", "case118"]
-            done = subprocess.run(words, cwd=folder, capture_output=True, text=True)
-            assert "Wrote" in done.stdout, done.stderr
+        def seconds(*words):
+            start, environment = time.perf_counter(), {**os.environ, "NUMBA_CACHE_DIR": folder}
+            done = subprocess.run([sys.executable, *words], cwd=folder, env=environment, capture_output=True)
+            assert done.returncode in (0, 1), done.stderr
+            return time.perf_counter() - start
 
-        print(f"pp-security assess case118: {best_seconds(run, 1):.1f} s")
+        unit = min(seconds("-c", "import pandapower") for _ in range(3))
+        first, second = (seconds("-m", "pp_security", "assess", "case118") for _ in range(2))
+        print(
+            f"pp-security assess case118: {first:.0f} s, which is {first / unit:.0f} imports of pandapower at "
+            f"{unit:.1f} s (target 12); the next run {second:.1f} s"
+        )
 
 
 if __name__ == "__main__":
-    run_parts(targets, budget, command)
+    run_parts(targets, large, first_run)

@@ -274,7 +274,7 @@ def _run_all(
 
 
 def _in_running_order(sections: Sequence[Section]) -> Iterator[Section]:
-    """The parts that only advise wait for those of the verdict, but not for a plugin's, which may read them."""
+    """Parts that only advise wait for those of the verdict, but not for a plugin's, which may read them."""
     waiting: list[Section] = []
     for section in sections:
         if section not in BUILT_IN:

@@ -48,8 +48,8 @@ def _longest_share(system: System, x: np.ndarray, work: Work, step: np.ndarray, 
     """The share of a step after which the same factors ask for a shorter one, or zero if there is none."""
     length = np.linalg.norm(step)
     while share >= _SHORTEST_STEP:
-        if np.isfinite(mismatch(system, x - share * step, work)):
-            if np.linalg.norm(_newton_step(system, work)) <= max((1 - share / 4) * length, _SMALL_STEP):
-                return share
+        mismatch(system, x - share * step, work)
+        if np.linalg.norm(_newton_step(system, work)) <= max((1 - share / 4) * length, _SMALL_STEP):
+            return share
         share /= 2
     return 0.0
