@@ -75,6 +75,8 @@ class OutageReader:
 
     def outage(self, value: Any) -> Outage:
         parts: list[Any]
+        if _is_one_plain_element(value):
+            return value
         if isinstance(value, str):
             parts = [] if value.strip().lower() == _INTACT else value.split("+")
             if len(parts) > 1 and not all(map(_by_index, parts)) and self.named(value):
@@ -133,6 +135,13 @@ class OutageReader:
         if match := _ELEMENT.fullmatch(_key(text)):
             _known_kind(match[1])
         raise OptionError(f"{text!r} does not name an element for an outage. {_FORMS}")
+
+
+def _is_one_plain_element(value: Any) -> bool:
+    """The form of nearly all of a long list, which needs no reading."""
+    if type(value) is not tuple or len(value) != 1 or type(pair := value[0]) is not tuple or len(pair) != 2:
+        return False
+    return type(pair[0]) is str and type(pair[1]) is int and pair[0] in ELEMENT_KINDS
 
 
 def _key(name: Any) -> str:

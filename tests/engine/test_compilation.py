@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 CALLEE = """
 from pp_security.solver import kernel
 
@@ -67,3 +69,39 @@ def test_a_kernel_follows_a_helper_module_and_outlives_a_damaged_cache(tmp_path)
     for path in (tmp_path / "cache").rglob("*.nbi"):
         path.write_bytes(b"")
     assert [run(30), run(30)] == [(30.5, True), (30.5, False)]
+
+
+AHEAD = """
+import time
+from pp_security.parallel import clock
+from pp_security.solver import compiling_ahead, kernel
+
+@kernel
+def inner(x):
+    print("inner", x)
+    return 2 * x
+
+@kernel
+def outer(x):
+    return inner(x) + inner(20)
+
+def compile_it():
+    {}
+
+def main():
+    with compiling_ahead(outer, compile_it):
+        began, on_the_wall = clock(), time.monotonic()
+        print(outer(1), (clock() - began) / (time.monotonic() - on_the_wall) < 0.5)
+"""
+
+
+@pytest.mark.parametrize(("helper", "compiles_here"), [("outer(0)", False), ("raise SystemExit(1)", True)])
+def test_a_second_process_compiles_ahead_outside_the_time_budget(tmp_path, helper, compiles_here):
+    (tmp_path / "ahead.py").write_text(AHEAD.format(helper))
+    path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": path}
+    done = subprocess.run(
+        [sys.executable, "-c", "import ahead; ahead.main()"], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.splitlines() == ["inner 1", "inner 20", "42 True"], done.stderr
+    assert ("compiling numerical code" in done.stderr) == compiles_here

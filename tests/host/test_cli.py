@@ -191,3 +191,17 @@ def test_a_closed_pipe_is_quiet_and_the_file_is_written(start):
     process.stdout.close()
     print(file=process.stdin, flush=True)
     assert (process.wait(30), process.stderr.read(), file.exists()) == (141, "wrote result.json\n", True)
+
+
+def test_the_command_line_takes_every_core_unless_told(add_study, cli):
+    seen = []
+
+    def cores(net, *, n_jobs: int | None = None):
+        """Count."""
+        seen.append(n_jobs)
+        return pps.power_flow(net)
+
+    add_study(cores)
+    cli("cores", "case9")
+    cli("cores", "case9", "--n-jobs", "1")
+    assert seen == [-1, 1]

@@ -9,7 +9,7 @@ import pytest
 
 import pp_security as pps
 from pp_security.errors import warn
-from pp_security_report import Chart, Finding, Part, Section, Table
+from pp_security_report import Chart, Finding, Part, Section, Table, _study
 from report.grids import corridor, texts
 
 
@@ -117,6 +117,17 @@ def test_a_section_is_offered_its_share_of_the_time(add_sections):
     pps.assess(corridor(), max_seconds=None)
     assert 1000 - (seen[0][1] - began) <= seen[0][0] <= 1000
     assert seen[1][0] is None
+
+
+def test_the_verdict_gets_the_budget_before_the_advice(monkeypatch, add_sections):
+    ran, run = [], _study._run
+    monkeypatch.setattr(_study, "_run", lambda section, own: ran.append(section.name) or run(section, own))
+    result = pps.assess(corridor())
+    assert ran == ["base_case", "margin", "n1", "n1_margin", "faults", "areas", "remedies", "n2", "plan"]
+    assert result.sections.index[2] == "areas"
+
+    add_sections(Section("own", "Own", lambda context: Part(result=context.result("areas")), position=35))
+    assert pps.assess(corridor()).parts["own"] is not None
 
 
 def test_ctrl_c_keeps_what_was_found(add_sections):

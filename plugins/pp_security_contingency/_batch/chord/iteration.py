@@ -135,7 +135,9 @@ def _advance(
 
 
 @kernel(allocates=False)
-def _mismatch(base: Base, pack: Pack, batch: Batch, number: int, z: np.ndarray, active: int) -> None:
+def _mismatch(
+    base: Base, pack: Pack, batch: Batch, number: int, z: np.ndarray, active: int, is_at_base: bool
+) -> None:
     """Fill `pack.worst`, `pack.residual` for the changed nodes, and `z` with L⁻¹ of all other residuals."""
     v, controls = batch.v[number], base.system.controls
     for island in range(len(base.imbalance)):
@@ -146,7 +148,12 @@ def _mismatch(base: Base, pack: Pack, batch: Batch, number: int, z: np.ndarray, 
         pack.worst[case] = _changed_mismatch(base, pack, case, v) if active >> case & 1 else 0.0
     at_limit = batch.at_limit[number]
     worst = holder_mismatch(base.system, base.holders, pack.outputs, at_limit, pack.masks, v, pack.terms)
-    worst = larger(_forward(base, pack.masks, pack.terms, v, z), worst)
+    if is_at_base and not len(base.holders.node) and not len(base.imbalance):
+        # Only the changed nodes are out of balance.
+        for i in range(len(z)):
+            store_pair(z, i, 0.0, 0.0)
+    else:
+        worst = larger(_forward(base, pack.masks, pack.terms, v, z), worst)
     store(pack.worst, 0, simd.sqrt(larger(worst, load(pack.worst, 0))))
 
 
@@ -194,7 +201,7 @@ def iterate(base: Base, pack: Pack, batch: Batch, number: int, active: int, step
         store_pair(last_z, i, 0.0, 0.0)
         store_pair(pack.last_step, i, 0.0, 0.0)
     for iteration in range(steps):
-        _mismatch(base, pack, batch, number, z, active)
+        _mismatch(base, pack, batch, number, z, active, iteration == 0)
         switching = _wishes(base, pack, at_limit) & active
         # Before the first step, only a solution tells anything of the limits.
         switching &= ~above(load(pack.worst, 0), 1.0) if iteration == 0 else simd.ALL
