@@ -1,6 +1,5 @@
 """The hook, and parts that fail, run out of time or are interrupted."""
 
-import math
 import sys
 import time
 
@@ -97,15 +96,15 @@ def test_a_scan_that_runs_out_of_time_says_how_far_it_got(monkeypatch):
     assert not texts(result, "ok", "n1") + texts(result, "ok", "n1_margin")
 
 
-def test_in_a_hurry_margins_are_traced_without_estimates(monkeypatch):
-    net = pps.cases.load("ieee14")
-    options = {"skip": ["n2", "plan"], "elements": ["line", "trafo"]}
-    usual = pps.assess(net, **options).tables()["n1_margin_cases"]
-    monkeypatch.setattr(sys.modules["pp_security_report._sections.outage_margins"], "_LEAST_COST", math.inf)
-    hurried = pps.assess(net, **options)
-    assert hurried.complete
-    assert hurried.parts["n1_margin"].index == "violations"
-    pd.testing.assert_frame_equal(hurried.tables()["n1_margin_cases"], usual, atol=1e-4)
+def test_margins_that_the_time_leaves_in_doubt_pass_no_check(monkeypatch):
+    section = sys.modules["pp_security_report._sections.outage_margins"]
+    check = section.check_margins
+    monkeypatch.setattr(
+        section, "check_margins", lambda *given, **rest: check(*given, **rest | {"max_seconds": 1e-9})
+    )
+    result = pps.assess(corridor())
+    assert result.verdict == "error"
+    assert result.sections.reason["n1_margin"] == "Time ran out with 2 doubtful margins only estimated."
 
 
 def test_a_section_is_offered_its_share_of_the_time(add_sections):

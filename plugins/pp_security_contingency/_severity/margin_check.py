@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +23,11 @@ from pp_security_cpf import GrowthOption
 _FEW = 12
 # Closer to the intact grid's collapse, power flows are slow. They go there only if no outage ends before.
 _HIGHEST_SHARE, _VERY_HIGHEST_SHARE = 0.9, 0.999
-# Once a miss is certain, more tracing only sharpens the count.
-_MOST_TRACED_AFTER_A_MISS = 50
+# Once a miss is certain, more tracing only sharpens the count. A large grid gets one curve for so many cases.
+_MOST_TRACED_AFTER_A_MISS, _CASES_PER_TRACE = 50, 50
+# A case without a solution misses the margin anyway, and its curve is the dearest. This is their share of
+# the time that is left.
+_SHARE_FOR_UNSOLVED = 0.1
 
 
 def check_margins(
@@ -33,6 +37,7 @@ def check_margins(
     *,
     growth: GrowthOption = "proportional",
     lowest: int = 5,
+    known: Mapping[int, float] | None = None,
     n_jobs: int | None = None,
     max_seconds: float | None = None,
 ) -> ContingencyResult:
@@ -47,6 +52,7 @@ def check_margins(
         required_percent: The margin that each case should keep.
         growth: How the load grows, as in `pps.cpf`.
         lowest: How many of the lowest margins to find exactly.
+        known: The greatest load multiplier of cases that were traced otherwise, by their labels.
         n_jobs: Threads, as in `pps.contingencies`.
         max_seconds: Stop after about this long.
     """
@@ -55,6 +61,8 @@ def check_margins(
     per_step = margins.intact.percent_per_step
     required, deadline = 1 + required_percent / per_step, began + (max_seconds or math.inf)
     check = _Check(margins, cases, table["converged"].to_numpy(), required, lowest, n_jobs, deadline)
+    for label, multiplier in (known or {}).items():
+        check.note(table.index.get_loc(label), multiplier)
     check.run(table["min_vm_pu"].to_numpy())
 
     ranked = table.assign(severity=per_step * (margins.intact.max_loading - check.loading))
@@ -109,10 +117,20 @@ class _Check:
         level, grades = self._screen()
         self._confirm(np.flatnonzero(grades == SOLVED), level)
         self._trace_doubtful(level, grades)
-        self._trace(unsolved[:_MOST_TRACED_AFTER_A_MISS])
+        now = time.monotonic()
+        soon = now + _SHARE_FOR_UNSOLVED * (self._deadline - now)
+        self._trace(unsolved[:_MOST_TRACED_AFTER_A_MISS], deadline=soon)
+        if not self._is_missed:
+            # A curve has found the solution that a power flow did not.
+            self._trace_doubtful(level, grades)
+        self.is_late = len(self._open) > 0 and time.monotonic() > self._deadline
         self._seek_least(level)
         for _ in range(2):
-            self._trace(self._lowest_first(np.arange(len(self._cases)))[: self._n_lowest])
+            rows = self._lowest_first(np.arange(len(self._cases)))[: self._n_lowest]
+            self._trace(rows[self._solves_now[rows]])
+
+    def note(self, row: int, multiplier: float) -> None:
+        self.least[row], self.loading[row], self.is_exact[row] = multiplier, multiplier, True
 
     def _lowest_first(self, rows: np.ndarray) -> np.ndarray:
         return rows[np.argsort(self.loading[rows], kind="stable")]
@@ -124,8 +142,8 @@ class _Check:
     @property
     def _is_missed(self) -> bool:
         # A case that solves and has no curve has lost all that could grow.
-        is_short = self.is_exact & (self.loading < self._required) & np.isfinite(self.loading)
-        return bool(is_short.any() or not self._solves_now.all())
+        is_certain = (self.is_exact & np.isfinite(self.loading)) | ~self._solves_now
+        return bool((is_certain & (self.loading < self._required)).any())
 
     def _level(self) -> float:
         """The load that a case must reach to keep the margin, and to be none of the lowest."""
@@ -139,9 +157,9 @@ class _Check:
         while len(rows) and self._level() < level:
             level = self._level()
             grades[rows] = self._margins.grades(self._cases[rows], level, self._n_jobs, self._deadline)
-            solved = rows[grades[rows] >= SOLVED]
+            solved, shown = rows[grades[rows] >= SOLVED], self._required + (level - self._enough)
             self.loading[solved] = np.maximum(self.loading[solved], level)
-            self.least[rows[(grades[rows] == CLEARED) & ~self._is_suspect[rows]]] = level
+            self.least[rows[(grades[rows] == CLEARED) & ~self._is_suspect[rows]]] = shown
             rows = self._lowest_first(rows[grades[rows] == UNSOLVED])
             if len(rows) <= 2 * _FEW:
                 break
@@ -153,11 +171,12 @@ class _Check:
         """A solution that is far from the intact grid's at the level may be near it at the required load."""
         if level > self._enough and len(rows := rows[~self._is_suspect[rows]]) > _FEW:
             grades = self._margins.grades(self._cases[rows], self._enough, self._n_jobs, self._deadline)
-            self.least[rows[grades == CLEARED]] = self._enough
+            self.least[rows[grades == CLEARED]] = self._required
 
     def _trace_doubtful(self, level: float, grades: np.ndarray) -> None:
         """First those that may be among the lowest. The others need only get to the required load."""
         rows = self._open
+        grades = np.where(self._is_suspect & (grades >= SOLVED), UNTRIED, grades)
         failed, untried = rows[grades[rows] == UNSOLVED], rows[grades[rows] == UNTRIED]
         if level >= self._margins.intact.max_loading:
             failed, untried = rows, rows[:0]
@@ -167,10 +186,11 @@ class _Check:
         self._trace_until_missed(self._lowest_first(rows[grades[rows] >= SOLVED]), self._required)
 
     def _trace_until_missed(self, rows: np.ndarray, stop_at: float) -> None:
-        while len(rows) and not self._is_missed and not self.is_late:
+        while len(rows) and not self._is_missed and time.monotonic() < self._deadline:
             self._trace(rows[: 2 * _FEW], min(stop_at, self._level()))
             rows = rows[2 * _FEW :]
-        self._trace(rows[:_MOST_TRACED_AFTER_A_MISS], min(stop_at, self._level()))
+        most = max(_MOST_TRACED_AFTER_A_MISS, len(self._cases) // _CASES_PER_TRACE)
+        self._trace(rows[:most], min(stop_at, self._level()))
 
     def _seek_least(self, level: float) -> None:
         """Where all outages are mild, the least margin may lie above the level."""
@@ -181,12 +201,11 @@ class _Check:
             grades = self._margins.grades(self._cases[rows], higher, self._n_jobs, self._deadline)
             self._trace(self._lowest_first(rows[grades < SOLVED])[:_MOST_TRACED_AFTER_A_MISS], higher)
 
-    def _trace(self, rows: np.ndarray, stop_at: float = math.inf) -> None:
-        rows, n_done = rows[~self.is_exact[rows]], 0
-        for row, found in self._margins.traces(self._cases, rows, stop_at, self._n_jobs, self._deadline):
+    def _trace(self, rows: np.ndarray, stop_at: float = math.inf, deadline: float = math.inf) -> None:
+        rows, deadline = rows[~self.is_exact[rows]], min(deadline, self._deadline)
+        for row, found in self._margins.traces(self._cases, rows, stop_at, self._n_jobs, deadline):
             if found == math.inf:
-                self.least[row], self.loading[row] = stop_at, max(self.loading[row], stop_at)
+                self.least[row] = np.fmax(self.least[row], stop_at)
+                self.loading[row] = max(self.loading[row], stop_at)
             else:
-                self.least[row], self.loading[row], self.is_exact[row] = found, found, True
-            n_done += 1
-        self.is_late |= n_done < len(rows)
+                self.note(row, found)

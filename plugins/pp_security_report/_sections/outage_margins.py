@@ -40,20 +40,11 @@ def outage_margins(context: Context) -> Part:
         return Part(status="skipped", reason="It needs the loading margin and the single outages.")
     required = context.criteria.outage_margin_percent
     intact = math.nan if curve.stop_reason == "no_collapse" else curve.margin_percent
-    options = {
-        "growth": context.criteria.growth,
-        "n_jobs": context.n_jobs,
-        "max_seconds": context.seconds_left,
-    }
     n_bars = _BARS if len(context.grid.buses) < _MANY_BUSES else _FEWER_BARS
-    result = check_margins(context.intact, singles, required, lowest=n_bars, **options)
-    is_late = result.stop_reason == "max_seconds"
-    result, n_doubtful = _trace_remedied(context, result)
+    result, n_doubtful = _checked(context, singles, n_bars)
 
-    cases = result.cases.assign(margin_percent=margins_of(result)).sort_values(
-        "margin_percent", kind="stable"
-    )
-    n_doubtful += is_late * int((cases["least_margin_percent"].isna() & cases["converged"]).sum())
+    cases = result.cases.assign(margin_percent=margins_of(result))
+    cases = cases.sort_values("margin_percent", kind="stable")
     exhaustive = len(cases) == result.n_possible
     short = cases["margin_percent"] < required
     # Where all loads grow, an outage without a curve has left nothing to collapse.
@@ -69,7 +60,7 @@ def outage_margins(context: Context) -> Part:
     reason = " ".join(filter(None, gaps))
     rows = context.names.outage_columns(cases["outage"]).assign(
         outcome=outcomes(cases),
-        margin_percent=cases["margin_percent"],
+        margin_percent=cases["margin_percent"].where(cases["traced"] | cases["converged"]),
         method=np.where(cases["traced"], "traced", "estimated").astype(object),
         at_least_percent=cases["least_margin_percent"].where(cases["margin_percent"].notna()),
         min_vm_pu=cases["min_vm_pu"],
@@ -77,10 +68,11 @@ def outage_margins(context: Context) -> Part:
     )
     note = (
         "A negative margin is the share of the load that must go before there is a solution; -∞ means that "
-        "no lower load has one. A blank means that no load is left to grow. An outage whose margin is "
-        "only estimated was shown to keep at least the figure beside it, if there is one."
+        "no lower load has one. A blank means that no load is left to grow, or that an outage without a "
+        "solution was not traced. An outage whose margin is only estimated was shown to keep at least the "
+        "figure beside it, if there is one."
     )
-    bars = cases[np.isfinite(cases["margin_percent"])].head(n_bars)
+    bars = cases[np.isfinite(cases["margin_percent"]) & cases["traced"]].head(n_bars)
     labels = list(map(context.names.outage, bars["outage"]))
     draw = partial(_charts.outage_margins, labels, bars["margin_percent"].to_numpy(), intact, required)
     least = cases["margin_percent"].min()
@@ -107,29 +99,44 @@ def margins_of(result: ContingencyResult) -> pd.Series:
     return percent.mask(np.isneginf(percent) & result.cases["converged"])
 
 
-def _trace_remedied(context: Context, result: ContingencyResult) -> tuple[ContingencyResult, int]:
+def _trace_remedied(context: Context, cases: pd.DataFrame) -> tuple[dict[int, float], int]:
     """An outage that passes by its remedy needs the margin with that remedy, and with the load that it
     resupplies.
 
-    Also returns how many the time did not allow.
+    Returns the multiplier of each such case, and how many the time did not allow.
     """
-    remedied, cases = context._kept.get("remedied", ()), result.cases.copy()
+    remedied, loadings = context._kept.get("remedied", ()), dict[int, float]()
     rows = cases.index[[outage in remedied for outage in cases["outage"]]]
-    per_step = context.result("margin").percent_per_step
-    for done, case in enumerate(rows):
+    for case in rows:
         if time.monotonic() > context.deadline:
-            return replace(result, cases=cases), len(rows) - done
+            break
         net = copy.copy(context.grid.net)
         context._kept["remedies"].apply(net, outage=cases.at[case, "outage"])
         try:
-            loading = margin(Solver(net, flow=context.flow), context.criteria.growth).max_loading
+            loadings[case] = margin(Solver(net, flow=context.flow), context.criteria.growth).max_loading
         except (ConvergenceError, OptionError):
-            loading = -math.inf
-        cases.loc[case, ["max_loading", "traced"]] = [loading, True]
-        cases.loc[case, ["margin_percent", "least_margin_percent"]] = per_step * (loading - 1)
-        # So that a curve that could not be traced is not put down to load that is no longer lost.
-        cases.loc[case, ["converged", "lost_load_mw", "live_islands"]] = [True, 0.0, 0]
-    return replace(result, cases=cases), 0
+            loadings[case] = -math.inf
+    return loadings, len(rows) - len(loadings)
+
+
+def _checked(context: Context, singles: ContingencyResult, n_lowest: int) -> tuple[ContingencyResult, int]:
+    """The single outages with their margins, and how many of those the time left in doubt."""
+    remedied, n_untraced = _trace_remedied(context, singles.cases)
+    cases = singles.cases.copy()
+    # So that a curve that could not be traced is not put down to load that is no longer lost.
+    cases.loc[list(remedied), ["converged", "lost_load_mw", "live_islands"]] = [True, 0.0, 0]
+    result = check_margins(
+        context.intact,
+        replace(singles, cases=cases),
+        context.criteria.outage_margin_percent,
+        growth=context.criteria.growth,
+        lowest=n_lowest,
+        known=remedied,
+        n_jobs=context.n_jobs,
+        max_seconds=context.seconds_left,
+    )
+    is_open = result.cases["least_margin_percent"].isna() & result.cases["converged"]
+    return result, max(int(is_open.sum()) if result.stop_reason == "max_seconds" else 0, n_untraced)
 
 
 def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: bool) -> Iterator[Finding]:
@@ -146,16 +153,20 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: 
         text = f"The least margin {among} is {size}, against the {required:g} % required."
         yield Finding("ok", f"{text} It is left by losing {label}.")
         return
-    if worst["margin_percent"] < 0:
+    unsized = int((~cases["converged"] & ~cases["traced"]).sum())
+    if not (worst["converged"] or worst["traced"]):
+        size = "no solution"
+    elif worst["margin_percent"] < 0:
         shed = margin_text(-worst["margin_percent"])
         size = (
             "no solution at any load" if shed == "none" else f"no solution until {shed} of the load is shed"
         )
-    estimated = int((short & ~cases["traced"]).sum())
+    estimated = int((short & ~cases["traced"]).sum()) - unsized
     text = "About " * bool(estimated) + f"{number:,} of {counted(len(cases), 'single outage')} "
     text += "studied " * (not exhaustive)
     text += f"{verb(number, 'leave')} less than the {required:g} % margin required; "
     text += f"at worst, losing {label} leaves {size}."
     text += f" Of these, {estimated:,} {verb(estimated, 'be')} estimated." * bool(estimated)
-    is_certain = estimated < number or not cases["converged"][short].all()
-    yield Finding("breach" if is_certain else "info", text)
+    if unsized:
+        text += f" How much must be shed was not traced for {unsized:,} without a solution."
+    yield Finding("breach" if estimated < number else "info", text)
