@@ -1,6 +1,6 @@
 """Continuation and power flow beside lightsim2grid and runpp: net in, result out, warm, on one core.
 
-Run it as `python benchmarks/continuation.py [peer q_limits large power_flow memory first_use]`.
+Run it as `python benchmarks/continuation.py [peer q_limits large outages power_flow memory first_use]`.
 """
 
 import tempfile
@@ -11,6 +11,7 @@ import pandapower.networks as pn
 
 import pp_security as pps
 from _measure import best_seconds, in_fresh_process, run_parts, runpp_seconds
+from pp_security_contingency import check_margins
 
 
 def peer():
@@ -65,6 +66,21 @@ def large():
     print(f"  {name}: {float(peak):.0f} MB for the whole process (target 1,500)")
 
 
+def outages():
+    """Whether each single outage keeps 4 %, and the five lowest margins, beside the N-1 run."""
+    options = {"flow": "realistic", "elements": ["default", "generator"], "n_jobs": 1, "progress": False}
+    # The first run only warms the caches.
+    for run, name in enumerate(("case_ACTIVSg500", "case_ACTIVSg2000", "case_ACTIVSg10k")):
+        grid = pps.Grid(pps.read_net(matpower_file(name)))
+        singles = pps.contingencies(grid, **options)
+        found = check_margins(pps.Solver(grid, flow="realistic"), singles, 4.0, n_jobs=1, max_seconds=90)
+        if run:
+            print(
+                f"  {name}: {len(found.cases):,} outages in {singles.seconds:.1f} s, their margins in "
+                f"{found.seconds / singles.seconds:.1f} times that; {found.cases.traced.sum()} are exact"
+            )
+
+
 def power_flow():
     for name in ("case118", "case1354pegase", "case9241pegase"):
         net = getattr(pn, name)()
@@ -99,4 +115,4 @@ def first_use():
 
 
 if __name__ == "__main__":
-    run_parts(peer, q_limits, large, power_flow, memory, first_use)
+    run_parts(peer, q_limits, large, outages, power_flow, memory, first_use)

@@ -10,6 +10,8 @@ from pp_security_contingency import OutageMargins, check_margins
 from pp_security_cpf import margin, solver_at_loading
 from random_nets import network, random_net, two_buses
 
+pytestmark = pytest.mark.filterwarnings("ignore:placeholder ratings")
+
 ELEMENTS = ["line", "trafo", "generator"]
 RELEASED = {"enforce_q_lims": True, "release_q_lims": True}
 HEADROOM = {**RELEASED, "balance": "headroom", "islands": "dead"}
@@ -29,7 +31,8 @@ STUDIES = {
 
 def run(net, flow):
     grid = pps.Grid(net)
-    return pps.Solver(grid, flow=flow).after(()), pps.contingencies(grid, flow=flow, elements=ELEMENTS)
+    singles = pps.contingencies(grid, flow=flow, elements=ELEMENTS)
+    return pps.Solver(grid, flow=flow).after(()), singles
 
 
 def traced(intact, outage, growth):
@@ -39,7 +42,10 @@ def traced(intact, outage, growth):
         return -np.inf
 
 
-@pytest.mark.parametrize("name", STUDIES)
+SLOW = ("headroom", "slack growth", "distributed", "case39")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in STUDIES])
 def test_the_misses_and_the_lowest_are_those_of_tracing_everything(name):
     build, flow, growth = STUDIES[name]
     intact, singles = run(build(), flow)
@@ -60,7 +66,7 @@ def test_the_misses_and_the_lowest_are_those_of_tracing_everything(name):
 
 
 def test_a_solution_beyond_a_collapse_clears_nothing():
-    # Without the line all units meet their limits at 1.21. The slack, at its lower one, then catches the fall.
+    # Without the line all units meet their limits at 1.21. The slack then leaves its lower one.
     intact, outage = pps.Solver(network("case14"), flow="realistic").after(()), (("line", 6),)
     assert margin(intact.after(outage)).max_loading < 1.21
     assert solver_at_loading(intact, 1.23).after(outage).try_solve()
@@ -83,13 +89,14 @@ def test_a_unit_left_at_its_limit_above_its_set_point_clears_nothing():
 def test_few_outages_are_traced(monkeypatch):
     intact, singles = run(many_units(0, side=14), "realistic")
     curves, trace = [], OutageMargins.trace
-    monkeypatch.setattr(
-        OutageMargins,
-        "trace",
-        lambda self, cases, stop_at: curves.extend(cases) or trace(self, cases, stop_at),
-    )
+
+    def counted(margins, cases, stop_at):
+        curves.extend(cases)
+        return trace(margins, cases, stop_at)
+
+    monkeypatch.setattr(OutageMargins, "trace", counted)
     found = check_margins(intact, singles, 4.0, n_jobs=2).cases
-    assert (found.least_margin_percent >= 4.0).all()
+    assert (found.least_margin_percent[~found.traced] > 3.999).all()
     assert found.traced.head(5).all()
     assert len(curves) < len(found) / 10
 

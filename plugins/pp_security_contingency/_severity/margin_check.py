@@ -23,8 +23,10 @@ from pp_security_cpf import GrowthOption
 _FEW = 12
 # Closer to the intact grid's collapse, power flows are slow. They go there only if no outage ends before.
 _HIGHEST_SHARE, _VERY_HIGHEST_SHARE = 0.9, 0.999
-# Once a miss is certain, more tracing only sharpens the count. A large grid gets one curve for so many cases.
+# Once a miss is certain, more tracing only sharpens the count. A large grid gets a curve per so many cases.
 _MOST_TRACED_AFTER_A_MISS, _CASES_PER_TRACE = 50, 50
+# A small one, whose curves are cheap, gets as many as have this many nodes together.
+_MOST_NODES_TRACED = 20_000
 # A case without a solution misses the margin anyway, and its curve is the dearest. This is their share of
 # the time that is left.
 _SHARE_FOR_UNSOLVED = 0.1
@@ -190,6 +192,7 @@ class _Check:
             self._trace(rows[: 2 * _FEW], min(stop_at, self._level()))
             rows = rows[2 * _FEW :]
         most = max(_MOST_TRACED_AFTER_A_MISS, len(self._cases) // _CASES_PER_TRACE)
+        most = max(most, _MOST_NODES_TRACED // self._margins.engine.grid.n_nodes)
         self._trace(rows[:most], min(stop_at, self._level()))
 
     def _seek_least(self, level: float) -> None:
