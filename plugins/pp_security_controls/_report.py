@@ -69,6 +69,7 @@ def build_result(
         controls=_controls(assessor),
         ignored=space.ignored,
         check=checker.table(),
+        generations=best.generations,
         worst_loading=float(margins.max_loading[worst]),
         worst_loading_before=float(np.min(margins.loading_before.to_numpy())),
         worst_outage=outages[worst],

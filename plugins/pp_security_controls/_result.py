@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -48,6 +48,8 @@ class ControlsResult(Result):
         controls: Every usable control, with the `loading_gain` that its sensitivity promises the worst case.
         ignored: The controls that were left out, with the `reason`.
         check: What runpp made of each plan.
+        generations: Of the plan's search, for `pp_security.search.plot_generations`. A descent or an
+            exhaustive search drops a plan once it has lost, so there `mean` and `worst` are too kind.
         worst_loading, worst_loading_before: The least load multiplier at collapse, over all cases. NaN if
             some case has no solution at any load.
         worst_outage: The case that gives it. The empty tuple is the intact grid.
@@ -92,6 +94,7 @@ class ControlsResult(Result):
     _flow: FlowOptions
     _percent_per_step: float
     _cells: Mapping[Any, Cells]  # by budget, by the set of an outage's elements, and the main plan under None
+    generations: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def insecure(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,6 +40,7 @@ class FactsResult(DynamicResult):
         candidates: The sites.
         evaluated: Every plan scored. `status` says why one is infeasible.
         history: The search's improvements.
+        generations: Its best, mean and worst plan by generation, for `pp_security.search.plot_generations`.
         score, penalty, investment: Of the plan. The first two are infinite if it loses synchronism.
         bare_penalty: Without new devices, which is also the bare network's score.
         currency: The unit of costs.
@@ -72,6 +73,7 @@ class FactsResult(DynamicResult):
     _devices: tuple[AnyDevice, ...]
     _scenarios: Mapping[str, Scenario]
     _planned: Mapping[str, Scenario]
+    generations: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def insecure(self) -> bool:

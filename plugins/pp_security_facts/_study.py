@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pp_security import Grid, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.parallel import worker_count
-from pp_security.search import Optimizer, Stop, find_optimizer, minimize, resolve_seed
+from pp_security.search import Optimizer, Stop, as_quantity, find_optimizer, minimize, resolve_seed
 from pp_security_dynamics import DynamicSystem
 from pp_security_facts import _report
 from pp_security_facts._candidates import BranchCriterion, Candidates, DeviceTypes
@@ -132,6 +132,7 @@ def place_facts(
         **_report.search_tables(problem),
         **_report.comparison_tables(problem, vector),
         history=history,
+        generations=as_quantity(search.generations, "score"),
         score=best.score,
         penalty=best.penalty,
         investment=best.investment,

@@ -132,6 +132,7 @@ class Clonalg:
             mutated = search.score(_hypermutated(search, clones, (ranks + 1) / self.antibodies))
             for rank, clone in zip(ranks, mutated, strict=True):
                 population[rank] = min(population[rank], clone)
+            search.report(antibody.score for antibody in population)
             population = best_distinct(population, self.survivors)
 
 

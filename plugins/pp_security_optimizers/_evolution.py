@@ -70,14 +70,17 @@ class Evolution:
         if not population:
             return
         self._size = max(len(population), 2)
+        self._search.report(population.values())
         best, idle, unfilled = min(population.values()), 0, 0
         for generation in range(1, settings.generations + 1):
             self._search.next_generation()
             if settings.epidemic is not None and idle >= settings.epidemic:
                 population = self._random_population([]) or population
+                self._search.report(population.values())
                 best, idle = min(population.values()), 0
                 continue
             population = self._next_population(population, generation) or population
+            self._search.report(population.values())
             leader = min(population.values())
             best, idle = (leader, 0) if leader < best else (best, idle + 1)
             unfilled = unfilled + 1 if len(population) < self._size else 0

@@ -48,6 +48,7 @@ class PymooGA:
         first = best_distinct(known + drawn, self.population)
         algorithm = self._set_up(search, first)
         generations = Generations(search, first, self.generations, self.patience)
+        population = first
         for _ in generations:
             # There are no offspring once mating finds nothing that the population lacks.
             if (offspring := algorithm.ask()) is None:
@@ -59,7 +60,10 @@ class PymooGA:
                 "X", np.array([member.vector for member in scored]), "F", objectives, "G", violation
             )
             algorithm.tell(infills=offspring)
-            generations.report(scored)
+            known_now = {member.vector.tobytes(): member for member in [*population, *scored]}
+            survivors = algorithm.pop.get("X").astype(np.int64)
+            population = [known_now[vector.tobytes()] for vector in survivors]
+            generations.report(population)
 
     def _set_up(self, search: Search, first: list[Candidate]) -> Any:
         from pymoo.core.problem import Problem

@@ -1,4 +1,4 @@
-"""The books of a search: counts, the best vectors and each improvement."""
+"""The books of a search: counts, the best vectors, each improvement and each generation."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from pp_security.search._generations import Row, generation_row, generation_table
 from pp_security.search._space import Vectors
 
 Score: TypeAlias = tuple[float, float]  # (violation, objective), so that tuples compare as scores do
@@ -24,6 +25,10 @@ class Ledger:
         self._cutoff = FAILED
         self._kept: list[tuple[Score, int, int, tuple[int, ...]]] = []
         self._improvements: list[tuple[int, int, float, float, float]] = []
+        self._generations: list[Row] = []
+        # This generation's members: those that the optimizer reports, or else all that it proposes.
+        self.reported: list[Score] = []
+        self.proposed: dict[bytes, Score] = {}
         self._began = time.monotonic()
 
     @property
@@ -42,6 +47,18 @@ class Ledger:
                 self._cutoff = self._kept[-1][0]
         elif score == FAILED:
             self.n_failed += 1
+
+    def next_generation(self) -> None:
+        self._generations += self._present_generation()
+        self.reported, self.proposed = [], {}
+        self.generation += 1
+
+    def _present_generation(self) -> list[Row]:
+        members = self.reported or self.proposed.values()
+        return [generation_row(self.generation, self.n_evaluated, members)] if members else []
+
+    def generations(self) -> pd.DataFrame:
+        return generation_table(self._generations + self._present_generation())
 
     def archive(self) -> pd.DataFrame:
         rows = [(vector, f, v, at, born) for (v, f), at, born, vector in sorted(self._kept)[: self._keep]]

@@ -104,6 +104,7 @@ def _result(ledger: Ledger, reason: StopReason, method: Optimizer, seed: int, st
         options={"optimizer": method, "seed": seed, "stop": stop},
         archive=archive,
         history=ledger.history(),
+        generations=ledger.generations(),
         vector=None if best is None else np.array(best.vector, dtype=np.int64),
         objective=math.inf if best is None else float(best.objective),
         violation=violation,

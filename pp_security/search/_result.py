@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -23,6 +23,9 @@ class SearchResult(Result):
         archive: The best distinct vectors, best first, without failures: `vector` (a tuple), `objective`,
             `violation`, and the `evaluation` and `generation` at which each was found.
         history: A row for each improvement: `evaluation`, `generation`, `seconds`, `objective`, `violation`.
+        generations: A row for each generation: the `evaluation` at its end, its `members`, how many are
+            `feasible`, their `best`, `mean` and `worst` objective, and the `least_violation`.
+            `plot_generations` draws it.
         vector: The best vector, which is the least violating if none is feasible. None if all failed.
         objective: Its objective, or infinity if all failed.
         violation: Its violation, or infinity if all failed.
@@ -53,6 +56,7 @@ class SearchResult(Result):
     seconds: float
     optimizer: str
     seed: int
+    generations: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def summary(self) -> str:
         """The finding, and how far it can be trusted."""

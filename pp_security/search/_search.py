@@ -159,7 +159,9 @@ class Search:
         if new:
             self._score_new(batch, keys, list(new.values()))
         self._check_time()
-        return [Candidate(vector, key, seen[key]) for vector, key in zip(batch, keys, strict=True)]
+        scores = [seen[key] for key in keys]
+        self._ledger.proposed.update(zip(keys, scores, strict=True))
+        return list(map(Candidate, batch, keys, scores))
 
     def valid(self, vectors: ArrayLike) -> NDArray[np.bool_]:
         """Which vectors lie within the ranges and need no repair."""
@@ -168,7 +170,14 @@ class Search:
     def next_generation(self) -> None:
         """Mark the start of a generation or a round, for the history."""
         self._check_time()
-        self._ledger.generation += 1
+        self._ledger.next_generation()
+
+    def report(self, scores: Iterable[tuple[float, float]]) -> None:
+        """Give the `Candidate.score` of each member of this generation's population, for the result.
+
+        Without it, a generation's members are all the vectors that it passes to `score`.
+        """
+        self._ledger.reported = list(scores)
 
     def exhaust(self) -> NoReturn:
         """Score all of `problem.enumerate()` and end the search, with its optimum proven."""
@@ -240,7 +249,7 @@ class Search:
                     problem.record(batch[evaluated], scores)
                     known.update(zip([keys[row] for row in evaluated], _comparable(scores), strict=True))
                 for row in part:
-                    score = self._seen[keys[row]] = known[keys[row]]
+                    score = self._seen[keys[row]] = self._ledger.proposed[keys[row]] = known[keys[row]]
                     self._ledger.enter(score, batch, row)
                 self._advance(len(part))
                 self._check_rules()

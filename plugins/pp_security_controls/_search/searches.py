@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pp_security.search import Optimizer, Stop, Vectors, minimize
 from pp_security_controls._criteria.scores import Assessor
@@ -26,6 +27,7 @@ class Found:
     proven: bool
     stop_reason: str
     n_evaluated: int
+    generations: pd.DataFrame
 
 
 def default_optimizer(assessor: Assessor) -> Optimizer:
@@ -111,4 +113,12 @@ class Searches:
         best = np.lexsort((scores.objective, scores.violation))[0]
         feasible = bool(scores.violation[best] == 0)
         proven = result.proven or result.stop_reason == "target"
-        return Found(vectors[best], budget, feasible, proven, result.stop_reason, result.n_evaluated)
+        return Found(
+            vectors[best],
+            budget,
+            feasible,
+            proven,
+            result.stop_reason,
+            result.n_evaluated,
+            result.generations,
+        )
