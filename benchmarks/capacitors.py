@@ -1,6 +1,6 @@
 """Capacitor placement: how reliably the default finds the best plan, and what it costs in `runpp` calls.
 
-Run it as `python benchmarks/capacitors.py [seeds exhaustive agreement speed optimizers]`.
+Run it as `python benchmarks/capacitors.py [seeds exhaustive agreement speed optimizers brkga]`.
 """
 
 import sys
@@ -105,5 +105,22 @@ def optimizers(runs=10, evaluations=5000):
             print(f"{name}, {guided=}: {hits} of {runs} at the best; mean {costs.mean():,.0f}")
 
 
+def brkga(runs=10):
+    print("BRKGA to its own end, with constant Q")
+    for name, published in (("feeder34", 64_677.06), ("feeder136", 174_735.47)):
+        grid, best = pps.Grid(pps.cases.load(name)), BEST_KNOWN[name, "constant_q"]
+        for ours in (False, True):
+            options = {"levels": PUBLISHED_LEVELS[name], "bank_model": "constant_q"}
+            problem = CapacitorProblem(grid, guided=ours, far_moves=ours, **options)
+            found = [minimize(problem, "brkga", seed=seed, progress=False) for seed in range(runs)]
+            costs = np.array([run.objective if run.feasible else np.inf for run in found])
+            print(
+                f"{name}, {'guided' if ours else 'as published'}: {(costs < best + 0.01).sum()} of {runs} at "
+                f"the best, {(costs < published).sum()} below the published cost; mean {costs.mean():,.0f} "
+                f"after {np.mean([run.n_evaluated for run in found]):,.0f} plans",
+                flush=True,
+            )
+
+
 if __name__ == "__main__":
-    run_parts(seeds, exhaustive, agreement, speed, optimizers)
+    run_parts(seeds, exhaustive, agreement, speed, optimizers, brkga)

@@ -48,6 +48,7 @@ def report(
         violations=violations,
         bus=bus,
         history=search.history if search else pd.DataFrame(),
+        generations=search.generations if search else pd.DataFrame(),
         total_cost=total_cost,
         base_cost=base_cost,
         savings=base_cost - total_cost,

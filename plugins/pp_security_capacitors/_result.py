@@ -36,6 +36,7 @@ class CapacitorResult(Result):
         steps: With profiles, each step under the plan: whether it is `feasible`, its extremes, and the
             `level` whose banks are connected.
         history: The improvements of the search.
+        generations: Its best, mean and worst plan by generation, for `pp_security.search.plot_generations`.
         total_cost: The yearly cost: `energy_cost`, and `investment` times the capital recovery factor.
         base_cost: The yearly cost with no new bank.
         savings: The difference. It is negative where banks are needed for the limits and do not pay.
@@ -80,6 +81,7 @@ class CapacitorResult(Result):
     _max_banks: int
     _plan_number: int
     steps: pd.DataFrame = field(default_factory=pd.DataFrame)
+    generations: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def insecure(self) -> bool:

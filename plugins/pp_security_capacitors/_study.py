@@ -55,6 +55,8 @@ def place_capacitors(
     power_flow: PowerFlow = "auto",
     objective: str | Objective = "cost",
     optimizer: str | Optimizer = "auto",
+    guided: bool = True,
+    far_moves: bool = True,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
     seed: int | None = None,
@@ -94,6 +96,9 @@ def place_capacitors(
         power_flow: "auto" sweeps radial feeders, and uses Newton's method for meshed grids or PV buses.
         objective: "cost", "losses", "investment", "voltage_deviation", a plugin's, or a function.
         optimizer: A name such as "brkga", or an object. "auto" tries every plan if there are few.
+        guided: Let a local search begin with the moves that a local model of the grid favours.
+        far_moves: Let it also try a site at every bus, where the guide does not stand in for that. Without
+            this and `guided`, it has Yamamoto's three moves alone, as in the published "brkga".
         max_evaluations: The most plans to solve. With no limit given, "auto" stops at 30,000.
         max_seconds: A limit on the search's time.
         seed: It fixes the result. By default one is drawn and recorded.
@@ -133,6 +138,8 @@ def place_capacitors(
             flow=flow,
             power_flow=power_flow,
             objective=objective,
+            guided=guided,
+            far_moves=far_moves,
         )
         found = minimize(
             problem,

@@ -79,5 +79,5 @@ def test_the_study_switches_the_site_that_needs_it():
 
 
 def test_brkga_with_the_published_moves_alone_beats_the_published_cost():
-    found = minimize(problem_of("feeder34", "constant_q", guided=False), "brkga", seed=1)
+    found = minimize(problem_of("feeder34", "constant_q", guided=False, far_moves=False), "brkga", seed=1)
     assert found.objective < 64_677.06

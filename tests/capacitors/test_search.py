@@ -10,6 +10,7 @@ import pytest
 
 import pp_security as pps
 from capacitors.feeders import PUBLISHED_LEVELS, optimum, random_feeder, random_options, small_case
+from pp_security.cli import main
 from pp_security.registry import default_registry
 from pp_security.search import Stop, minimize
 from pp_security_capacitors import CapacitorProblem, place_capacitors
@@ -123,6 +124,26 @@ def test_the_three_local_moves(grid):
     assert problem.vector({11: [1, 2, 2]}).tolist() not in moves
 
 
+@pytest.mark.parametrize("far_moves", [False, True])
+def test_without_far_moves_a_site_goes_only_to_an_adjacent_bus(grid, far_moves):
+    problem = CapacitorProblem(grid, guided=False, far_moves=far_moves)
+    moves = np.vstack(list(problem.neighbours(problem.vector({9: 2}))))
+    reached = set(problem.buses[moves.any(axis=0)])
+    assert reached == (set(problem.buses) if far_moves else {8, 9, 10})
+
+
+def test_the_published_brkga_from_the_study_and_the_command_line(grid, tmp_path):
+    problem = CapacitorProblem(grid, guided=False, far_moves=False)
+    expected = minimize(problem, "brkga", seed=2, stop=Stop(max_evaluations=500))
+    options = {"optimizer": "brkga", "seed": 2, "max_evaluations": 500}
+    result = place_capacitors(grid, guided=False, far_moves=False, **options)
+    pd.testing.assert_frame_equal(result.generations, expected.generations)
+    assert not place_capacitors(grid, **options).generations.equals(expected.generations)
+    flags = "--optimizer brkga --no-guided --no-far-moves --seed 2 --max-evaluations 500"
+    assert main(["place-capacitors", "feeder34", *flags.split(), "--out", str(tmp_path / "plan.json")]) == 0
+    pd.testing.assert_frame_equal(pps.read_result(tmp_path / "plan.json").generations, expected.generations)
+
+
 @pytest.mark.parametrize("power_flow", ["sweep", "newton"])
 def test_threads_and_pickling_change_nothing(grid, power_flow):
     problem = CapacitorProblem(grid, levels=LEVELS, power_flow=power_flow)
@@ -136,4 +157,4 @@ def test_threads_and_pickling_change_nothing(grid, power_flow):
 def test_the_problem_and_the_study_have_the_same_defaults():
     ours, theirs = (inspect.signature(f).parameters for f in (CapacitorProblem, place_capacitors))
     differ = {name for name in ours if name not in theirs or ours[name].default != theirs[name].default}
-    assert differ == {"guided"}
+    assert not differ

@@ -93,6 +93,7 @@ class CapacitorProblem(PlanSpace):
         power_flow: PowerFlow = "auto",
         objective: str | Objective = "cost",
         guided: bool = True,
+        far_moves: bool = True,
     ) -> None:
         for name, value, choices in (
             ("bank_model", bank_model, BankModel),
@@ -137,6 +138,8 @@ class CapacitorProblem(PlanSpace):
         self._meters = meters.meters_of(solver, limits)
         self._check = RunppCheck(grid, self.levels, limits, bank_model, solver.flow, powers)
         self.prior = self._biased_start().repeat(banks.width)
+        # The guide makes the far moves itself, unless the objective may depend on what it does not model.
+        self._has_far_moves = far_moves and not (guided and self._objective in BUILT_IN)
         self._guide: Guide | None = None
         if guided:
             empty = self.outcomes(np.zeros((1, self.n_genes), dtype=np.int64))
@@ -225,11 +228,14 @@ class CapacitorProblem(PlanSpace):
         return pd.DataFrame(columns, index=self.buses[used])
 
     def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
+        """Yamamoto's three moves, with the guide's around them, and then the far ones."""
+        yield from self._guided_moves(vector, self._guide) if self._guide else self._local_moves(vector)
+        if self._has_far_moves:
+            yield from self._far_moves(vector)
+
+    def _guided_moves(self, vector: Vectors, guide: Guide) -> Iterator[Vectors]:
         """The guide's moves near the plan's sites, Yamamoto's three, and then the guide's wider ones."""
-        if self._guide is None:
-            yield from super().neighbours(vector)
-            return
-        plan, guide, pools = self._plans(vector), self._guide, self._pools(vector)
+        plan, pools = self._plans(vector), self._pools(vector)
 
         def proposals(pool: np.ndarray, in_pairs: bool = False) -> Vectors:
             plans = guide.proposals(plan, pool, self._budget, self._max_sites, in_pairs=in_pairs)
@@ -241,9 +247,6 @@ class CapacitorProblem(PlanSpace):
         yield from map(proposals, pools)
         if plan.any(axis=1).sum() > 1:
             yield proposals(nearest, in_pairs=True)
-        # Another objective may depend on what the guide does not model.
-        if self._objective not in BUILT_IN:
-            yield from self._far_moves(vector)
 
     def _pools(self, vector: Vectors) -> Iterator[np.ndarray]:
         """Groups of sites to model together: the plan's own with their surroundings, and then with others."""

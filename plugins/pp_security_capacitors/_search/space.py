@@ -146,11 +146,6 @@ class PlanSpace(Problem):
         if used.sum() < self._max_sites:
             yield from self._placed(vector, np.flatnonzero(~used), self._banks.fixed())
 
-    def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
-        """Yamamoto's moves, and then the far ones."""
-        yield from self._local_moves(vector)
-        yield from self._far_moves(vector)
-
     def _local_moves(self, vector: Vectors) -> Iterator[Vectors]:
         """Shift a site to an adjacent bus, add or remove a bank, or make a switched site fixed."""
         batch: list[Vectors] = []
