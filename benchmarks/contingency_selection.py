@@ -1,7 +1,8 @@
 """How well the selectors do, against exhaustive AC runs.
 
-Run it as `python benchmarks/contingency_selection.py [default genetic triples large]`.
-`genetic` needs the reference data, and `large` takes a quarter of an hour.
+Run it as `python benchmarks/contingency_selection.py [default genetic triples large presets seeded parts]`.
+`genetic` and the grid brazil730 need the reference data, and `large` takes a quarter of an hour. The last
+three replay tables of every pair, which take about as long to make and are then kept in the temporary folder.
 """
 
 import functools
@@ -14,9 +15,20 @@ import pandas as pd
 
 import pp_security as pps
 from _measure import reference_data, run_parts
-from pp_security_contingency import capture_rate
+from _pair_tables import Replay, pair_tables, worst_of
+from pp_security_contingency import SeededGenetic, capture_rate
+from pp_security_contingency._selection.selectors import Genetic
 
 warnings.simplefilter("ignore")
+
+# Grids with their load levels. The rules of `genetic_seeded` were fixed before it ran on the second group.
+TUNED = {"case_illinois200": (0.8, 1.0, 1.1), "case_ACTIVSg500": (0.8, 1.0, 1.1), "case1354pegase": (1.0,)}
+UNSEEN = {
+    "case1354pegase": (0.9,),
+    "case89pegase": (0.8, 1.0, 1.1),
+    "brazil730": (0.8, 1.0),
+    "case1888rte": (1.0,),
+}
 
 
 def score(name, net, order=2):
@@ -75,5 +87,45 @@ def genetic():
         )
 
 
+def replayed(grids, selectors, n_seeds):
+    """For each (selector, whether to shuffle the outages): capture, share scanned and worst found, in %."""
+    rows = []
+    for name, levels in grids.items():
+        for level in levels:
+            scan, tables = pair_tables(name, level)
+            for index, table in tables.items():
+                if not len(worst := worst_of(table)):
+                    continue
+                runs = [
+                    [Replay(scan, index, table, seed, shuffle=mix).run(one, worst) for seed in range(n_seeds)]
+                    for one, mix in selectors
+                ]
+                rows.append(np.mean(runs, axis=1))
+                print(f"  {name:17} {level} {index:8}", cells(rows[-1]), flush=True)
+    print(f"  {'mean':30}", cells(np.mean(rows, axis=0)))
+
+
+def cells(figures):
+    return " | ".join("{:5.1f} at {:5.2f}, worst {:3.0f}".format(*row) for row in figures)
+
+
+def presets(n_seeds=5):
+    print("Costa's presets for large grids. He reports 99.48 at 3.86 by flow, and 95.79 at 6.70 by voltage")
+    replayed(TUNED | {"case1354pegase": (0.9, 1.0), "brazil730": (0.8, 1.0)}, [(Genetic(), False)], n_seeds)
+
+
+def seeded(n_seeds=10):
+    for title, grids in (("Tuned on", TUNED), ("Not tuned on", UNSEEN)):
+        print(f"{title}: as numbered | shuffled anew for each seed (target 99.5 at 3.86)")
+        replayed(grids, [(SeededGenetic(), False), (SeededGenetic(), True)], n_seeds)
+
+
+def parts(n_seeds=3):
+    print("Without the detours | without tabu search | the promising cases alone, with no evolution")
+    changes = ({"detours": False}, {"tabu_steps": 0}, {"seeded_share": 1})
+    for grids in (TUNED, UNSEEN):
+        replayed(grids, [(SeededGenetic(**change), True) for change in changes], n_seeds)
+
+
 if __name__ == "__main__":
-    run_parts(default, genetic, triples, large)
+    run_parts(default, genetic, triples, large, presets, seeded, parts)

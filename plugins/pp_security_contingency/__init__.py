@@ -11,6 +11,7 @@ from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._run.scan import Scan
 from pp_security_contingency._selection.capture import capture_curve, capture_rate, plot_capture
 from pp_security_contingency._selection.screening import Screening
+from pp_security_contingency._selection.seeded import SeededGenetic
 from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genetic, Selector
 from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
 from pp_security_contingency._severity.margin import MarginIndex
@@ -26,6 +27,7 @@ __all__ = [
     "MarginIndex",
     "Scan",
     "Screening",
+    "SeededGenetic",
     "Selector",
     "Settings",
     "SeverityIndex",
@@ -56,4 +58,4 @@ def register_severity_indices() -> list[SeverityIndex | MarginIndex]:
 
 @hookimpl
 def register_outage_selectors() -> list[Selector]:
-    return [Auto(), Exhaustive(), Screening(), Genetic()]
+    return [Auto(), Exhaustive(), Screening(), Genetic(), SeededGenetic()]

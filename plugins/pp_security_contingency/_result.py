@@ -50,6 +50,8 @@ class ContingencyResult(Result):
         cut_off: For each of those cases, each `bus` that goes dark, with its gross `load_mw`.
         moves: For each of those cases, each tap changer, bank or phase shifter that moved or no longer holds
             its band: its `setting` in the intact grid (`before`) and `after`, and its `status`.
+        generations: If an optimizer chose the cases, the `best` (most severe), `mean` and `worst` member of
+            each generation, for `pp_security.search.plot_generations`.
         base_violations: Those of the intact grid, by its normal limits.
         index, selector: Their names.
         base_severity: The index of the intact grid.
@@ -90,6 +92,7 @@ class ContingencyResult(Result):
     n_worsening: int = 0
     n_short: int = 0
     moves: pd.DataFrame = field(default_factory=pd.DataFrame)
+    generations: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def insecure(self) -> bool:

@@ -94,8 +94,8 @@ def contingencies(
             generator.
         index: What to rank by: violations, flow_mw, flow_mva, flow_loading, voltage, voltage_limits, margin,
             or a plugin's index.
-        selector: Which cases to solve: auto, exhaustive, screening, genetic, or any optimizer. auto solves
-            all single outages, and screens when there are over 5,000 combinations.
+        selector: Which cases to solve: auto, exhaustive, screening, genetic, genetic_seeded, or any
+            optimizer. auto solves all single outages, and screens when there are over 5,000 combinations.
         top: Keep only this many of the worst cases of each status.
         ratings: A table with element, element_index, and rating_mva or emergency_rating_mva.
         loading: Judge branches by current or by MVA. auto takes each rating in the unit that it was given in.
@@ -195,6 +195,7 @@ def contingencies(
         base_violations=baseline.table(),
         cut_off=cut_off,
         moves=move_table(assessor, moves, cases),
+        generations=scan.generations,
         index=rating.name,
         selector=chooser.name,
         order=order,

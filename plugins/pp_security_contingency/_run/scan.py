@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pp_security import Grid, OptionError
@@ -80,6 +81,7 @@ class Scan:
         seed: The seed of the run, and `rng` a generator made from it.
         max_evaluations: The user's budget, or None.
         notes: Remarks for the result, which a selector may add to.
+        generations: For the result, from a selector that searches: see `SearchResult.generations`.
     """
 
     def __init__(
@@ -104,6 +106,7 @@ class Scan:
         self._ledger = Ledger(order, assessor.rows_to_keep(top))
         self._known: dict[tuple[int, ...], tuple[int, float]] = {}
         self.notes: list[str] = []
+        self.generations = pd.DataFrame()
         self._swept = self._n_screened = 0
         self._consistent = True
         packs = min(_NODES_PER_BATCH // self.grid.n_nodes, _MOST_CASES_PER_BATCH) // WIDTH

@@ -42,6 +42,11 @@ def _transfers(assessor: Assessor, susceptance: np.ndarray) -> tuple[np.ndarray,
     return ends[element] % (len(engine.x) + 1), np.append(susceptance, 0)[branch[element]], carried[element]
 
 
+def carried_power(assessor: Assessor) -> np.ndarray:
+    """How much active power each candidate carries in the intact grid, in per unit."""
+    return np.abs(_transfers(assessor, assessor.engine.reactances.susceptance)[2])
+
+
 def _incidence(engine: Engine, ends: np.ndarray) -> sparse.csr_matrix:
     """+1 and -1 at the two ends of each row, over the nodes whose angle is free."""
     shape, rows = (len(ends), len(engine.x) + 1), np.repeat(np.arange(len(ends)), 2)

@@ -14,20 +14,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_security.errors import listing
-from pp_security.outages import outage_label
 from pp_security.search import require_fraction, require_whole
 from pp_security_contingency._run.scan import Estimates, Scan, combinations
+from pp_security_contingency._selection.cases import (
+    USUAL_TOP,
+    case_budget,
+    case_keys,
+    extended,
+    first_places,
+    interleaved,
+    most_cut_off,
+    note_doomed,
+    note_radial,
+    without,
+)
 from pp_security_contingency._selection.coupling import coupled_pairs
 
-_USUAL_TOP, _LEAST_CASES_PER_TOP, _MOST_CASES = 10, 25, 30_000
 # Shares of the budget. What a stage does not need goes back to the rankings.
 _FOR_RANKINGS, _FOR_NEIGHBOURS, _FOR_DOOMED = 0.65, 0.2, 0.12
 _NEIGHBOUR_ROUNDS, _FIRST_ROUND = 3, 32
 # Shares of the time that is left, under a time budget.
 _TIME_FOR_COUPLING, _TIME_FOR_ESTIMATES = 0.25, 0.5
 _ESTIMATES_PER_LOOK_AT_THE_CLOCK = 4096
-_KEY_BASE = np.uint64(2_000_003)
 
 
 @dataclass(frozen=True)
@@ -67,39 +75,9 @@ def _in_turns(weighted: Sequence[tuple[np.ndarray, float]]) -> np.ndarray:
     return np.lexsort((turns.sum(axis=0), turns.min(axis=0)))
 
 
-def _keys(vectors: np.ndarray) -> np.ndarray:
-    """A number for each vector. It is unique up to three outages, and beyond that as good as unique."""
-    return (vectors.astype(np.uint64) + 1) @ _KEY_BASE ** np.arange(vectors.shape[1], dtype=np.uint64)
-
-
-def _first_places(vectors: np.ndarray) -> np.ndarray:
-    return np.sort(np.unique(_keys(vectors), return_index=True)[1])
-
-
-def _without(vectors: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    return vectors[~np.isin(_keys(vectors), keys)]
-
-
-def _extended(parents: np.ndarray, additions: np.ndarray, count: int | None = None) -> np.ndarray:
-    """Parents with one addition each. With `count`, about that many, by the product of the two ranks."""
-    reach = np.full(len(parents), len(additions))
-    if count is not None and reach.sum() > count:
-        products = np.geomspace(1, reach.sum(), 200)
-        reaches = (
-            np.minimum(product // np.arange(1, len(parents) + 1), len(additions)) for product in products
-        )
-        reach = next((r for r in reaches if r.sum() >= count), reach).astype(np.int64)
-    parent = np.repeat(np.arange(len(parents)), reach)
-    addition = np.arange(len(parent)) - np.repeat(np.cumsum(reach) - reach, reach)
-    order = np.argsort((parent + 1) * (addition + 1), kind="stable")
-    vectors = np.sort(np.column_stack([parents[parent], additions[addition]])[order], axis=1)
-    vectors = vectors[(vectors[:, 1:] != vectors[:, :-1]).all(axis=1)]
-    return vectors[_first_places(vectors)]
-
-
 class _Selection:
     def __init__(self, scan: Scan, settings: Screening) -> None:
-        self.scan, self.settings, self.top = scan, settings, scan.top or _USUAL_TOP
+        self.scan, self.settings, self.top = scan, settings, scan.top or USUAL_TOP
         self.everyone = np.arange(len(scan.candidates))
         self.solved = np.empty(0, dtype=np.uint64)
         self.found: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -108,19 +86,17 @@ class _Selection:
         scan = self.scan
         cut_off = scan.cut_off_mw(self.everyone[:, None])
         connected = np.flatnonzero(np.isnan(cut_off))
-        budget = min(round(self.settings.share * math.comb(len(connected), scan.order)), _MOST_CASES)
-        least = _LEAST_CASES_PER_TOP * self.top * max(scan.order - 1, 1) + len(connected) + self.top
-        self.budget = scan.max_evaluations or max(budget, least)
-        if radial := len(self.everyone) - len(connected):
-            scan.notes.append(
-                f"{radial:,} outages island even alone; only the worst islanding cases were solved"
-            )
+        wanted = self.settings.share * math.comb(len(connected), scan.order)
+        self.budget = case_budget(scan, wanted, len(connected))
+        note_radial(scan, len(self.everyone) - len(connected))
         self._rate_singles(connected)
-        worst, islanding = self.singles[:, None], self._most_cut_off(self.everyone[:, None])
+        worst, islanding = self.singles[:, None], most_cut_off(scan, self.everyone[:, None], self.top)
         for order in range(min(scan.order, 2), scan.order + 1):
             pool, strength = self._build_pool(order, worst)
             if order > 1:
-                islanding = self._most_cut_off(np.vstack([pool, _extended(islanding, self.everyone)]))
+                islanding = most_cut_off(
+                    scan, np.vstack([pool, extended(islanding, self.everyone)]), self.top
+                )
             is_last, left = order == scan.order, self.budget - len(self.solved)
             kept = np.isnan(scan.cut_off_mw(pool))
             worst = self._search(
@@ -133,21 +109,16 @@ class _Selection:
     def _solve(self, vectors: np.ndarray) -> np.ndarray:
         """The severities, NaN for a failure."""
         status, severity = self.scan.evaluate(vectors)
-        self.solved, kept = np.append(self.solved, _keys(vectors)), status == "solved"
+        self.solved, kept = np.append(self.solved, case_keys(vectors)), status == "solved"
         self.found.setdefault(vectors.shape[1], []).append((vectors[kept], severity[kept]))
         return np.where(kept, severity, np.nan)
 
     def _solve_first(self, vectors: np.ndarray, count: float) -> None:
         """In growing rounds, so that a budget which ends early has gone to the head of the list."""
-        fresh = _without(vectors, self.solved)[: max(int(count), 0)]
+        fresh = without(vectors, self.solved)[: max(int(count), 0)]
         first = 0
         while first < len(fresh):
             self._solve(fresh[first : (first := 2 * first + _FIRST_ROUND)])
-
-    def _most_cut_off(self, vectors: np.ndarray) -> np.ndarray:
-        vectors = vectors[_first_places(vectors)]
-        cut_off = self.scan.cut_off_mw(vectors)
-        return vectors[np.argsort(-cut_off, kind="stable")[: min(self.top, int(np.isfinite(cut_off).sum()))]]
 
     def _rate_singles(self, connected: np.ndarray) -> None:
         """Each single outage's severity, the error of its estimate, and whether it has no solution."""
@@ -159,11 +130,7 @@ class _Selection:
         with np.errstate(invalid="ignore"):
             self.alone[connected], self.error[connected] = severity, np.nan_to_num(severity - guess.severity)
         self.is_doomed = np.isnan(self.alone)
-        if self.is_doomed.any():
-            names = listing(outage_label(self.scan.candidates[n]) for n in np.flatnonzero(self.is_doomed))
-            self.scan.notes.append(
-                f"these fail even alone, so few of the cases that hold them were solved: {names}"
-            )
+        note_doomed(self.scan, np.flatnonzero(self.is_doomed))
         order = _in_turns(
             [(severity, 3), (guess.reactive_loss, 1), (guess.max_loading, 1), (-guess.min_vm_pu, 1)]
         )
@@ -177,18 +144,16 @@ class _Selection:
             deadline = time.monotonic() + _TIME_FOR_COUPLING * self.scan.seconds_left
             lists = coupled_pairs(self.scan._assessor, self.singles, size // 2, deadline)
             lists = [np.sort(pairs, axis=1) for pairs in lists]
-        lists.append(self.singles[:, None] if order == 1 else _extended(parents, self.singles, size))
-        vectors = np.vstack(lists)
-        turn = np.concatenate([np.arange(len(part)) for part in lists])
-        vectors = vectors[np.argsort(turn, kind="stable")]
+        lists.append(self.singles[:, None] if order == 1 else extended(parents, self.singles, size))
+        vectors = interleaved(lists)
         if math.comb(len(self.singles), order) <= size:
             vectors = np.vstack(
                 [vectors, *(np.sort(self.singles[b], axis=1) for b in combinations(len(self.singles), order))]
             )
-        pool = vectors[_first_places(vectors)][:size]
+        pool = vectors[first_places(vectors)][:size]
         strength = np.zeros((2, len(pool)))
         for kind, pairs in enumerate(lists[:2]):
-            _, places, standing = np.intersect1d(_keys(pool), _keys(pairs), return_indices=True)
+            _, places, standing = np.intersect1d(case_keys(pool), case_keys(pairs), return_indices=True)
             strength[kind, places] = len(pairs) - standing
         return pool, strength
 
@@ -221,7 +186,7 @@ class _Selection:
         """
         if not order == self.scan.order == 2:
             return np.empty((0, order), dtype=np.int64)
-        pairs = _extended(np.flatnonzero(self.is_doomed)[:, None], self.connected, self.settings.pool // 4)
+        pairs = extended(np.flatnonzero(self.is_doomed)[:, None], self.connected, self.settings.pool // 4)
         pairs = pairs[np.isnan(self.scan.cut_off_mw(pairs))]
         return pairs[np.argsort(self.scan.estimate(pairs).reactive_loss, kind="stable")]
 
@@ -239,15 +204,13 @@ class _Selection:
         self._solve_first(queue, min(_FIRST_ROUND, budget // 2))
         self._solve_first(islanding, end - len(self.solved))
         self._solve_first(queue, _FOR_RANKINGS * (end - len(self.solved)))
-        pooled = _keys(pool)
+        pooled = case_keys(pool)
         for _ in range(_NEIGHBOUR_ROUNDS if order > 1 else 0):
             leaders = self._worst(order)[: self.top]
             stems = np.vstack([np.delete(leaders, place, axis=1) for place in range(order)])
-            new = _extended(
-                stems[_first_places(stems)], self.singles, self.settings.pool // _NEIGHBOUR_ROUNDS
-            )
-            new = _without(new, pooled)
-            pooled = np.append(pooled, _keys(new))
+            new = extended(stems[first_places(stems)], self.singles, self.settings.pool // _NEIGHBOUR_ROUNDS)
+            new = without(new, pooled)
+            pooled = np.append(pooled, case_keys(new))
             new = self._ranked(new[np.isnan(self.scan.cut_off_mw(new))])
             # A case is near the leaders if all but one of its outages lead.
             nearby = queue[np.isin(queue, leaders).sum(axis=1) >= order - 1]

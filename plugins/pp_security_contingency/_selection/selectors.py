@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-from joblib import parallel_config
-
 from pp_security import OptionError
 from pp_security.errors import suggestion
 from pp_security.registry import default_registry
-from pp_security.search import Optimizer, SubsetProblem, Vectors, find_optimizer, minimize
+from pp_security.search import Optimizer, find_optimizer
 from pp_security_contingency._run.scan import Scan
+from pp_security_contingency._selection.optimizing import Optimizing
 from pp_security_contingency._selection.screening import Screening
 
 _HOOK = "register_outage_selectors"
@@ -52,36 +50,6 @@ class Auto:
     def select(self, scan: Scan) -> None:
         affordable = scan.max_evaluations or _MOST_CASES_TO_EXHAUST
         (Exhaustive() if scan.order == 1 or scan.size <= affordable else Screening()).select(scan)
-
-
-class _WorstOutage(SubsetProblem):
-    """As in Costa's dissertation, a case that islands or diverges takes no part in the search."""
-
-    def __init__(self, scan: Scan) -> None:
-        super().__init__(len(scan.candidates), scan.order, batch_size=4096)
-        self._scan = scan
-
-    def evaluate(self, vectors: Vectors) -> np.ndarray:
-        status, severity = self._scan.evaluate(vectors)
-        return np.where(status == "solved", -severity, np.nan)
-
-
-@dataclass(frozen=True)
-class Optimizing:
-    """Any optimizer of `pp_security.search`, maximising the severity."""
-
-    optimizer: Optimizer
-
-    @property
-    def name(self) -> str:
-        return self.optimizer.name
-
-    def select(self, scan: Scan) -> None:
-        # The scan keeps the cases, so the search must stay in this process, whatever backend is set.
-        with parallel_config(backend="threading"):
-            result = minimize(_WorstOutage(scan), self.optimizer, seed=scan.seed, n_jobs=1, progress=False)
-        if result.partial:
-            raise KeyboardInterrupt
 
 
 @dataclass(frozen=True)
