@@ -1,10 +1,11 @@
 """Sensitivities, modes and areas: their cost beside runpp, and the leakage of each area method.
 
-Run it as `python benchmarks/areas.py [speed quality thresholds]`. The last two read third-party grids from
-the folder that PP_SECURITY_REFERENCE_DATA names.
+Run it as `python benchmarks/areas.py [speed untuned quality thresholds inferences]`. The last three read
+third-party grids from the folder that PP_SECURITY_REFERENCE_DATA names.
 """
 
 import itertools
+import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,10 @@ from _measure import best_seconds, peak_mb, reference_data, run_parts, runpp_sec
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "areas"))
 
-from grids import PUBLISHED, thesis_system
+from grids import PUBLISHED, groups, thesis_system
+
+# The default method's weights were tuned on the systems of PUBLISHED. These had no part in that.
+UNTUNED = ("case24_ieee_rts", "case57", "case89pegase", "case145", "iceland", "case1888rte", "GBnetwork")
 
 
 def draw(result):
@@ -47,7 +51,12 @@ def speed():
         print(f"{name:32} {seconds:6.2f} s {seconds / runpp:6.1f} x runpp   peak so far {peak_mb():4.0f} MB")
 
 
+def leakage(result):
+    return f"{result.leakage:.4f} ({result.areas.n_buses.max() / len(result.bus):4.0%})".rjust(15)
+
+
 def quality():
+    print("The default was tuned on these systems")
     print("Leakage at the published method's number of areas (share of the buses in the largest area)")
     print(f"{'':26} areas {'published':>15} {'attached':>15} {'distance':>15} {'default':>15}")
     for name, settings in PUBLISHED.items():
@@ -57,8 +66,45 @@ def quality():
             results = [run(**options), run(**options, attach=True)]
             count = len(results[0].areas)
             results += [run(method="electrical_distance", n_areas=count), run(n_areas=count)]
-            cells = [f"{r.leakage:.4f} ({r.areas.n_buses.max() / len(r.bus):4.0%})" for r in results]
-            print(f"{name:14} {options['method']:11} {count:5}", *(f"{cell:>15}" for cell in cells))
+            print(f"{name:14} {options['method']:11} {count:5}", *map(leakage, results))
+
+
+def untuned():
+    print("Leakage at the default's own number of areas, or the nearest that a threshold gives, with the")
+    print("default's at that number beside it (share of the buses in the largest area)")
+    print(f"{'':36} areas {'that method':>15} {'default':>15}")
+    for name in UNTUNED:
+        run = partial(pps.voltage_areas, pps.Grid(getattr(pn, name)()))
+        count = len(run().areas)
+        for method in ("mode_shape", "row_angle", "electrical_distance"):
+            try:
+                theirs = run(method=method, n_areas=count, attach=True)
+                ours = run(n_areas=len(theirs.areas))
+            except pps.OptionError as error:
+                print(f"{name:16} {method:19} {error}")
+                continue
+            print(f"{name:16} {method:19} {len(theirs.areas):5}", leakage(theirs), leakage(ours), flush=True)
+
+
+def inferences():
+    print("Mode shapes with and without our rules: the Jaccard index of each published area's best match")
+    cases = json.loads((reference_data() / "voltage-control-areas" / "expected.json").read_text())["cases"]
+    for name, ((options, enforce), *_) in PUBLISHED.items():
+        grid = pps.Grid(thesis_system(name, reference_data()))
+        printed = cases[name]["mode_shape_areas"]
+        sigmas = sorted({printed["parameters"]["sigma"], options["sigma"]})
+        for sigma, overlap, guard in itertools.product(sigmas, ("strict", "strongest"), (False, True)):
+            rules = {"sigma": sigma, "overlap": overlap, "one_signed_guard": guard}
+            result = pps.voltage_areas(grid, enforce_q_lims=enforce, **options | rules)
+            matches = [
+                max(len(own & set(buses)) / len(own | set(buses)) for own in groups(result))
+                for buses in printed["published"].values()
+            ]
+            print(
+                f"{name:14} {sigma=:<4} {overlap:9} {guard=!s:5} {len(result.areas):3} areas,",
+                f"{result.details['modes_examined']:3} modes, leakage {result.leakage:.3f}:",
+                *(f"{match:.2f}" for match in matches),
+            )
 
 
 def thresholds():
@@ -75,4 +121,4 @@ def thresholds():
 
 
 if __name__ == "__main__":
-    run_parts(speed, quality, thresholds)
+    run_parts(speed, untuned, quality, thresholds, inferences)

@@ -15,7 +15,8 @@ from random_nets import network
 
 _BUNDLED = {"bus10": "areas10", "bus18": "areas18", "ieee14": "areas14", "new_england39": "new_england39"}
 
-# The published settings under which each system's areas come out, and whether Q limits apply.
+# The settings under which each system's published areas come out, and whether Q limits apply. New England's
+# sigma (printed: 0.3) and overlap are ours, as is the guard that is on by default.
 PUBLISHED = {
     "new_england39": [
         ({"method": "mode_shape", "sigma": 0.29, "max_modes": 10, "overlap": "strongest"}, False),

@@ -52,16 +52,23 @@ def test_the_score_of_the_thesis():
     assert Prices().costs(["svc"], [100]) == pytest.approx([29619.84])
 
 
-def test_the_costs_of_the_thesis(folder):
-    plans = pd.read_csv(folder / "thesis/plans.csv")
-    costs = Prices().costs(plans.device.tolist(), plans.implied_size_mvar)
-    np.testing.assert_allclose(costs, plans.cost_kbrl, atol=0.19)
+def test_the_prices_follow_from_the_regulators_price_of_one_svc():
+    """Table 6.4, in reais for 100 Mvar. The thesis prints no sizes, so its plans' costs go unchecked."""
+    equipment, accessories, works = 29_585_219.41, 35_182.19, 3_448_823.65
+    prices = Prices()
+    assert prices.per_mvar["svc"] == pytest.approx(equipment / 1e3 / 100, abs=0.005)
+    # Table 6.5 divides the fixed part by 100 too, so its SVC costs a tenth less than that of Table 6.4.
+    assert prices.fixed["svc"] == pytest.approx((accessories + works) / 1e3 / 100, abs=0.005)
+    svc, tcsc, statcom, sssc = prices.costs(["svc", "tcsc", "statcom", "sssc"], [100] * 4)
+    assert [tcsc, statcom, sssc] == pytest.approx([svc, 1.25 * svc, 1.25 * svc], rel=1e-4)
+
+
+def test_a_device_is_bought_for_its_dearest_disturbance(folder):
+    """The printed costs stand in for sizes, at a price of 1. That checks the rule, and not the prices."""
     table = pd.read_csv(folder / "thesis/rio_grande_do_sul_costs.csv")
-    model = pd.read_csv(folder / "thesis/cost_model.csv", index_col=0).loc[table.device]
-    sizes = (
-        table.iloc[:, 2:].to_numpy().T - model.offset_kbrl.to_numpy()
-    ) / model.slope_kbrl_per_mvar.to_numpy()
-    assert Prices().costs(table.device.tolist(), sizes).sum() == pytest.approx(18493.28, abs=0.005)
+    unit = Prices(per_mvar={"svc": 1, "statcom": 1}, fixed={"svc": 0, "statcom": 0})
+    total = unit.costs(table.device.tolist(), table.iloc[:, 2:].to_numpy().T).sum()
+    assert total == pytest.approx(18493.28, abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,8 @@
-"""Areas from the signs of the all-bus matrix's mode shapes (Henriques, 2009, III.3)."""
+"""Areas from the signs of the all-bus matrix's mode shapes (Henriques, 2009, III.3).
+
+Two rules are not in the thesis. We inferred them from its results: `overlap="strongest"` from the areas of
+New England, and `one_signed_guard` from those of the 730-bus system.
+"""
 
 from __future__ import annotations
 

@@ -16,6 +16,7 @@ from pp_security.solver import kernel
 SIZE, SOURCES, PILOTS, RESPONSE, AFFINITY_INSIDE, RESPONSE_INSIDE = range(6)
 _TIE = 1e-8
 _PATIENCE = 25  # moves without a gain before a pass gives up
+# Tuned on Henriques's systems. benchmarks/areas.py also compares the methods on other grids.
 _LEAKAGE_WEIGHT, _SIZE_WEIGHT, _NO_PILOT_COST = 4.0, 0.25, 100.0
 
 

@@ -106,8 +106,8 @@ def voltage_areas(
 ) -> VoltageAreasResult:
     """Cut the grid into voltage control areas, and rank the pilot buses of each.
 
-    The default method needs no tuning. Its areas are connected, cover every energised bus, have a reactive
-    source each, and do not depend on how the buses are numbered.
+    The default method has no threshold to set. Its areas are connected, cover every energised bus, have a
+    reactive source each, and do not depend on how the buses are numbered.
 
     Args:
         net: A net, a prepared `Grid`, or a `Solver` with its changes and limits.
@@ -119,9 +119,10 @@ def voltage_areas(
         sigma: For mode_shape, the least modulus of a bus in a mode's side. 0.3 by default.
         coverage: For mode_shape, the share of buses past which it stops. 0.7 by default.
         max_modes: For mode_shape, the most modes to examine. 50 by default.
-        overlap: For mode_shape, what a side that touches several areas does: nothing (strict, the default),
-            or join the area of its largest entry (strongest).
+        overlap: For mode_shape, what a side that touches several areas does: nothing (strict, the default and
+            Henriques's rule), or join the area of its largest entry (strongest, which we inferred).
         one_signed_guard: For mode_shape, keep a mode of one sign from extending an area. On by default.
+            It is our inference from Henriques's results; the thesis has no such rule.
         sub_areas: For mode_shape, replace an area by the two sides of a later mode that lies within it.
         min_cosine: For row_angle, the least cosine between two buses of an area. 0.99 by default.
         areas: For given, a column of `net.bus` ("zone" by default), or an area for each bus.
