@@ -4,6 +4,7 @@ Run it as `python benchmarks/areas.py [speed untuned quality thresholds inferenc
 third-party grids from the folder that PP_SECURITY_REFERENCE_DATA names.
 """
 
+import contextlib
 import itertools
 import json
 import sys
@@ -69,6 +70,13 @@ def quality():
             print(f"{name:14} {options['method']:11} {count:5}", *map(leakage, results))
 
 
+def nearest_count(run, count):
+    for n_areas in sorted(range(2, 2 * count + 1), key=lambda n: abs(n - count)):
+        with contextlib.suppress(pps.OptionError):
+            return run(n_areas=n_areas)
+    raise RuntimeError(f"no threshold gives about {count} areas")
+
+
 def untuned():
     print("Leakage at the default's own number of areas, or the nearest that a threshold gives, with the")
     print("default's at that number beside it (share of the buses in the largest area)")
@@ -77,12 +85,8 @@ def untuned():
         run = partial(pps.voltage_areas, pps.Grid(getattr(pn, name)()))
         count = len(run().areas)
         for method in ("mode_shape", "row_angle", "electrical_distance"):
-            try:
-                theirs = run(method=method, n_areas=count, attach=True)
-                ours = run(n_areas=len(theirs.areas))
-            except pps.OptionError as error:
-                print(f"{name:16} {method:19} {error}")
-                continue
+            theirs = nearest_count(partial(run, method=method, attach=True), count)
+            ours = run(n_areas=len(theirs.areas))
             print(f"{name:16} {method:19} {len(theirs.areas):5}", leakage(theirs), leakage(ours), flush=True)
 
 

@@ -73,7 +73,7 @@ class ParameterStudyResult(Result):
         places = np.arange(len(shown))
         ax.bar_label(ax.barh(places, shown["hit_percent"]), fmt="%.0f", padding=3)
         ax.set_yticks(places, map(self._label, shown.index))
-        ax.set(xlabel=f"Runs that reach {self.best:.6g} (%)", xlim=(0, 108), ylim=(len(shown) - 0.4, -0.6))
+        ax.set(xlabel=f"Runs that reach {self.best:.6g} (%)", xlim=(0, 112), ylim=(len(shown) - 0.4, -0.6))
         return ax
 
 
