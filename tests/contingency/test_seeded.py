@@ -52,8 +52,9 @@ def test_the_worst_islanding_case_is_shown():
     assert len({round(case.lost_load_mw + case.lost_generation_mw, 6) for case in worst}) == 1
 
 
-def test_outages_that_fail_alone_are_named_and_make_the_result_insecure():
-    result = seeded(pps.cases.load("brazil107"), index="voltage", top=None, seed=0)
+@pytest.mark.parametrize("order", [2, 3])
+def test_outages_that_fail_alone_are_named_and_make_the_result_insecure(order):
+    result = seeded(pps.cases.load("brazil107"), order=order, top=None, max_evaluations=400, seed=0)
     assert "fail even alone" in result.summary()
     assert result.cases.fails_in_part.any()
     assert result.insecure
@@ -94,6 +95,14 @@ def test_a_space_within_the_budget_is_solved_whole():
 def test_a_radial_feeder_has_only_islanding_cases():
     result = seeded(pps.cases.load("feeder136"), seed=0)
     assert set(result.cases.status) == {"islanded"}
+
+
+def test_a_run_goes_on_from_its_checkpoint(tmp_path):
+    run = functools.partial(seeded, grid_of("case30"), solver="dc", index="flow_mw", seed=0)
+    whole = run(checkpoint=tmp_path / "run.npz")
+    again = run(checkpoint=tmp_path / "run.npz")
+    assert again.n_evaluated == whole.n_evaluated
+    assert again.cases.outage.tolist() == whole.cases.outage.tolist()
 
 
 def test_generations_outlast_a_spent_budget():

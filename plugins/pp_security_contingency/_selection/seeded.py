@@ -86,15 +86,14 @@ class SeededGenetic:
         for order in range(2, scan.order + 1):
             promising = genes.promising(parents, left)
             islanding = most_cut_off(scan, np.vstack([promising, extended(islanding, everyone)]), top)
+            failed = extended(failed, genes.ranked, top)[:top]
             promising = genes.connected(promising)
             if order < scan.order:
                 tried, untried = np.split(promising, [int(_FOR_LOWER_ORDERS * left / (scan.order - 2))])
                 parents = np.vstack([_worst_first(scan, tried)[0], untried])
                 left -= len(tried)
-        # They take no part in evolution, but a planner must see the worst of them.
-        shown = np.vstack(
-            [islanding, extended(failed, genes.ranked, top)[:top]] if order == 2 else [islanding]
-        )
+        # Such cases take no part in evolution, but a planner must see some.
+        shown = np.vstack([islanding, failed])
         left -= len(scan.evaluate(shown[: left // 10]).status)
         if len(promising) and left > 0:
             size = max(self.population, 2 * top)
