@@ -5,6 +5,7 @@ from typing import Any
 
 from pp_security import hookimpl
 from pp_security_contingency import hookspecs
+from pp_security_contingency._batch.ahead import compiling_outage_kernels
 from pp_security_contingency._batch.engine import Engine, Settings
 from pp_security_contingency._batch.topology import LOST_LOAD, SHORTFALL
 from pp_security_contingency._result import ContingencyResult
@@ -15,6 +16,8 @@ from pp_security_contingency._selection.seeded import SeededGenetic
 from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genetic, Selector
 from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
 from pp_security_contingency._severity.margin import MarginIndex
+from pp_security_contingency._severity.margin_check import check_margins
+from pp_security_contingency._severity.outage_margins import OutageMargins
 from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 
@@ -25,6 +28,7 @@ __all__ = [
     "Engine",
     "FlowIndex",
     "MarginIndex",
+    "OutageMargins",
     "Scan",
     "Screening",
     "SeededGenetic",
@@ -35,6 +39,8 @@ __all__ = [
     "VoltageIndex",
     "capture_curve",
     "capture_rate",
+    "check_margins",
+    "compiling_outage_kernels",
     "contingencies",
     "plot_capture",
 ]
