@@ -19,7 +19,7 @@ _NO_BREAKERS = ("DS", "LS", "LBS")
 def with_busbars(net: pandapowerNet, outage: Outage) -> Outage:
     """The outage, and each bus that no breaker separates from one of its buses."""
     reached = {index for table, index in outage if table == "bus"}
-    if not reached or "type" not in net.switch:
+    if not reached or net.switch.empty or "type" not in net.switch:
         return outage
     switches = net.switch[(net.switch["et"] == "b") & net.switch["closed"].astype(bool)]
     ties = switches[switches["type"].astype(str).str.strip().str.upper().isin(_NO_BREAKERS)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -28,6 +29,10 @@ class _Watcher(event.Listener):
         if self._depth == 0:
             self._wait.enter_context(clock_stopped())
             self._bar = None
+            if gc.isenabled():
+                # Collecting among the compiler's many small objects takes a tenth of its time.
+                gc.disable()
+                self._wait.callback(gc.enable)
             if function is not None and hasattr(function, "_fingerprint"):
                 self._explain()
                 bar = progress_bar(None, f"compiling {function.__name__}", unit=" functions")
