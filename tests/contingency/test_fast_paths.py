@@ -98,6 +98,14 @@ def test_a_cable_that_its_own_charging_overloads_is_found_when_its_far_bus_is_ou
     assert result.cases.n_violations.iloc[0] == 1
 
 
+def test_a_line_keeps_its_reactors_when_a_bus_at_its_end_is_out():
+    net = network("case39")
+    for bus in net.line.loc[3, ["from_bus", "to_bus"]]:
+        pp.create_shunt(net, bus, 40.0, branch_element="line", branch_index=3)
+    engine = engine_of(net, ("bus",), FLOWS["free"])
+    compare_with_solvers(engine, singles(engine))
+
+
 def test_units_that_hold_a_remote_bus_stay_on_the_chord_method():
     engine = engine_of(remote_case14(), ("line",), FLOWS["realistic"])
     compare_with_solvers(engine, singles(engine))

@@ -43,9 +43,8 @@ def lone_nodes(base: Solver, limits: Limits, buses: np.ndarray) -> np.ndarray:
     is_special = limits.loading_of(power, np.full(power.shape, _HIGHEST_VM_PU)) > allowed
     is_special |= (power * grid.base_mva > limits.rating_mva).any(axis=1)
     is_special |= branches.nodes[:, 0] == branches.nodes[:, 1]
-    if base.regulators is not None:
-        of_banks = np.isin(np.arange(len(branches)), base.regulators.ladders.part_branch)
-        is_special |= of_banks & (branches.table == "line")
+    # A line keeps its own reactors, also the one at its open end.
+    is_special |= np.isin(np.arange(len(branches)), grid.shunt_branch) & (branches.table == "line")
     is_plain[branches.nodes[is_special]] = False
     nodes = grid.nodes(buses.tolist())
     return np.where(is_plain[nodes] & (len(limits.switches) == 0), nodes, -1)

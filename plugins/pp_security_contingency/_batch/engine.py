@@ -16,7 +16,7 @@ from pp_security.limits import Limits
 from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, newton, unbalanced
 from pp_security_contingency._batch import simd
-from pp_security_contingency._batch.busbars import Stubs, stub_admittance
+from pp_security_contingency._batch.busbars import Stubs
 from pp_security_contingency._batch.chord.arrays import WAITING, Base, Batch, Pack, exact_bases, frozen_base
 from pp_security_contingency._batch.chord.iteration import MOST_ITERATIONS
 from pp_security_contingency._batch.chord.packs import solve_packs
@@ -213,11 +213,7 @@ class Engine:
         rows = [effects.branch[effects.start[element] : effects.start[element + 1]] for element in elements]
         counts, branch = list(map(len, rows)), np.concatenate(rows)
         end = (effects.ends[branch, 0] == effects.bus_node[elements].repeat(counts)).astype(np.int64)
-        return Stubs(case.repeat(counts), branch, end, self._stub_admittance[branch, end])
-
-    @cached_property
-    def _stub_admittance(self) -> np.ndarray:
-        return stub_admittance(self.base)
+        return Stubs(case.repeat(counts), branch, end, effects.stub[branch, end])
 
     def _circuits_left(self, cases: np.ndarray) -> np.ndarray:
         """(cases, branches): the share of its circuits that each branch keeps, unless it is all out."""

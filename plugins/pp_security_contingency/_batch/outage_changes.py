@@ -68,7 +68,6 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
     if (is_bus := kinds == "bus").any():
         bus_node[is_bus] = lone_nodes(base, limits, labels[is_bus])
     start, branch = _branch_rows(base, kinds, labels, bus_node, live_branch)
-    admittance, is_line = _with_own_shunts(base), grid.branches.table[:, None] == "line"
     effects = Effects(
         start=start,
         branch=branch,
@@ -82,8 +81,8 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
         bus_node=bus_node,
         n_sources=np.bincount(grid.sources.node[state.source_on], minlength=len(base.x)),
         ends=np.array(grid.branches.nodes, dtype=np.int64, order="C"),
-        admittance=np.where(live_branch[:, None], admittance, 0),
-        stub=stub_admittance(base) + np.where(is_line, (admittance - state.branch_admittance)[:, ::3], 0),
+        admittance=np.where(live_branch[:, None], _with_own_shunts(base), 0),
+        stub=stub_admittance(base),
     )
     injection_mw, source_mw = lost_mw_of_rows(base, source_p)
     for kind in set(kinds.tolist()) - {"", *_BRANCHES}:
