@@ -54,6 +54,9 @@ def regulated_step(tracer: Tracer, regulators: Regulators, span: tuple[float, fl
     reason, length = tracer.step(span)
     if reason in ("stalled", "no_collapse"):
         return reason
+    if reason is None and length == 0:
+        # A tap that holds the same bus as a unit would take it off its limit again, and so on for ever.
+        return None
     if not review(tracer.system, regulators, tracer.curve.point[:-1], tracer.work):
         _note_moves(tracer, regulators, before)
         return reason

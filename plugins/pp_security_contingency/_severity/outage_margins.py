@@ -95,7 +95,8 @@ class OutageMargins:
         system, has_p_limits = engine.system, np.isfinite(engine.system.controls.share_room).any()
         has_range = (system.q_limits[:, 0] < system.q_limits[:, 1]) & np.isfinite(system.q_limits).any(axis=1)
         never_released = has_range & ~system.releasable & (system.kind >= PV)
-        if never_released.any() or (has_p_limits and not flow.redispatches):
+        # Only the kernels of a loaded engine keep P limits, and only those of a redispatch.
+        if never_released.any() or (has_p_limits and (engine._all_by_solver or not flow.redispatches)):
             return np.ones(len(cases), dtype=bool)
         suspect = self.intact.max_loading + _FIRST_ORDER_FACTOR * self.first_order(cases) < required
         if self.growth != "proportional" and (self.growth != "slack" or flow.redispatches):
