@@ -67,7 +67,7 @@ class Sharing:
         start = self._outlook(limits)
         with np.errstate(all="ignore"):
             distance = np.where(start.slope < 0, np.maximum(start.room, 0) / -start.slope, np.inf)
-        first_other = np.where(shares, np.inf, distance).argmin()
+        first_other = int(np.where(shares, np.inf, distance).argmin())
         longest = min(longest, self._reach / np.abs(curve.tangent * curve.per_reach).max())
         kind, modes = system.kind.copy(), inertia(system, self._work)
         curve.start[:], curve.heading[:] = curve.point, curve.tangent

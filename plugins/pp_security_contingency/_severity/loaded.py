@@ -147,7 +147,8 @@ class LoadedGrid:
         node, injected = effects.node[element], effects.power[element].imag
         place, vm_pu = (row, self._column[node]), np.abs(v[row, node])
         np.add.at(drawn, place, -(injected[:, 0] + vm_pu * (injected[:, 1] + vm_pu * injected[:, 2])))
-        np.add.at(limits, (slice(None), *place), effects.q_limits[element].T)
+        for side in range(2):
+            np.add.at(limits[side], place, effects.q_limits[element, side])
         np.add.at(n_lost, place, effects.source[element] >= 0)
         is_gone = n_lost[:, :-1] >= np.maximum(effects.n_sources[self._sources], 1)
         return _Lost(drawn[:, :-1], limits[..., :-1], is_gone)

@@ -131,7 +131,7 @@ class OutageMargins:
     def _at(self, multiplier: float) -> LoadedGrid | None:
         if multiplier not in self._loaded:
             engine = self.engine if multiplier <= 1 else loaded_engine(self.engine, self.growth, multiplier)
-            self._loaded[multiplier] = engine and LoadedGrid(engine, self.engine.system.kind)
+            self._loaded[multiplier] = None if engine is None else LoadedGrid(engine, self.engine.system.kind)
         return self._loaded[multiplier]
 
     @cached_property
