@@ -78,16 +78,16 @@ def outage_margins(context: Context) -> Part:
     least = cases["margin_percent"].min()
     findings = list(_judge(context, cases, short, exhaustive))
     holds = not any(finding.level == "breach" for finding in findings)
-    found = "" if math.isnan(least) else f"The least is {margin_text(least, required)}"
+    may_be_less = bool(reason) or not (cases["traced"] | cases["converged"]).all()
+    shown = "" if math.isnan(least) else "at most " * may_be_less + margin_text(least, required)
+    found = shown and f"The least is {shown}"
     return Part(
         result=result,
         findings=findings,
         criteria=[Criterion(f"Margin of {required:g} % after an outage", holds, found)],
         status="failed" if unknown else "cut" if reason else "complete",
         reason=reason,
-        key_figures={}
-        if math.isnan(least)
-        else {"Margin after an outage": "at most " * bool(reason) + margin_text(least, required)},
+        key_figures={"Margin after an outage": shown} if shown else {},
         charts=[Chart("The outages that leave the least margin", draw)] * bool(len(bars)),
         tables=[Table("cases", "Outages, the least margin first", rows.reset_index(drop=True), note)],
     )
