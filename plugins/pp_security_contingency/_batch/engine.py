@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,23 +16,18 @@ from pp_security.outages import Outage
 from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, newton, unbalanced
 from pp_security_contingency._batch import simd
 from pp_security_contingency._batch.busbars import Stubs
-from pp_security_contingency._batch.chord.arrays import WAITING, Base, Batch, Pack, exact_bases, frozen_base
-from pp_security_contingency._batch.chord.iteration import MOST_ITERATIONS
-from pp_security_contingency._batch.chord.packs import solve_packs
-from pp_security_contingency._batch.collapse import collapses
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
 from pp_security_contingency._batch.losses import Losses
-from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON, note_shortfalls, solve_each
-from pp_security_contingency._batch.outage_changes import Element, build_effects, take_out
+from pp_security_contingency._batch.one_by_one import DC, FAST_DECOUPLED, NEWTON
+from pp_security_contingency._batch.outage_changes import Element, build_effects
 from pp_security_contingency._batch.regulation import Devices, Moves
+from pp_security_contingency._batch.runner import Runner
 from pp_security_contingency._batch.simd import WIDTH
-from pp_security_contingency._batch.topology import N_LOSSES, SHORTFALL, Trail, clear, cut_off
+from pp_security_contingency._batch.topology import SHORTFALL
 from pp_security_contingency._severity.measure import Monitor, mark_off, monitor_of
 from pp_security_contingency._severity.states import States
 
 _METHODS = {"newton": NEWTON, "fast_decoupled": FAST_DECOUPLED, "dc": DC}
-# The first step is linear in the outage. The second adds the reactive losses that make voltages sag.
-_ESTIMATE_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -51,16 +45,6 @@ class Solutions(NamedTuple):
     moves: Moves | None = None
 
 
-class _Scratch(threading.local):
-    def __init__(self, engine: Engine) -> None:
-        n = len(engine.x)
-        self.trail, self.touched = Trail.of(n, len(engine.grid.branches)), np.zeros(n, dtype=np.int64)
-        self.system, self.x = engine.system.copy(), engine.x.copy()
-        self.work = Work.like(engine.system.pattern)
-        self.chord: dict[int, tuple[System, Pack]] = {}
-        self.regulators = engine.devices and engine.devices.intact.copy()
-
-
 class Engine:
     """Solves cases on any thread. A case is a row of numbers into `elements`, padded with their count."""
 
@@ -71,7 +55,6 @@ class Engine:
         settings: Settings,
         limits: Limits,
         base: Solver | None = None,
-        share_room: np.ndarray | None = None,
     ) -> None:
         self.grid, self.elements, self.settings, self.limits = grid, list(elements), settings, limits
         self.method = _METHODS[settings.solver]
@@ -83,8 +66,6 @@ class Engine:
             )
         self.reactances = Reactances.of(base, strict=self.method == DC)
         self.system, self.x = self._start()
-        if share_room is not None:
-            self.system.controls.share_room[:] = share_room
         # The limit that a tcsc ends at depends on the start, so such a grid is always solved afresh.
         self._has_tcsc = bool(len(self.system.controls.series_nodes)) and self.method != DC
         source_p = base.state.source_p if self.method == DC else base.source_power().real
@@ -100,7 +81,15 @@ class Engine:
         if self.devices and self._has_switches:
             banks = self.devices.intact.ladders.part_shunt
             self._all_by_solver |= np.isin(limits.switches.of_shunts.indices, banks).any()
-        self._scratch = _Scratch(self)
+        self._runner = Runner(
+            self.system,
+            self.x,
+            self.losses.graph,
+            self.effects,
+            self.devices,
+            n_nodes=grid.n_nodes,
+            releases=base.release_q_lims,
+        )
         self._fails_alone: dict[int, bool] = {}
         # How many cases each method was given. Tests read it, so that a fall to a slower one shows.
         self.n_by_path: Counter[str] = Counter()
@@ -117,14 +106,6 @@ class Engine:
             if newton(system, x, Work.like(system.pattern), 40, 0.1) < 0:
                 return self.base.system.copy(), self.base.x.copy()
         return system, x
-
-    @cached_property
-    def _frozen_bases(self) -> list[Base]:
-        return [frozen_base(self.system, self.x, self.grid.n_nodes)]
-
-    @cached_property
-    def _exact_bases(self) -> list[Base]:
-        return exact_bases(self.system, self.x, self.grid.n_nodes, releases=self.base.release_q_lims)
 
     @property
     def is_slow(self) -> bool:
@@ -184,25 +165,23 @@ class Engine:
         return groups
 
     def _states(
-        self, cases: np.ndarray, v: np.ndarray, kept: np.ndarray, monitor: Monitor, *, solved: bool = True
+        self,
+        cases: np.ndarray,
+        v: np.ndarray,
+        kept: np.ndarray,
+        monitor: Monitor,
+        done: np.ndarray | None = None,
     ) -> States:
+        """`done` has the cases as far as they were carried out, if that was not all the way."""
+        done = cases if done is None else done
         off = np.zeros((len(v), len(self.grid.branches)), dtype=np.uint8)
-        mark_off(self.effects, cases if solved else self._plain(cases), off)
+        mark_off(self.effects, done, off)
         readers: tuple[Callable[..., Any], Callable[..., Any], Any] = (
             lambda: list(map(self.outage, cases[kept])),
             lambda: self._circuits_left(cases[kept]),
             self._switch_loading if self._has_switches else None,
         )
-        return States(
-            self.grid,
-            self.limits,
-            monitor,
-            v,
-            off,
-            kept,
-            *readers,
-            self._stubs(cases[kept]) if solved else None,
-        )
+        return States(self.grid, self.limits, monitor, v, off, kept, *readers, self._stubs(done[kept]))
 
     def _stubs(self, cases: np.ndarray) -> Stubs | None:
         effects = self.effects
@@ -229,43 +208,16 @@ class Engine:
 
     def lost(self, cases: np.ndarray) -> np.ndarray:
         """What each case cuts off, by graph search alone. Slacks and some buses are not seen to go out."""
-        return self.losses.by_search(cases, self._scratch.trail)
+        return self.losses.by_search(cases, self._runner.trail)
 
     def cut_off_buses(self, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each bus that a case cuts off, the case's row and the bus's place in the grid."""
         is_plain = ~self._needs_solver(cases) & ~self.losses.needs_solver(self.lost(cases))
-        rows, places = self.losses.buses_by_search(cases[is_plain], self._scratch.trail)
+        rows, places = self.losses.buses_by_search(cases[is_plain], self._runner.trail)
         others = np.flatnonzero(~is_plain)
         found = [self.losses.buses_of(self.outage(cases[row])) for row in others]
         rows = np.append(np.flatnonzero(is_plain)[rows], np.repeat(others, [len(buses) for buses in found]))
         return rows, np.concatenate([places, *found])
-
-    def _chord(self, cases: np.ndarray, bases: list[Base], steps: int, chosen: Any = True) -> Batch:
-        own, batch = self._scratch, Batch.of(cases, len(self.x), bases[0])
-        batch.progress.ravel()[: len(cases)][chosen] = WAITING
-        if id(bases) not in own.chord:
-            own.chord[id(bases)] = bases[0].system.copy(), Pack.of(bases[0])
-        scratch = (*own.chord[id(bases)], own.trail, own.touched)
-        for base in bases:
-            solve_packs(base, self.losses.graph, self.effects, *scratch, batch, steps)
-        return batch
-
-    def _each(self, batch: Batch, chosen: np.ndarray) -> Moves | None:
-        own = self._scratch
-        moves = (
-            self.devices.room(own.regulators, len(batch.cases)) if self.devices and own.regulators else None
-        )
-        if len(chosen):
-            reactances = None if self.method == NEWTON else self.reactances
-            shared = (self.system, self.x, self.losses.graph, self.effects, reactances)
-            scratch = (own.system, own.x, own.work, own.trail, own.touched)
-            solve_each(*shared, *scratch, batch, chosen, self.method, moves)
-        return moves
-
-    def _note_shortfalls(self, batch: Batch, chosen: np.ndarray) -> None:
-        if len(self.system.controls.slack_nodes):
-            own, shared = self._scratch, (self.system, self.losses.graph, self.effects)
-            note_shortfalls(*shared, own.system, own.x, own.trail, own.touched, batch, chosen)
 
     def _needs_solver(self, cases: np.ndarray) -> np.ndarray:
         is_alone = (cases < len(self.elements)).sum(axis=1) == 1
@@ -278,10 +230,11 @@ class Engine:
     def estimate(self, cases: np.ndarray) -> States:
         """The cases linearised at the base case. Elements that only a `Solver` can take out stay in."""
         if self.method == DC:
-            self._each(batch := Batch.of(self._plain(cases), len(self.x), None), np.arange(len(cases)))
+            batch = self._runner.unsolved(self._plain(cases))
+            self._runner.each(batch, np.arange(len(cases)), DC, self.reactances)
         else:
-            batch = self._chord(self._plain(cases), self._frozen_bases, _ESTIMATE_STEPS)
-        return self._states(cases, batch.v, np.arange(len(cases)), self.monitor, solved=False)
+            batch = self._runner.chord(self._plain(cases), None)
+        return self._states(cases, batch.v, np.arange(len(cases)), self.monitor, done=batch.cases)
 
     def solve(self, cases: np.ndarray, *, retry: bool = True) -> Solutions:
         """Solve in compiled code what can be. A `Solver` takes the rest, and the failures too if `retry`."""
@@ -289,14 +242,15 @@ class Engine:
         plain = np.where(usual[:, None], cases, len(self.elements))
         again = usual = usual & (not self._all_by_solver)
         if self.method == NEWTON and usual.any():
-            batch = self._chord(plain, self._exact_bases, MOST_ITERATIONS, usual)
+            batch = self._runner.chord(plain, usual)
             again = usual = usual & ~self.losses.needs_solver(batch.lost)
             if self._chord_is_exact:
                 again = usual & ~batch.is_solved
-                self._note_shortfalls(batch, np.flatnonzero(usual & ~again))
+                self._runner.note_shortfalls(batch, np.flatnonzero(usual & ~again))
         else:
-            batch = Batch.of(plain, len(self.x), None)
-        moves, v, lost = self._each(batch, np.flatnonzero(again)), batch.v, batch.lost
+            batch = self._runner.unsolved(plain)
+        moves = self._runner.each(batch, np.flatnonzero(again), self.method, self.reactances)
+        v, lost = batch.v, batch.lost
         self.n_by_path.update(chord=(usual & ~again).sum(), newton=again.sum())
         lost[:, SHORTFALL:] *= self.grid.base_mva
         usual = usual & ~self.losses.needs_solver(lost)
@@ -305,23 +259,15 @@ class Engine:
         solved = usual & batch.is_solved
         groups = self._groups(cases, v, solved, moves)
         by_solver = ~usual
-        for row in np.flatnonzero(usual & ~solved & retry):
-            by_solver[row] = self.method != NEWTON or not self._collapses(cases[row])
+        for row in np.flatnonzero(usual & ~solved & retry).tolist():
+            by_solver[row] = self.method != NEWTON or not self._runner.collapses(cases[row])
         for row in np.flatnonzero(by_solver).tolist():
             groups += [(np.array([row]), states) for states in self._by_solver(cases, row, lost[row], moves)]
         return Solutions(lost, groups, moves)
 
-    def _collapses(self, case: np.ndarray) -> bool:
-        own, system = self._scratch, self.system.copy()
-        n_dead = cut_off(self.losses.graph, self.effects, own.trail, case, np.zeros(N_LOSSES))
-        clear(self.effects, own.trail, case, n_dead)
-        take_out(self.effects, case, system, own.touched)
-        system.kind[own.trail.found[:n_dead]] = DEAD
-        return collapses(system, self.x.copy(), own.work)
-
     @cached_property
     def _chord_is_exact(self) -> bool:
-        """It knows no taps or banks that act, nor a slack with a regulator. With those it is only a start."""
+        """The chord method knows no taps or banks that act, nor a slack with a regulator. It then gives a start."""
         system = self.system
         return not self.devices and not (len(system.droop) and system.droop[system.kind == REF, 1].any())
 
