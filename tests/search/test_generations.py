@@ -85,6 +85,7 @@ def test_a_result_without_a_search_is_refused():
         plot_generations(pps.contingencies(pps.cases.load("ieee14")))
 
 
+@pytest.mark.slow
 def test_a_study_of_controls_has_the_generations_of_its_plan():
     options = {"outages": "published", "growth": "slack", "min_vm_pu": None, "max_vm_pu": None}
     optimizer = BinaryDifferentialEvolution(population=6, generations=2)

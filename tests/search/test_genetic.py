@@ -54,6 +54,7 @@ def test_the_presets_are_the_published_tables(reference_data):
         assert ours == pytest.approx(row["generations":"local_search_inserted"].tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "column"),
     [("ieee30_voltage_n2", "pi_voltage"), ("ieee30_flow_n2", "pi_flow_mw")],
