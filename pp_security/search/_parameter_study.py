@@ -105,7 +105,7 @@ def parameter_study(
         n_jobs: Threads for the evaluations of a `Problem`.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
-    base = find_optimizer(optimizer) if isinstance(optimizer, str) else optimizer
+    base: Any = find_optimizer(optimizer) if isinstance(optimizer, str) else optimizer
     combinations, chosen = _combinations(base, parameters), _seeds(seeds)
     # Built first, so that a bad value is refused before any run.
     variants = [dataclasses.replace(base, **values) if values else base for values in combinations]
