@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _LEVELS = ("breach", "unfinished", "caution", "ok", "info")
 _MARKS = {"breach": "FAIL", "unfinished": "OPEN", "caution": "note", "ok": "ok"}
 _ENDINGS = {"cut": "cut short", "skipped": "skipped"}
-_WIDTH, _CAUTIONS_PRINTED = 100, 4
+_WIDTH, _CAUTIONS_PRINTED, _REMEDIES_PRINTED = 100, 4, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,13 @@ def _unfinished(alike: Sequence[Chapter]) -> str:
     status, reason = alike[0].part.status, alike[0].part.reason or "No reason was given."
     ending = "failed" if status == "failed" else f"{'were' if others else 'was'} {_ENDINGS[status]}"
     return f"{titles} {ending}: {reason[:1].lower() + reason[1:] if reason[1:2].islower() else reason}"
+
+
+def _marked(mark: str, text: str) -> str:
+    """One entry of the short verdict. A figure stays on one line with its unit."""
+    bound = text.replace(" %", "\0%").replace(" pu", "\0pu").replace(" MW", "\0MW")
+    filled = textwrap.fill(bound, _WIDTH, initial_indent=f"  {mark:6}", subsequent_indent=" " * 8)
+    return filled.replace("\0", " ")
 
 
 def digest(result: AssessResult) -> list[tuple[str, str, str]]:
@@ -128,7 +135,7 @@ class AssessResult(Result):
         return super().tables() | shown
 
     def summary(self) -> str:
-        """The verdict, and the first sentence of each finding that bears on it."""
+        """The verdict, and the first sentence of each finding that bears on it, and the first few remedies."""
         name = f"{self.title}: " * bool(self.title)
         lines = textwrap.wrap(f"{name}{self.verdict.upper()}. {self.headline}", _WIDTH)
         leading = digest(self)
@@ -136,11 +143,10 @@ class AssessResult(Result):
             texts = [first_sentence(text) for own, _, text in leading if own == level]
             if level == "caution" and len(texts) > _CAUTIONS_PRINTED + 1:
                 texts[_CAUTIONS_PRINTED:] = [f"The report has {len(texts) - _CAUTIONS_PRINTED} more notes."]
-            for text in texts:
-                # A figure stays on one line with its unit.
-                bound = text.replace(" %", "\0%").replace(" pu", "\0pu").replace(" MW", "\0MW")
-                lines += textwrap.wrap(bound, _WIDTH, initial_indent=f"  {mark:6}", subsequent_indent=" " * 8)
-        return "\n".join(lines).replace("\0", " ")
+            lines += [_marked(mark, text) for text in texts]
+        remedies = self.findings.query("section == 'remedies' and level == 'info'")["text"]
+        lines += [_marked("fix", text) for text in remedies.head(_REMEDIES_PRINTED)]
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self.summary()

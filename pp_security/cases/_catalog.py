@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pp_security.cases._elements import from_elements
 from pp_security.cases._per_unit import from_tables
 from pp_security.errors import OptionError, suggestion
 from pp_security.net_tables import version_record
@@ -49,6 +50,8 @@ def load(name: str) -> pandapowerNet:
     files = sorted((_DATA / name).glob("*.csv"))
     tables = {file.stem: pd.read_csv(file, float_precision="round_trip") for file in files}
     bases = {key: settings[key] for key in ("sn_mva", "vn_kv", "f_hz") if key in settings}
+    if settings.get("layout") == "elements":
+        return from_elements(tables, name=name, **bases)
     net = from_tables(tables.pop("bus"), tables.pop("branch"), name=name, **bases)
     if "capacitor" in tables:
         _add_capacitors(net, tables.pop("capacitor"))
