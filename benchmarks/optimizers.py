@@ -1,4 +1,4 @@
-"""Every optimizer on every planning problem, at equal evaluations. It prints the table of docs/search.md."""
+"""Every optimizer on every planning problem, at equal evaluations. For docs/validation/optimizers.md."""
 
 import warnings
 

@@ -43,6 +43,10 @@ def study(function: Callable[P, R]) -> Callable[P, R]:
     A misspelt option, or a value that a plain annotation (bool, int, float, str, Literal) rules out, raises
     `OptionError` before the function runs. The result gets the study's name and the options used; what the
     function itself put in `options`, such as a drawn seed, is kept.
+
+    The annotations give each flag of the subcommand its type, and the docstring's `Args:` give its help.
+    Annotate a side table as `str | os.PathLike | pd.DataFrame`, and outages as `Outages`. On the command line
+    what a study prints goes to standard error, and an option named `progress` is turned on in a terminal.
     """
     if getattr(function, "_is_study", False):
         return function

@@ -45,7 +45,8 @@ class Table:
 
     Attributes:
         name: It is exported as `<section>_<name>`.
-        rows: Its index is shown if that has a name. A boolean column `breach` marks rows.
+        rows: Its index is shown if that has a name. A boolean column `breach` marks rows. Suffixes such as
+            `_mw` and `_pu` become units. Text is never taken for HTML.
     """
 
     name: str

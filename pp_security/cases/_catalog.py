@@ -45,7 +45,7 @@ def describe(name: str) -> CaseInfo:
 
 
 def load(name: str) -> pandapowerNet:
-    """A new net of a bundled case. Its bus index is the source's bus number."""
+    """A new net of a bundled case. A published one has the source's bus numbers as its index."""
     settings = _settings(name)
     files = sorted((_DATA / name).glob("*.csv"))
     tables = {file.stem: pd.read_csv(file, float_precision="round_trip") for file in files}

@@ -68,7 +68,7 @@ def from_tables(
     f_hz: float = 60.0,
     name: str = "",
 ) -> pandapowerNet:
-    """Build a net from per-unit bus and branch tables. docs/cases.md lists the columns.
+    """Build a net from per-unit bus and branch tables. docs/reference/cases.md lists the columns.
 
     Buses, and the ext_grids, gens, sgens, loads and shunts on them, are indexed by the bus number. Lines and
     trafos share the numbers of the column `branch`, or else the positions in `branches`. A rating that is

@@ -39,7 +39,11 @@ class _Bowl(Problem):
 
 
 def check_optimizer(optimizer: str | Optimizer) -> None:
-    """Run an optimizer, or the one of that name, on small problems of every shape, and check its conduct."""
+    """Run an optimizer, or the one of that name, on small problems of every shape, and check its conduct.
+
+    It must propose vectors and end on each problem, evaluate only through `search.score`, repeat a run from
+    its seed, and keep no state between runs.
+    """
     method = find_optimizer(optimizer)
     contract = Contract("optimizer", method.name)
     settings = copy.deepcopy(getattr(method, "__dict__", {}))

@@ -25,6 +25,9 @@ def check_reader(
 ) -> pandapowerNet:
     """Read a sample file and variants of it, and check the reader's conduct. Return the sample's net.
 
+    It must claim the sample, leave it unchanged, and refuse a file of another kind. Its net must be new, have
+    its elements on existing buses, and be fit for pandapower to save.
+
     Args:
         reader: The `Reader`, or its registered name.
         sample: A small valid file. It is not changed.

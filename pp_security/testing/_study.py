@@ -32,7 +32,15 @@ def check_study(
     takes_grid: bool = True,
     varying: Collection[str] = ("seconds",),
 ) -> Result:
-    """Run a study several times and check it against the contract in docs/plugins.md. Return its result.
+    """Run a study several times and check it against the contract. Return its result.
+
+    The study must:
+
+    - have a usable name, keyword-only options, and a docstring that describes each;
+    - leave the net untouched, and refuse an empty net with a `SecurityError`;
+    - repeat its result from the recorded seed, after a JSON round trip of the net, and from a `Grid`;
+    - return a `Result` that can be shown, plotted on given axes, exported and read back;
+    - change a net only in `apply`, where twice equals once, and leave it fit for `pp.to_json`.
 
     Args:
         study: The function, or its registered name.

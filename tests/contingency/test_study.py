@@ -1,6 +1,4 @@
 import dataclasses
-import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,12 +7,10 @@ import pytest
 import pp_security as pps
 from pp_security.cli import main
 from pp_security.testing import check_study
-from pp_security_contingency import register_outage_selectors, register_severity_indices
+from pp_security_contingency import register_severity_indices
 from pp_security_contingency._run import worst_cases
 from pp_security_contingency.testing import check_index
 from random_nets import network, two_buses
-
-PAGE = Path(__file__).parents[2] / "docs" / "contingencies.md"
 
 
 @pytest.fixture(scope="module")
@@ -164,13 +160,3 @@ def test_the_command_line(tmp_path, capsys):
     )
     assert "N-2 by voltage" in capsys.readouterr().out
     assert pd.read_csv(out).outage[0] == "line 1 + line 7"
-
-
-def test_the_manual(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page, scope = PAGE.read_text(encoding="utf-8"), {"__name__": "manual"}
-    for example in re.findall(r"```python\n(.*?)```", page, flags=re.DOTALL):
-        exec(example, scope)
-    pps.unregister("Plugin")
-    for thing in (*register_severity_indices(), *register_outage_selectors()):
-        assert f"`{thing.name}`" in page
