@@ -31,10 +31,10 @@ plugins:
         python:
           paths: [., plugins]
           options:
-            extensions: [docs/tools/shared_entries.py]
+            extensions: [docs/tools/api_docstrings.py]
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: public
             merge_init_into_class: true
             show_if_no_docstring: true
             show_root_toc_entry: false

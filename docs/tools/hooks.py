@@ -21,8 +21,12 @@ def _expanded(entry: Any) -> Any:
         return [_expanded(item) for item in entry]
     if not entry.endswith("/"):
         return entry
-    pages = sorted((DOCS / entry).glob("*.md"), key=lambda page: (page.stem != "index", page.stem))
+    pages = sorted((DOCS / entry).glob("*.md"), key=lambda page: (page.stem != "index", _title(page)))
     return [entry + page.name for page in pages]
+
+
+def _title(page: Path) -> str:
+    return page.read_text(encoding="utf-8").partition("\n")[0]
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:

@@ -10,7 +10,7 @@ import pp_security as pps
 import pp_security_cpf as cpf
 import pp_security_dynamics as dynamics
 import pp_security_facts as facts
-from markdown_text import Meanings, code, described, page, shown_default, table
+from markdown_text import Meanings, code, described, joined, page, shown_default, table
 from pp_security.cases import _per_unit
 from pp_security.cli._main import _COMMANDS
 from pp_security.cli._study import StudyCommand, study_summaries
@@ -112,7 +112,8 @@ def _settings(owner: type, names: list[str], meanings: Meanings) -> list[str]:
         text = texts.get(field.name) or meanings.of(field.name, f"{owner.__name__}()", "any()")
         rows.append((code(field.name), shown_default(default), text))
     origin = f"Import it from {code(_package(owner))}" + (f", or name it: {code(*names)}." if names else ".")
-    return [f"### {owner.__name__}", description, origin, table(["Field", "Default", "Meaning"], rows)]
+    fields = table(["Field", "Default", "Meaning"], joined(rows, texts))
+    return [f"### {owner.__name__}", description, origin, fields]
 
 
 def net_tables_page(meanings: Meanings) -> str:

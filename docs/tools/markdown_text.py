@@ -45,6 +45,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]]) if lines[1:] else ""
 
 
+def joined(rows: Iterable[Sequence[str]], texts: dict[str, str]) -> list[list[str]]:
+    """Rows of a name and a meaning, in which the names that share one docstring entry share one row."""
+    entries = set(texts.values())
+    groups: dict[str, list[Sequence[str]]] = {}
+    for row in rows:
+        groups.setdefault(row[-1] if row[-1] in entries else row[0], []).append(row)
+    return [
+        [*(", ".join(cells) for cells in list(zip(*group, strict=True))[:-1]), group[0][-1]]
+        for group in groups.values()
+    ]
+
+
 def code(*names: object) -> str:
     return ", ".join(f"`{name}`" for name in names)
 

@@ -1,7 +1,7 @@
 """Draw the manual's pictures from real runs: `python docs/tools/pictures.py [PAGE ...]`.
 
-A how-to's pictures are the plots that its own examples draw, in order. That of the report is a screenshot,
-which needs Chromium on the PATH.
+A how-to's pictures are the plots that its own examples draw, in order. README.md stands for the
+screenshots of the report, which need Chromium on the PATH.
 """
 
 import contextlib
@@ -22,7 +22,8 @@ import pp_security as pps
 
 DOCS = Path(__file__).resolve().parents[1]
 _BROWSER = ["chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
-_WINDOW = "1100,1000"
+# The section that each picture starts at, and its height.
+_REPORT_PARTS = {"report.png": ("", 802), "report-remedies.png": ("section-remedies", 760)}
 _COLOURS = 128
 
 
@@ -43,12 +44,19 @@ def draw_examples(page: Path, scratch: Path) -> None:
 
 
 def photograph_report(scratch: Path) -> None:
-    """The top of the page that the README's first command writes."""
+    """Parts of the page that the README's first command writes."""
+    whole = pps.assess(pps.cases.load("town"), allow_remedies=True).to_html()
     page, picture = scratch / "report.html", scratch / "report.png"
-    pps.assess(pps.cases.load("town"), allow_remedies=True).to_html(page)
-    flags = [f"--user-data-dir={scratch}", f"--window-size={_WINDOW}", f"--screenshot={picture}"]
-    subprocess.run([*_BROWSER, *flags, "--hide-scrollbars", page.as_uri()], check=True, capture_output=True)
-    save_small(picture, DOCS / "images" / "report.png")
+    for name, (section, height) in _REPORT_PARTS.items():
+        above = rf'<header>.*?(?=<section id="{section}")'
+        page.write_text(
+            re.sub(above, "<main>", whole, flags=re.DOTALL) if section else whole, encoding="utf-8"
+        )
+        flags = [f"--user-data-dir={scratch}", f"--window-size=1100,{height}", f"--screenshot={picture}"]
+        subprocess.run(
+            [*_BROWSER, *flags, "--hide-scrollbars", page.as_uri()], check=True, capture_output=True
+        )
+        save_small(picture, DOCS / "images" / name)
 
 
 def save_small(source: Path | IO[bytes], target: Path) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 import pp_security as pps
-from markdown_text import Meanings, code, described, page, shown_default, table
+from markdown_text import Meanings, code, described, joined, page, shown_default, table
 from pp_security.cli._docstring import read_docstring
 from pp_security.cli._options import Option
 from pp_security.cli._study import StudyCommand
@@ -52,6 +52,8 @@ def _study_page(name: str, results: Sequence[pps.Result], meanings: Meanings) ->
     rows = [(code(operand), "required", texts[operand]) for operand in operands or ["net"]]
     rows += map(_option_row, command.options.values())
     result_type = type(results[0])
+    description, field_texts = described(result_type)
+    fields = joined(_field_rows(name, result_type, field_texts, meanings), field_texts)
     return page(
         f"# {name}",
         command.description,
@@ -59,8 +61,8 @@ def _study_page(name: str, results: Sequence[pps.Result], meanings: Meanings) ->
         "## Options",
         table(["Option and flag", "Default", "Meaning"], rows),
         "## Result",
-        described(result_type)[0],
-        table(["Field", "Meaning"], _field_rows(name, result_type, meanings)),
+        description,
+        table(["Field", "Meaning"], fields),
         *_column_tables(name, results, meanings),
     )
 
@@ -77,9 +79,10 @@ def _option_row(option: Option) -> tuple[str, str, str]:
     return code(option.name) + flag, shown_default(option.default), text
 
 
-def _field_rows(study: str, result_type: type, meanings: Meanings) -> Iterator[tuple[str, str]]:
+def _field_rows(
+    study: str, result_type: type, texts: dict[str, str], meanings: Meanings
+) -> Iterator[tuple[str, str]]:
     """The fields, and then the properties and methods that the class documents itself."""
-    texts = described(result_type)[1]
     for field in dataclasses.fields(result_type):
         if not field.name.startswith("_") and field.name not in ("study", "options"):
             yield code(field.name), texts.get(field.name) or meanings.of(field.name, f"{study}()", "any()")
@@ -130,4 +133,6 @@ def _numbered(column: str) -> str:
 def _type_name(column: str, kind: str) -> str:
     if column in ("outage", "worst_outage", "trip"):
         return "outage"
+    if column in ("label", "step"):
+        return "as given"
     return _TYPES.get(kind, "text")

@@ -135,7 +135,7 @@ class AssessResult(Result):
         return super().tables() | shown
 
     def summary(self) -> str:
-        """The verdict, and the first sentence of each finding that bears on it, and the first few remedies."""
+        """The verdict, the first sentence of each finding that bears on it, and the first few remedies."""
         name = f"{self.title}: " * bool(self.title)
         lines = textwrap.wrap(f"{name}{self.verdict.upper()}. {self.headline}", _WIDTH)
         leading = digest(self)

@@ -115,6 +115,23 @@ def test_every_case_is_credited_and_solves_after_saving(name):
     assert stored_outages(saved) == stored_outages(net)
 
 
+def test_runpp_finds_the_town_rated_and_each_failing_line_cleared_by_its_remedy():
+    def is_sound(net):
+        net = solved(net, enforce_q_lims=True)
+        loading = pd.concat([net.res_line[net.line.in_service], net.res_trafo]).loading_percent
+        return (loading <= 100.01).all() and net.res_bus.vm_pu.between(0.95, 1.05).all()
+
+    town = pps.cases.load("town")
+    assert is_sound(town)
+    result = pps.remedies(town, outages="line 4, line 5")
+    for line in (4, 5):
+        bare, mended = pps.cases.load("town"), pps.cases.load("town")
+        bare.line.loc[line, "in_service"] = False
+        result.apply(mended, outage=("line", line))
+        assert not is_sound(bare)
+        assert is_sound(mended)
+
+
 def test_ieee14_gives_table_5_of_silva():
     net = solved(pps.cases.load("ieee14"), enforce_q_lims=True)
     vm_pu = [1, 0.9878, 0.9635, 0.9562, 0.9577, 1, 0.9843, 1, 0.9794, 0.975, 0.9836, 0.9837, 0.9781, 0.9594]
