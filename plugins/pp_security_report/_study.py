@@ -34,6 +34,7 @@ from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
 from pp_security_controls import resolve_kinds
 from pp_security_cpf import GrowthOption, margin
+from pp_security_report._compiling import timed_compiling
 from pp_security_report._context import Context, Criteria
 from pp_security_report._names import Names, printable
 from pp_security_report._result import AssessResult, Chapter, conclude, why_no_plan
@@ -44,6 +45,7 @@ from pp_security_report._words import sentence
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+_MUCH_COMPILING = 0.1
 _HOOK = "register_report_sections"
 
 
@@ -112,6 +114,7 @@ def assess(
         remedy_controls: The kinds of action that a remedy may use, as `controls` in `remedies`.
         skip: Optional sections to leave out: areas, remedies, n2, plan, faults, or a plugin's.
         max_seconds: The time budget, about; none for no limit. What it cuts is named in the report.
+            Compiling on first use comes on top.
         title: The grid's name in the report. By default `net.name`.
         seed: It fixes the searches for double outages and for a plan.
         n_jobs: Threads; -1 is every core.
@@ -130,7 +133,7 @@ def assess(
         default_registry().get("register_control_kinds", kind, kind="kind of control")
     resolve_kinds(remedy_controls)
 
-    with _collected_warnings() as messages:
+    with _collected_warnings() as messages, timed_compiling() as compiling:
         grid = Grid.of(net)
         grid, listed, notes = prepare_outages(grid, outages)
         criteria = Criteria(
@@ -155,8 +158,9 @@ def assess(
     # The base case words the controllers' warning itself.
     context._kept["warnings"] = [message for message in messages if not message.startswith("net.controller")]
     context._kept["has_undone_outages"] = any(": not studied, " in note for note in notes)
+    deadline = began + compiling.seconds + (max_seconds or math.inf)
     with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
-        chapters, interrupted = _run_all(sections, unwanted, context, began + (max_seconds or math.inf), bar)
+        chapters, interrupted = _run_all(sections, unwanted, context, deadline, bar)
     name = printable(title or grid.net.get("name") or "", 80)
     return conclude(chapters, context, name, max_seconds, time.monotonic() - began, interrupted)
 
@@ -255,15 +259,30 @@ def _run_all(
             part = Part(status="skipped", reason="The time budget was already spent.")
         else:
             earlier = {chapter.name: chapter.part for chapter in chapters}
-            own = replace(context, parts=earlier, deadline=began + section.time_share * (deadline - began))
+            seconds = section.time_share * (deadline - began)
             with _collected_warnings() as messages:
-                part, interrupted = _run(section, own)
+                part, interrupted, used = _run_compiled(section, replace(context, parts=earlier), seconds)
+            deadline += time.monotonic() - began - used
             cautions = [Finding("caution", sentence(m)) for m in dict.fromkeys(messages) if m not in warned]
             part = replace(part, findings=[*part.findings, *cautions])
             warned.update(messages)
         chapters.append(Chapter(section.name, section.title, part, time.monotonic() - began))
         bar.update(1)
     return chapters, interrupted
+
+
+def _run_compiled(section: Section, context: Context, seconds: float) -> tuple[Part, bool, float]:
+    """As `_run`, with the seconds to charge. A part that lost much of its time to compiling starts again."""
+    kept = dict(context._kept)
+    while True:
+        began = time.monotonic()
+        with timed_compiling() as compiling:
+            part, interrupted = _run(section, replace(context, deadline=began + seconds))
+        used = time.monotonic() - began - compiling.seconds
+        if interrupted or compiling.seconds < _MUCH_COMPILING * seconds or used >= seconds:
+            return part, interrupted, used
+        context._kept.clear()
+        context._kept.update(kept)
 
 
 def _run(section: Section, context: Context) -> tuple[Part, bool]:

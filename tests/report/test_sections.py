@@ -6,6 +6,7 @@ import time
 
 import pandas as pd
 import pytest
+from numba.core import event
 
 import pp_security as pps
 from pp_security.errors import warn
@@ -117,6 +118,21 @@ def test_a_section_is_offered_its_share_of_the_time(add_sections):
     pps.assess(corridor(), max_seconds=None)
     assert 1000 - (seen[0][1] - began) <= seen[0][0] <= 1000
     assert seen[1][0] is None
+
+
+def test_compiling_on_first_use_is_not_charged_to_the_budget(add_sections, monkeypatch):
+    clock, real = {"ahead": 0.0}, time.monotonic
+    monkeypatch.setattr(time, "monotonic", lambda: real() + clock["ahead"])
+    monkeypatch.setattr(event, "timer", time.monotonic)
+
+    def own(context):
+        if not clock["ahead"]:
+            with event.trigger_event("numba:compile", data={"dispatcher": None}):
+                clock["ahead"] = 5000.0
+        return Part() if context.seconds_left > 1 else Part(status="cut", reason="Time ran out.")
+
+    add_sections(Section("own", "Own", own, position=15))
+    assert pps.assess(corridor(), max_seconds=4000).complete
 
 
 def test_ctrl_c_keeps_what_was_found(add_sections):
