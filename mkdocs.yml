@@ -34,7 +34,8 @@ plugins:
             extensions: [docs/tools/api_docstrings.py]
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: public
+            filters: ["!^_"]
+            show_attribute_values: false
             merge_init_into_class: true
             show_if_no_docstring: true
             show_root_toc_entry: false

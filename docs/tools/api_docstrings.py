@@ -8,12 +8,13 @@ _NAMES = re.compile(r"^    \w+(, \w+)+:", re.MULTILINE)
 
 
 class OurDocstrings(griffe.Extension):
-    def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
+    def on_class(self, *, cls: griffe.Class, **_: object) -> None:
         """An attribute that the class's docstring describes needs no empty heading of its own."""
         text = cls.docstring.value if cls.docstring else ""
-        for name, attribute in cls.attributes.items():
-            if not attribute.docstring and re.search(rf"^    (\w+,\s)*{name}[,:]", text, re.MULTILINE):
-                attribute.public = False
+        for name, attribute in list(cls.members.items()):
+            is_bare = isinstance(attribute, griffe.Attribute) and not attribute.docstring
+            if is_bare and re.search(rf"^    (\w+,\s)*{name}[,:]", text, re.MULTILINE):
+                del cls.members[name]
 
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         """In `low, high: ...`, griffe takes what follows a plain space for a type."""
