@@ -1,16 +1,14 @@
 """The hook, and parts that fail, run out of time or are interrupted."""
 
-import math
 import sys
 import time
 
 import pandas as pd
 import pytest
-from numba.core import event
 
 import pp_security as pps
 from pp_security.errors import warn
-from pp_security_report import Chart, Finding, Part, Section, Table
+from pp_security_report import Chart, Finding, Part, Section, Table, _study
 from report.grids import corridor, texts
 
 
@@ -98,15 +96,15 @@ def test_a_scan_that_runs_out_of_time_says_how_far_it_got(monkeypatch):
     assert not texts(result, "ok", "n1") + texts(result, "ok", "n1_margin")
 
 
-def test_in_a_hurry_margins_are_traced_without_estimates(monkeypatch):
-    net = pps.cases.load("ieee14")
-    options = {"skip": ["n2", "plan"], "elements": ["line", "trafo"]}
-    usual = pps.assess(net, **options).tables()["n1_margin_cases"]
-    monkeypatch.setattr(sys.modules["pp_security_report._sections.outage_margins"], "_LEAST_COST", math.inf)
-    hurried = pps.assess(net, **options)
-    assert hurried.complete
-    assert hurried.parts["n1_margin"].index == "violations"
-    pd.testing.assert_frame_equal(hurried.tables()["n1_margin_cases"], usual, atol=1e-4)
+def test_margins_that_the_time_leaves_in_doubt_pass_no_check(monkeypatch):
+    section = sys.modules["pp_security_report._sections.outage_margins"]
+    check = section.check_margins
+    monkeypatch.setattr(
+        section, "check_margins", lambda *given, **rest: check(*given, **rest | {"max_seconds": 1e-9})
+    )
+    result = pps.assess(corridor())
+    assert result.verdict == "error"
+    assert result.sections.reason["n1_margin"] == "Time ran out with 2 doubtful margins only estimated."
 
 
 def test_a_section_is_offered_its_share_of_the_time(add_sections):
@@ -120,19 +118,15 @@ def test_a_section_is_offered_its_share_of_the_time(add_sections):
     assert seen[1][0] is None
 
 
-def test_compiling_on_first_use_is_not_charged_to_the_budget(add_sections, monkeypatch):
-    clock, real = {"ahead": 0.0}, time.monotonic
-    monkeypatch.setattr(time, "monotonic", lambda: real() + clock["ahead"])
-    monkeypatch.setattr(event, "timer", time.monotonic)
+def test_the_verdict_gets_the_budget_before_the_advice(monkeypatch, add_sections):
+    ran, run = [], _study._run
+    monkeypatch.setattr(_study, "_run", lambda section, own: ran.append(section.name) or run(section, own))
+    result = pps.assess(corridor())
+    assert ran == ["base_case", "margin", "n1", "n1_margin", "faults", "areas", "remedies", "n2", "plan"]
+    assert result.sections.index[2] == "areas"
 
-    def own(context):
-        if not clock["ahead"]:
-            with event.trigger_event("numba:compile", data={"dispatcher": None}):
-                clock["ahead"] = 5000.0
-        return Part() if context.seconds_left > 1 else Part(status="cut", reason="Time ran out.")
-
-    add_sections(Section("own", "Own", own, position=15))
-    assert pps.assess(corridor(), max_seconds=4000).complete
+    add_sections(Section("own", "Own", lambda context: Part(result=context.result("areas")), position=35))
+    assert pps.assess(corridor()).parts["own"] is not None
 
 
 def test_ctrl_c_keeps_what_was_found(add_sections):
