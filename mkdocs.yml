@@ -63,6 +63,7 @@ nav:
       - how-to/capacitors.md
       - how-to/facts.md
       - how-to/long-runs.md
+      - how-to/searches.md
       - how-to/plugin.md
       - how-to/extend.md
       - how-to/engine.md

@@ -33,6 +33,7 @@ def _steady_state() -> Iterator[pps.Result]:
     yield pps.qv_curves(ieee14, buses=[14])
     yield pps.contingencies(net, flow="realistic")
     yield pps.contingencies(ieee14, outages="published", index="margin")
+    yield pps.contingencies(ieee14, order=2, selector="genetic", max_evaluations=60, seed=1)
     yield pps.assess(pn.case9(), max_seconds=None)
 
 

@@ -116,7 +116,7 @@ def _column_tables(study: str, results: Sequence[pps.Result], meanings: Meanings
             for column, dtype in frame.dtypes.items():
                 types.setdefault(_numbered(column), _type_name(column, dtype.kind))
         rows = [
-            (code(column), kind, meanings.of(column, f"{study}.{name}", study, "any"))
+            (code(column), kind, meanings.of(column, f"{study}.{name}", f"any.{name}", study, "any"))
             for column, kind in types.items()
         ]
         index = [level for level in frames[0].index.names if level]
