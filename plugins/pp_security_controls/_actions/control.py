@@ -160,16 +160,20 @@ def controls_of(
 
 def edited_tables(net: pandapowerNet, cells: Cells) -> dict[str, pd.DataFrame]:
     """Copies of the tables that hold the cells, with the new values."""
-    tables: dict[str, pd.DataFrame] = {}
+    columns: dict[tuple[str, str], dict[int, Any]] = {}
     for (table, index, column), value in cells.items():
         if table not in net or index not in net[table].index:
             raise DataError("is in the plan, but not in this net", table=table, rows=[index])
-        if table not in tables:
-            tables[table] = net[table].copy()
-        frame = tables[table]
+        columns.setdefault((table, column), {})[index] = value
+    tables = {table: net[table].copy() for table in dict.fromkeys(table for table, _ in columns)}
+    for (table, column), by_index in columns.items():
+        frame, values = tables[table], list(by_index.values())
         if column in frame and pd.api.types.is_bool_dtype(frame[column]):
-            value = bool(value)
-        elif column in frame and pd.api.types.is_integer_dtype(frame[column]) and value != int(value):
-            frame[column] = frame[column].astype(float)
-        frame.loc[index, column] = value
+            values = [bool(value) for value in values]
+        elif column in frame and pd.api.types.is_integer_dtype(frame[column]):
+            if any(value != int(value) for value in values):
+                frame[column] = frame[column].astype(float)
+            else:
+                values = list(np.array(values, dtype=frame[column].to_numpy().dtype))
+        frame.loc[list(by_index), column] = values
     return tables

@@ -59,6 +59,8 @@ class Probe:
             effect = {}
             for name, after in _quantities(self._solver).items():
                 before = self._before[name]
+                if np.array_equal(after, before):
+                    continue
                 rows = np.unique(np.nonzero(np.abs(after - before) > 1e-12 * np.abs(before))[0])
                 if name == "set_point":
                     rows = rows[np.unique(self._solver.grid.sources.node[rows], return_index=True)[1]]

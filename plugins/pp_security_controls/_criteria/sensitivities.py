@@ -11,6 +11,9 @@ from pp_security.solver.kernels import PQ, PV, REF
 from pp_security_controls._actions.effects import Effects
 from pp_security_controls._criteria.rules import Rules, lacking, shared_parts
 
+# One quantity, or one for each entry of the arrays that go with it.
+Places = int | np.ndarray
+
 
 class Quantities:
     """Some numbers of a solved grid. Say what each is with the `add_` methods, and then ask for `slopes`."""
@@ -19,12 +22,12 @@ class Quantities:
         self._solver, self._grid = solver, solver.grid
         self._voltages, self._power = np.nan_to_num(solver.voltages, nan=1.0), solver.branch_power()
         self._by_state = np.zeros((count, len(solver.x), 2))
-        # What a quantity owes to a control directly, by the name of the control's `Term`: (quantity, rows,
+        # What a quantity owes to a control directly, by the name of the control's `Term`: (quantities, rows,
         # weights).
-        self._direct: list[tuple[str, int, np.ndarray, np.ndarray]] = []
-        self._by_node: list[tuple[int, np.ndarray, complex, tuple[str, ...]]] = []
+        self._direct: list[tuple[str, Places, np.ndarray, np.ndarray]] = []
+        self._by_node: list[tuple[Places, np.ndarray, complex, tuple[str, ...]]] = []
 
-    def _add_ends(self, place: int, ends: np.ndarray, weights: np.ndarray) -> None:
+    def _add_ends(self, place: Places, ends: np.ndarray, weights: np.ndarray) -> None:
         """The real part of a weighted sum of the power into branch ends, numbered as in a `Term`."""
         rows, side = np.divmod(ends, 2)
         nodes, state = self._grid.branches.nodes, self._solver.state
@@ -35,10 +38,11 @@ class Quantities:
         by_angle = (weights * 1j * across).real
         own = np.column_stack([by_angle, (weights * (2 * power - across)).real / np.abs(v[near])])
         other = np.column_stack([-by_angle, (weights * across).real / np.abs(v[far])])
-        np.add.at(self._by_state[place], np.concatenate([near, far]), np.vstack([own, other]))
+        np.add.at(self._by_state, (place, near), own)
+        np.add.at(self._by_state, (place, far), other)
         self._direct.append(("branch", place, ends, -weights))
 
-    def add_voltage(self, place: int, node: int, scale: float = 1.0) -> None:
+    def add_voltage(self, place: Places, node: int | np.ndarray, scale: float | np.ndarray = 1.0) -> None:
         self._by_state[place, node, 1] += scale
 
     def add_balance(self, place: int, unit: int) -> None:
@@ -56,33 +60,31 @@ class Quantities:
             (place, np.array([node]), -share, ("injection", "source", "shunt", "added_power"))
         )
 
-    def add_reactive(self, place: int, node: int) -> None:
-        """The Q that the sources of a node give, in per unit."""
-        grid, state = self._grid, self._solver.state
-        ends = np.flatnonzero(grid.branches.nodes.ravel() == node)
-        self._add_ends(place, ends, np.full(len(ends), -1j))
-        susceptance = state.shunt_admittance[state.shunt_on & (grid.shunts.node == node)].imag.sum()
-        self.add_voltage(place, node, -2 * susceptance * np.abs(self._voltages[node]))
-        self._by_node.append(
-            (place, np.array([node]), 1j, ("injection", "shunt", "added_power", "added_shunt"))
-        )
+    def add_reactive(self, first: int, nodes: np.ndarray) -> None:
+        """The Q that the sources give at each of some nodes, in per unit."""
+        grid, state, places = self._grid, self._solver.state, first + np.arange(len(nodes))
+        own, ends = np.nonzero(nodes[:, None] == grid.branches.nodes.ravel())
+        self._add_ends(places[own], ends, np.full(len(ends), -1j))
+        susceptance = np.bincount(grid.shunts.node, state.shunt_admittance.imag * state.shunt_on, grid.n_nodes)
+        self.add_voltage(places, nodes, -2 * susceptance[nodes] * np.abs(self._voltages[nodes]))
+        self._by_node.append((places, nodes, 1j, ("injection", "shunt", "added_power", "added_shunt")))
 
     def add_limits(
         self, rows: np.ndarray, rules: Rules, excess: np.ndarray, max_p_mw: np.ndarray | None = None
     ) -> None:
         """The excess over some of the `rules`, as the first quantities."""
-        grid, values, branch_rows = self._grid, rules.value_of(excess), rules.branch_rows(self._grid)
+        grid, sizes = self._grid, rules.value_of(excess) * rules.scale
         first_interface = rules.n_branches + 2 * rules.n_buses
         first_switch = first_interface + len(rules.limits.interfaces)
-        for place, row in enumerate(rows.tolist()):
-            size = values[row] * rules.scale[row]
-            if row < rules.n_branches:
-                self._add_branch(place, branch_rows[row], rules, row, size)
-            elif row < first_interface:
-                self.add_voltage(
-                    place, grid.bus_node[(row - rules.n_branches) % rules.n_buses], rules.scale[row]
-                )
-            elif row < first_switch:
+        places = np.flatnonzero(rows < rules.n_branches)
+        self._add_branches(places, rows[places], rules, sizes[rows[places]])
+        places = np.flatnonzero((rows >= rules.n_branches) & (rows < first_interface))
+        nodes = grid.bus_node[(rows[places] - rules.n_branches) % rules.n_buses]
+        self.add_voltage(places, nodes, rules.scale[rows[places]])
+        for place in np.flatnonzero(rows >= first_interface).tolist():
+            row = rows[place]
+            size = sizes[row]
+            if row < first_switch:
                 self._add_interface(place, row - first_interface, rules, size)
             elif row < len(rules) - 2:
                 self._add_switch(place, row - first_switch, rules, size)
@@ -94,18 +96,20 @@ class Quantities:
 
     def add_across(self, first: int, rows: np.ndarray, rules: Rules, excess: np.ndarray) -> None:
         """For some branches, the flow at right angles to the present one, which a loading's slope misses."""
-        sizes, branch_rows = rules.value_of(excess) * rules.scale, rules.branch_rows(self._grid)
-        for place, row in enumerate(rows.tolist(), first):
-            self._add_branch(place, branch_rows[row], rules, row, -1j * sizes[row])
+        sizes = (rules.value_of(excess) * rules.scale)[rows]
+        self._add_branches(first + np.arange(len(rows)), rows, rules, -1j * sizes)
 
-    def _add_branch(self, place: int, branch: int, rules: Rules, row: int, size: complex) -> None:
-        limits, nodes = rules.limits, self._grid.branches.nodes[branch]
-        vm_pu = np.abs(self._voltages[nodes]) if limits.by_current[row] else np.ones(2)
-        side = int((np.abs(self._power[branch]) / vm_pu * limits.per_rating[row]).argmax())
-        if branch >= 0 and (power := self._power[branch, side]):
-            self._add_ends(place, np.array([2 * branch + side]), np.array([size / power]))
-            if limits.by_current[row]:
-                self.add_voltage(place, nodes[side], -size.real / vm_pu[side])
+    def _add_branches(self, places: np.ndarray, rows: np.ndarray, rules: Rules, sizes: np.ndarray) -> None:
+        if not len(rows):
+            return
+        limits, branches, each = rules.limits, rules.branch_rows(self._grid)[rows], np.arange(len(rows))
+        nodes, by_current = self._grid.branches.nodes[branches], limits.by_current[rows]
+        vm_pu = np.where(by_current[:, None], np.abs(self._voltages[nodes]), 1.0)
+        side = (np.abs(self._power[branches]) / vm_pu * limits.per_rating[rows]).argmax(axis=1)
+        power = self._power[branches, side]
+        flows = (branches >= 0) & (power != 0)
+        self._add_ends(places[flows], (2 * branches + side)[flows], sizes[flows] / power[flows])
+        self.add_voltage(places, nodes[each, side], -sizes.real / vm_pu[each, side] * (flows & by_current))
 
     def _add_interface(self, place: int, interface: int, rules: Rules, size: float) -> None:
         rows, side = np.divmod(rules.limits.interfaces.of_ends[interface].indices, 2)
@@ -151,11 +155,17 @@ class Quantities:
             weights = (by_set_point if term.name == "set_point" else by_power)[:, term.nodes].astype(complex)
             for name, place, rows, direct in self._direct:
                 if name == term.name:
-                    weights[place] += (term.rows[:, None] == rows) @ direct
+                    _add_matches(weights, place, rows, direct, term.rows)
             for place, nodes, weight, names in self._by_node:
                 if term.name in names:
-                    weights[place] += weight * (
-                        term.nodes == nodes[0] if len(nodes) == 1 else np.isin(term.nodes, nodes)
-                    )
+                    _add_matches(weights, place, nodes, np.full(len(nodes), weight), term.nodes)
             np.add.at(slopes, term.genes, (weights * term.change).real.T)
         return slopes.T, by_power
+
+
+def _add_matches(
+    weights: np.ndarray, place: Places, keys: np.ndarray, values: np.ndarray, columns: np.ndarray
+) -> None:
+    """Add each value in its quantity's row of `weights`, in the columns that have its key."""
+    own, matching = np.nonzero(keys[:, None] == columns)
+    np.add.at(weights, (np.broadcast_to(place, len(keys))[own], matching), values[own])

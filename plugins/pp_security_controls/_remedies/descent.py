@@ -32,6 +32,7 @@ class Descent:
         self._radius = self._first_radius()
         self._drop_pu = _FIRST_DROP_PU if fragile else np.inf
         self._last_move, self._n_turns = np.zeros((2, len(free)))
+        self._listed = np.zeros(len(free), dtype=bool)
         self._n_infeasible = 0
 
     @property
@@ -86,7 +87,9 @@ class Descent:
             model = LinearModel(situation, point, self._free, fragile=bool(np.isfinite(self._drop_pu)))
         except ConvergenceError:
             return None
-        if not len(model.genes) or (step := model.step(self._radius, self._drop_pu, repair=repair)) is None:
+        if not len(model.genes):
+            return None
+        if (step := model.step(self._radius, self._listed, self._drop_pu, repair=repair)) is None:
             return None
         plan = model.plan(step)
         if not self._is_worthwhile(point, step, repair) or (plan == point.plan).all():

@@ -8,8 +8,9 @@ import numpy as np
 
 from pp_security_controls._criteria.rules import shared_parts
 from pp_security_controls._criteria.sensitivities import Quantities
-from pp_security_controls._remedies.program import Choice, Program, Step, solve
+from pp_security_controls._remedies.program import Choice, Program, Step, solve_whole
 from pp_security_controls._remedies.reactive import Reactive
+from pp_security_controls._remedies.shortlist import Shortlist
 from pp_security_controls._remedies.situation import Point, Situation
 
 # A limit is watched from this excess on: 95 % of a rating, or 0.01 pu from a voltage limit.
@@ -21,6 +22,8 @@ _SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
 _FRICTION = 0.003
 # A control without a price gets this share of the mean one, for the same reason.
 _LEAST_PRICE, _TIE_BREAK = 1e-4, 1e-3
+# Passing a limit by this share costs as much as using every control in full.
+_WORTH_EVERYTHING = 1e-3
 _TANGENTS_RAD = (-0.5, -0.15, -0.03, 0.03, 0.15, 0.5)
 _DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
@@ -57,8 +60,7 @@ class LinearModel:
         self._situation, self._point, offer = situation, point, situation.offer
         self.genes = genes = np.flatnonzero(free & ~np.isin(offer.source, point.units))
         self._stepped = offer.is_stepped[genes]
-        n_steps = [len(offer.settings[g][0]) - 1 if g in offer.settings else 1 for g in genes.tolist()]
-        self._size = (situation.high - situation.low)[genes] / n_steps
+        self._size = ((situation.high - situation.low) / offer.n_steps)[genes]
         self._base_mva = situation.setting.grid.base_mva
         self._reactive = Reactive(situation, point, genes)
         self._centre = self._reactive.centre
@@ -94,8 +96,7 @@ class LinearModel:
             for number, node in enumerate(weak.tolist(), len(rows)):
                 quantities.add_voltage(number, node, -1.0)
             quantities.add_across(first_across, round_rows, case.rules, excess)
-            for number, node in enumerate(nodes.tolist(), first_q):
-                quantities.add_reactive(number, node)
+            quantities.add_reactive(first_q, nodes)
             for number, unit in enumerate(units.tolist(), count - len(units)):
                 quantities.add_balance(number, unit)
             by_control, by_power = quantities.slopes(situation.offer.effects)
@@ -142,19 +143,16 @@ class LinearModel:
         """A plan as a step from the point."""
         offer, genes = self._situation.offer, self.genes
         offsets = (plan - self._centre)[genes] / self._size
-        for place in np.flatnonzero(self._stepped).tolist():
-            values = offer.settings[genes[place]][0]
-            here, there = np.interp(
-                [self._point.plan[genes[place]], plan[genes[place]]], values, range(len(values))
-            )
-            offsets[place] = np.trunc(there - here)
+        steps = offer.positions(plan) - offer.positions(self._point.plan)
+        offsets[self._stepped] = np.trunc(steps[genes[self._stepped]])
         return offsets
 
     def plan(self, step: Step) -> np.ndarray:
         situation, genes = self._situation, self.genes
         plan, change = self._centre.copy(), step.change[: len(genes)]
         plan[genes] = np.clip(plan[genes] + change * self._size, situation.low[genes], situation.high[genes])
-        for place in np.flatnonzero(self._stepped).tolist():
+        plan[genes[self._stepped]] = self._point.plan[genes[self._stepped]]
+        for place in np.flatnonzero(self._stepped & (change.round() != 0)).tolist():
             values = situation.offer.settings[genes[place]][0]
             plan[genes[place]] = values[
                 np.searchsorted(values, self._point.plan[genes[place]]) + round(change[place])
@@ -201,13 +199,18 @@ class LinearModel:
             # What the last step missed by, the next may miss by too.
             room = room + np.clip(_DEEPER * room, -_MOST_DEEPER, 0.0)
         holds_drop = self.drop if np.isfinite(drop_pu) else self.drop[:0]
+        costs = np.vstack([costs, unit_costs])
+        repeats = np.zeros(len(room) + len(holds_drop), dtype=bool)
+        repeats[: len(self._is_tangent)] = self._is_tangent
+        full_use = ((price + slope) * offer.weight[genes]) @ offer.n_steps[genes] + offer.fixed[genes].sum()
         return Program(
             knots=np.vstack([knots, unit_knots]),
-            costs=np.vstack([costs, unit_costs]),
+            costs=costs,
             slopes=np.vstack([self._slopes, holds_drop]),
             room=np.concatenate([room, np.full(len(holds_drop), drop_pu)]),
             balance=self._balance,
-            repeats=np.flatnonzero(self._is_tangent),
+            repeats=repeats,
+            penalty=(full_use + np.ptp(unit_costs, axis=1).sum()) / _WORTH_EVERYTHING,
         )
 
     def _unit_costs(self, n_knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -234,37 +237,31 @@ class LinearModel:
                 )
         return knots, costs, price
 
-    def step(self, radius: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False) -> Step | None:
-        """The best step within `radius` of each control. With `repair`, the least one that keeps the
-        limits.
+    def step(
+        self, radius: np.ndarray, listed: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False
+    ) -> Step | None:
+        """The best step within `radius` of each control. With `repair`, the least that keeps the limits.
+
+        `listed` is a mask of the controls to start with. Those that prove useful are entered in it.
         """
         program = self._program(radius, drop_pu, repair)
-        step, n = solve(program), len(self.genes)
-        if (
-            step is None
-            or not (self._stepped & (np.abs(step.change[:n] - step.change[:n].round()) > 1e-6)).any()
-        ):
-            return step
-        # Only the steps beside the fractional answer are worth trying.
-        knots, costs, whole = (
-            program.knots.copy(),
-            program.costs.copy(),
-            np.zeros(len(step.change), dtype=bool),
+        shortlist = self._shortlist(program, listed)
+        step = shortlist.solve()
+        listed[self.genes] = shortlist.variables[: len(self.genes)]
+        return step and shortlist.rounded(step, self._with_units(self._stepped, False))
+
+    def _with_units(self, by_gene: np.ndarray, value: float) -> np.ndarray:
+        return np.append(by_gene, np.full(len(self._point.units), value))
+
+    def _shortlist(self, program: Program, listed: np.ndarray) -> Shortlist:
+        situation, point = self._situation, self._point
+        units_home = (situation.dispatch_mw[point.units] - point.outputs_mw) / self._base_mva
+        return Shortlist(
+            program,
+            np.append(self._offsets(situation.home), units_home),
+            self._with_units(listed[self.genes], True),
+            self._with_units(situation.offer.power_mw[self.genes] == 0, False),
         )
-        whole[:n] = self._stepped
-        for place in np.flatnonzero(whole).tolist():
-            near = np.clip(
-                knots[place], np.floor(step.change[place] + 1e-6), np.ceil(step.change[place] - 1e-6)
-            )
-            knots[place], costs[place] = near, np.interp(near, knots[place], costs[place])
-        found = solve(replace(program, knots=knots, costs=costs), whole)
-        if found is None:
-            return None
-        still = sum(
-            np.interp(0, k, c) - np.interp(d, k, c)
-            for d, k, c in zip(found.change, program.knots, program.costs, strict=True)
-        )
-        return replace(found, gain=float(still))
 
     def select(self, most: float) -> np.ndarray | None:
         """The plan with the best few actions: at most `most`, and none that is not worth its fixed cost."""
@@ -287,8 +284,8 @@ class LinearModel:
         others = np.setdiff1d(np.arange(n), candidates)
         knots[others], costs[others] = home[others, None], 0.0
         fees = offer.fixed[genes[candidates]] * offer.weight[genes[candidates]]
-        whole = np.append(self._stepped, np.zeros(len(self._point.units), dtype=bool))
-        step = solve(
+        whole = self._with_units(self._stepped, False)
+        step = solve_whole(
             replace(program, knots=knots, costs=costs),
             whole,
             Choice(candidates, home[candidates], fees, most),

@@ -34,6 +34,7 @@ class Offer:
         is_switch, is_stepped, is_smooth: Whether it changes the topology, has other steps, or is continuous.
         is_aid: Shedding that was not offered. It only leads the way to a solution, and no plan keeps it.
         settings: By control that is not continuous: its values, rising, and the cost of going to each.
+        n_steps: The steps from its lowest value to its highest, or 1 if it is continuous.
         fixed, per_unit, curves: The price of a change. A stepped control's is that of its nearest step.
         power_mw: The active power that a unit of it feeds in.
         weight: What its cost is multiplied by in the search: 1, or more for a last resort.
@@ -70,6 +71,7 @@ class Offer:
         self.regulates = np.array(rows, dtype=np.int64)
         self.power_mw = self.effects.power_mw()
         self._read_prices()
+        self._tabulate_steps()
         self.has_curve = np.isin(np.arange(len(controls)), list(self.curves))
         self.effort = np.abs(self.power_mw) * self.has_curve + (self.regulates >= 0) / _PU_PER_MW
         for gene in np.flatnonzero(self.is_stepped).tolist():
@@ -93,6 +95,21 @@ class Offer:
             self.low[gene], self.high[gene] = values[0], values[-1]
             distance = np.where(values == control.present, np.inf, np.abs(values - control.present))
             self.per_unit[gene] = costs[distance.argmin()] / distance.min()
+
+    def _tabulate_steps(self) -> None:
+        self.n_steps = np.ones(len(self.controls))
+        for gene, (values, _) in self.settings.items():
+            self.n_steps[gene] = len(values) - 1
+        genes = np.flatnonzero(self.is_stepped)
+        values = [self.settings[gene][0] for gene in genes.tolist()]
+        self._step_genes = genes.repeat(self.n_steps[genes].astype(np.int64))
+        self._step_starts = np.concatenate([[], *(own[:-1] for own in values)])
+        self._step_sizes = np.concatenate([[], *map(np.diff, values)])
+
+    def positions(self, plan: np.ndarray) -> np.ndarray:
+        """How many steps each stepped control stands above its lowest value."""
+        taken = np.clip((plan[self._step_genes] - self._step_starts) / self._step_sizes, 0.0, 1.0)
+        return np.bincount(self._step_genes, taken, len(plan))
 
     def _read_units(self) -> None:
         sources, curves = self.grid.sources, cost_curves(self.grid.net)
@@ -158,7 +175,6 @@ class Offer:
 
 def _check(control: Control) -> None:
     if (span := control.span) is None:
-        settings_of(control)
         return
     figures = np.array([span.low, span.high, span.cost, span.cost_per_unit], dtype=float)
     if not np.isfinite(figures).all() or (figures[2:] < 0).any():

@@ -1,9 +1,9 @@
 """Set points and the Q limits of their units, in a linear model.
 
 A set point acts only while its unit is within its Q limits, and a linear step that ignores that kink goes to
-and
-fro across it. So, as in an optimal power flow, the variable is the voltage that the bus has, and the Q limits
-are constraints. Where a step ends on a limit that the old set point would reach too, that set point stays.
+and fro across it. So, as in an optimal power flow, the variable is the voltage that the bus has, and the Q
+limits are constraints. Where a step ends on a limit that the old set point would reach too, that set point
+stays.
 """
 
 from __future__ import annotations
@@ -14,8 +14,8 @@ from pp_security import Solver
 from pp_security.solver.kernels import AT_MAX, AT_MIN, PV
 from pp_security_controls._remedies.situation import Point, Situation
 
-# Up to this many units all have their limits held. Of more, those that have moved or are near a limit do.
-_FEW, _NEAR_SHARE = 40, 0.1
+# Up to this many units all have their limits held. Of more, those that have moved do.
+_FEW = 40
 _ON_THE_LIMIT_PU = 1e-6
 
 
@@ -42,8 +42,7 @@ class Reactive:
         held &= ~at_limit | ((situation.low[genes] <= vm_pu) & (vm_pu <= situation.high[genes]))
         room = np.maximum((limits - q[:, None]) * [-1, 1], 0.0)
         if held.sum() > _FEW or len(situation.cases) > 1:
-            is_near = room.min(axis=1) < _NEAR_SHARE * room.sum(axis=1)
-            situation.holds_q[genes[moved | (is_near & ~at_limit & (len(situation.cases) == 1))]] = True
+            situation.holds_q[genes[moved]] = True
             held &= situation.holds_q[genes]
         # The outages that follow a preventive plan see the set point itself, so it must not jump.
         self._may_jump = len(situation.cases) == 1
