@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _BLOCKS = 20
-# Losses make a MW worth about this much more at one bus than at another.
-_LOSS_SHARE = 0.04
+_SHARES = np.linspace(0.0, 1.0, _BLOCKS + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,40 +57,58 @@ def cost_curves(net: pandapowerNet) -> dict[tuple[str, int], Curve]:
     return curves
 
 
-def dead_band(
-    units: Sequence[tuple[Callable[[np.ndarray], np.ndarray], float, float, float]], share: float
-) -> float:
-    """The greatest price for moving a MW that forgoes at most a `share` of the running cost in savings.
+# A unit's cost curve, and its least, its present and its greatest output.
+PricedUnit = tuple[Callable[[np.ndarray], np.ndarray], float, float, float]
 
-    It is no greater than it takes to keep every unit where it is, with an allowance for losses.
 
-    Args:
-        units: For each its cost curve, and its least, its present and its greatest output.
+class MeritOrder:
+    """What a dispatch could save without a grid: the dearest MW that can be given up is replaced by the
+    cheapest that can be added, and so on.
+
+    Attributes:
+        running_cost, savings: Of the dispatch as it is, and the most that can be saved.
+        price: Of a MW, where the exchange ends.
+        usual_price: The size of a MW's price, on average over all that can move.
     """
-    offers: tuple[list[np.ndarray], list[np.ndarray]] = [], []
-    running = 0.0
+
+    def __init__(self, units: Sequence[PricedUnit]) -> None:
+        self.running_cost = sum(abs(np.diff(curve(np.array([0.0, now])))[0]) for curve, _, now, _ in units)
+        down, up = _blocks(units)
+        both = np.vstack([down, up])
+        self.usual_price = float(np.average(np.abs(both[:, 0]), weights=both[:, 1])) if len(both) else 0.0
+        self._saving = self._forgone = np.zeros(1)
+        self.price = float(both[0, 0]) if len(both) else 0.0
+        if len(down) and len(up):
+            self._exchange(down, up)
+        self.savings = float(self._forgone[-1])
+
+    def _exchange(self, down: np.ndarray, up: np.ndarray) -> None:
+        ends = [np.cumsum(side[:, 1]) for side in (down, up)]
+        edges = np.unique(np.concatenate(ends))
+        edges = edges[edges <= min(end[-1] for end in ends)]
+        given_up, added = down[np.searchsorted(ends[0], edges), 0], up[np.searchsorted(ends[1], edges), 0]
+        last = min(int((given_up > added).sum()), len(edges) - 1)
+        self.price = float(given_up[last] + added[last]) / 2
+        self._saving = (given_up - added).clip(0)[::-1]
+        self._forgone = np.cumsum(self._saving * np.diff(edges, prepend=0.0)[::-1])
+
+    def dead_band(self, share: float) -> float:
+        """The greatest price for moving a MW that forgoes at most a `share` of the running cost."""
+        return float(self._saving[self._forgone <= share * self.running_cost].max(initial=0.0) / 2)
+
+
+def _blocks(units: Sequence[PricedUnit]) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of price and MW: what can be given up, the dearest first, and what can be added, the cheapest."""
+    sides: tuple[list[np.ndarray], ...] = [np.empty((0, 2))], [np.empty((0, 2))]
+    # A slack without limits can at most stand in for all the others.
+    reach = sum(abs(mw) for _, *outputs in units for mw in outputs if math.isfinite(mw))
     for curve, low, present, high in units:
-        running += abs(np.diff(curve(np.array([0.0, present])))[0])
-        for side, end in zip(offers, (min(low, present), max(high, present)), strict=True):
-            if np.isfinite(end) and abs(end - present) > 1e-6:
-                outputs = np.linspace(present, end, _BLOCKS + 1)
-                side.append(
-                    np.column_stack([np.diff(curve(outputs)) / np.diff(outputs), np.abs(np.diff(outputs))])
-                )
-    if not all(offers):
-        return 0.0
-    down, up = (np.vstack(side) for side in offers)
-    down, up = down[np.argsort(-down[:, 0])], up[np.argsort(up[:, 0])]
-    # The dearest MW that can be given up is replaced by the cheapest that can be added, and so on.
-    ends = [np.cumsum(side[:, 1]) for side in (down, up)]
-    edges = np.unique(np.concatenate(ends))
-    edges = edges[edges <= min(end[-1] for end in ends)]
-    saving = (down[np.searchsorted(ends[0], edges), 0] - up[np.searchsorted(ends[1], edges), 0]).clip(0)[::-1]
-    forgone = np.cumsum(saving * np.diff(edges, prepend=0.0)[::-1])
-    band = float(saving[forgone <= share * running].max(initial=0.0) / 2)
-    if forgone[-1] <= share * running:
-        band += _LOSS_SHARE * np.average(np.abs(down[:, 0]), weights=down[:, 1])
-    return band
+        for side, width in zip(sides, (max(low - present, -reach), min(high - present, reach)), strict=True):
+            if (-width if side is sides[0] else width) > 1e-6:
+                prices = np.diff(curve(present + width * _SHARES)) * _BLOCKS / width
+                side.append(np.column_stack([prices, np.full(_BLOCKS, abs(width) / _BLOCKS)]))
+    down, up = (np.vstack(side) for side in sides)
+    return down[np.argsort(-down[:, 0])], up[np.argsort(up[:, 0])]
 
 
 def _piecewise(points: Any, label: int) -> Curve:

@@ -11,7 +11,7 @@ from pp_security_controls._remedies.situation import Point, Situation
 
 _STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 10
 # A step that would save less than this share of the cost is not taken.
-_ENOUGH = 0.003
+_ENOUGH, _SETTLED = 0.003, 0.02
 # A linear model that passes its limits by more than the first is followed only while it leaves the second's
 # share.
 _FEASIBLE, _STALLED = 5e-4, 0.5
@@ -59,11 +59,19 @@ class Descent:
                 self._hold_steps()
             if (following := self._advance(point, repair=False)) is None:
                 break
+            has_settled = following is not point and self._has_settled(point, following)
             point = following
             best = min(best, point, key=_standing)
+            if has_settled:
+                break
         if point.violation and self._n_infeasible < 2 and (best.violation or point.merit < best.merit):
             best = min(best, self.repair(point), key=_standing)
         return best
+
+    def _has_settled(self, point: Point, following: Point) -> bool:
+        """Whether a step keeps the limits and changed the cost so little that the next is not worth seeking."""
+        change = abs(following.merit - point.merit)
+        return not following.violation and change < _SETTLED * abs(point.merit) and np.isinf(self._drop_pu)
 
     def repair(self, point: Point) -> Point:
         """From just outside a limit, the least further change that keeps it."""
@@ -113,7 +121,7 @@ class Descent:
 
     def _is_worthwhile(self, point: Point, step: Step, repair: bool) -> bool:
         if not point.violation:
-            return step.gain > _ENOUGH * abs(point.merit) + 1e-9
+            return step.gain > max(_ENOUGH * abs(point.merit), point.fee / 2) + 1e-9
         if step.violation < _FEASIBLE:
             self._n_infeasible = 0
             return True

@@ -15,7 +15,7 @@ from pp_security_optimizers import Exhaustive, LocalSearch
 
 # Power flows: a space of up to the first is searched whole, and a descent gets the second.
 _EXHAUSTIVE, _MOST_FLOWS = 1000, 400
-_SHORTLIST, _STEPPED_SHORTLIST = 4, 4
+_SHORTLIST, _STEPPED_SHORTLIST, _FEW_PLANS = 4, 4, 10
 # Each outweighs all of the next: load without supply, a case without a solution, and violated limits.
 _PER_DARK_SHARE, _PER_UNSOLVED = 1e9, 1e3
 
@@ -168,9 +168,11 @@ def search(situation: Situation, most: int | None, rival: float, *, steps: bool)
     if not len(genes) or most == 0:
         return []
     problem = Switchings(situation, genes, most, rival)
-    stop = Stop(
-        max_evaluations=None if flows <= _EXHAUSTIVE else max(_MOST_FLOWS // len(situation.cases), 10)
-    )
+    most_plans = max(_MOST_FLOWS // len(situation.cases), _FEW_PLANS)
+    if np.isfinite(rival) and not situation.setting.wiring.is_radial[situation.setting.wiring.ends].any():
+        # In a meshed grid, only the switchings that the sensitivities favour stand a chance against it.
+        most_plans = _FEW_PLANS
+    stop = Stop(max_evaluations=None if flows <= _EXHAUSTIVE else most_plans)
     found = minimize(
         problem,
         Exhaustive() if flows <= _EXHAUSTIVE else LocalSearch(),

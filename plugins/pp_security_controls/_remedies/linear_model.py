@@ -12,18 +12,11 @@ from pp_security_controls._remedies.program import Choice, Program, Step, solve_
 from pp_security_controls._remedies.reactive import Reactive
 from pp_security_controls._remedies.shortlist import Shortlist
 from pp_security_controls._remedies.situation import Point, Situation
+from pp_security_controls._remedies.step_costs import Axes, StepCosts
 
 # A limit is watched from this excess on: 95 % of a rating, or 0.01 pu from a voltage limit.
 _NEAR = -0.05
 _NEW_ROWS, _CASES_PER_LIMIT, _WEAK_BUSES, _FURTHER_CANDIDATES = 40, 2, 5, 12
-# Where a curved cost is sampled, as shares of a control's range on each side of its value.
-_SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
-# This share of its price is added to any move of a unit, so that none is moved for a trifling saving.
-_FRICTION = 0.003
-# A control without a price gets this share of the mean one, for the same reason.
-_LEAST_PRICE, _TIE_BREAK = 1e-4, 1e-3
-# Passing a limit by this share costs as much as using every control in full.
-_WORTH_EVERYTHING = 1e-3
 _TANGENTS_RAD = (-0.5, -0.15, -0.03, 0.03, 0.15, 0.5)
 _DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
@@ -64,6 +57,7 @@ class LinearModel:
         self._base_mva = situation.setting.grid.base_mva
         self._reactive = Reactive(situation, point, genes)
         self._centre = self._reactive.centre
+        self._home = self._offsets(situation.home)
         self._is_tangent: list[bool] = []
         slopes, room, drops = [], [], []
         for place in range(len(situation.cases)):
@@ -164,78 +158,28 @@ class LinearModel:
         return plan
 
     def _program(self, radius: np.ndarray, drop_pu: float, repair: bool) -> Program:
-        situation, point, offer, genes = self._situation, self._point, self._situation.offer, self.genes
+        situation, point, genes = self._situation, self._point, self.genes
         low = self._offsets(np.maximum(situation.low, self._centre - radius))
         high = self._offsets(np.minimum(situation.high, self._centre + radius))
-        home = self._offsets(situation.home)
-        samples = np.concatenate([-_SAMPLES, [0.0], _SAMPLES])
-        is_curved = offer.has_curve[genes]
-        knots = np.column_stack([low, high, home, is_curved[:, None] * samples])
-        knots = np.sort(np.clip(knots, low[:, None], high[:, None]), axis=1)
-        price = offer.per_unit[genes] * self._size
-        price += situation.friction * offer.effort[genes] * self._size
-        # A unit that has left its set point by itself should stay at its limit, but is not worth bringing
-        # back.
-        price[self._reactive.idle] *= 0.2
-        costs = np.zeros_like(knots)
-        for place in np.flatnonzero(is_curved).tolist():
-            costs[place] = offer.curves[genes[place]](
-                point.plan[genes[place]] + knots[place] * self._size[place]
-            )
-        slope = np.ptp(costs, axis=1) / np.maximum(high - low, 1e-12)
-        price = np.maximum(price + _FRICTION * slope, _LEAST_PRICE * ((price + slope).mean() or 1.0))
-        # Of equal controls the first is used, and every step agrees on that.
-        price += (price + slope) * _TIE_BREAK * genes / len(offer.controls)
-        costs = (costs + price[:, None] * np.abs(knots - home[:, None])) * offer.weight[genes, None]
-        unit_knots, unit_costs, unit_price = self._unit_costs(knots.shape[1])
-        # Saving losses is no reason to move a voltage.
-        credit = unit_price @ self._balance[:, : len(genes)]
-        costs -= (credit * (offer.power_mw[genes] == 0))[:, None] * knots
-        if repair:
-            costs = ((price + slope) * offer.weight[genes])[:, None] * np.abs(knots)
-            unit_costs = np.zeros_like(unit_costs)
+        axes = Axes(genes, self._centre[genes], self._size, low, self._home, high)
+        costs = StepCosts(situation, point, axes, self._reactive.idle, self._balance)
+        knots, prices = costs.of_any_change() if repair else costs.of_the_plan()
         room = self._room
         if repair:
             # What the last step missed by, the next may miss by too.
             room = room + np.clip(_DEEPER * room, -_MOST_DEEPER, 0.0)
         holds_drop = self.drop if np.isfinite(drop_pu) else self.drop[:0]
-        costs = np.vstack([costs, unit_costs])
         repeats = np.zeros(len(room) + len(holds_drop), dtype=bool)
         repeats[: len(self._is_tangent)] = self._is_tangent
-        full_use = ((price + slope) * offer.weight[genes]) @ offer.n_steps[genes] + offer.fixed[genes].sum()
         return Program(
-            knots=np.vstack([knots, unit_knots]),
-            costs=costs,
+            knots=knots,
+            costs=prices,
             slopes=np.vstack([self._slopes, holds_drop]),
             room=np.concatenate([room, np.full(len(holds_drop), drop_pu)]),
             balance=self._balance,
             repeats=repeats,
-            penalty=(full_use + np.ptp(unit_costs, axis=1).sum()) / _WORTH_EVERYTHING,
+            penalty=costs.penalty,
         )
-
-    def _unit_costs(self, n_knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The knots and costs of the balancing units, in per unit, and the price of each at its output."""
-        situation, point = self._situation, self._point
-        reach = (
-            np.abs(situation.offer.power_mw) @ (situation.high - situation.low)
-            + np.abs(point.outputs_mw).sum()
-        )
-        side = np.geomspace(1e-3, 2.0, n_knots // 2) * (reach / self._base_mva + 1e-3)
-        knots = np.tile(np.concatenate([-side[::-1], side]), (len(point.units), 1))
-        costs, price = np.zeros_like(knots), np.zeros(len(knots))
-        for place, unit in enumerate(point.units.tolist()):
-            if curve := situation.offer.unit_curves.get(unit):
-                width = np.ptp(situation.unit_limits[unit]) / self._base_mva
-                fine = min(width, side[-1] / 2) * np.geomspace(0.01, 0.7, len(side) - 1)
-                home = (situation.dispatch_mw[unit] - point.outputs_mw[place]) / self._base_mva
-                knots[place, 1:-1] = np.concatenate([-fine[:0:-1], [home], fine])
-                knots[place].sort()
-                costs[place] = curve(point.outputs_mw[place] + knots[place] * self._base_mva)
-                costs[place] += situation.friction * np.abs(knots[place] - home) * self._base_mva
-                price[place] = (
-                    np.diff(curve(point.outputs_mw[place] + np.array([-0.5, 0.5])))[0] * self._base_mva
-                )
-        return knots, costs, price
 
     def step(
         self, radius: np.ndarray, listed: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False
@@ -245,29 +189,27 @@ class LinearModel:
         `listed` is a mask of the controls to start with. Those that prove useful are entered in it.
         """
         program = self._program(radius, drop_pu, repair)
-        shortlist = self._shortlist(program, listed)
-        step = shortlist.solve()
-        listed[self.genes] = shortlist.variables[: len(self.genes)]
+        situation, point, genes = self._situation, self._point, self.genes
+        units_home = (situation.dispatch_mw[point.units] - point.outputs_mw) / self._base_mva
+        shortlist = Shortlist(
+            program,
+            np.append(self._home, units_home),
+            self._with_units(listed[genes], True),
+            is_action=self._with_units(~self._reactive.idle, False),
+            is_local=self._with_units(situation.offer.power_mw[genes] == 0, False),
+        )
+        step = shortlist.solve() if repair else shortlist.solve_with_fees(situation.pricing.fee, point.fee)
+        listed[genes] = shortlist.variables[: len(genes)]
         return step and shortlist.rounded(step, self._with_units(self._stepped, False))
 
-    def _with_units(self, by_gene: np.ndarray, value: float) -> np.ndarray:
+    def _with_units(self, by_gene: np.ndarray, value: bool) -> np.ndarray:
         return np.append(by_gene, np.full(len(self._point.units), value))
-
-    def _shortlist(self, program: Program, listed: np.ndarray) -> Shortlist:
-        situation, point = self._situation, self._point
-        units_home = (situation.dispatch_mw[point.units] - point.outputs_mw) / self._base_mva
-        return Shortlist(
-            program,
-            np.append(self._offsets(situation.home), units_home),
-            self._with_units(listed[self.genes], True),
-            self._with_units(situation.offer.power_mw[self.genes] == 0, False),
-        )
 
     def select(self, most: float) -> np.ndarray | None:
         """The plan with the best few actions: at most `most`, and none that is not worth its fixed cost."""
         situation, offer, genes = self._situation, self._situation.offer, self.genes
         program, n = self._program(np.full(len(offer.controls), np.inf), np.inf, False), len(genes)
-        home = self._offsets(situation.home)
+        home = self._home
         # Besides what has moved, what could do most for the limits that bind, balanced by the slack.
         binding = self._slopes[self._room < 1e-3]
         net = binding[:, :n] + binding[:, n:] @ self._balance[:, :n]

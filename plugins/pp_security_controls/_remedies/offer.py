@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from pp_security import FlowOptions, Grid, PluginError
 from pp_security_controls._actions.control import Cells, Control, ControlKind, controls_of
-from pp_security_controls._actions.costs import cost_curves, dead_band
+from pp_security_controls._actions.costs import PricedUnit, cost_curves
 from pp_security_controls._actions.effects import Effect, Effects, Probe
 from pp_security_controls._actions.power import UNLIMITED_MW, LoadShedding
 from pp_security_controls._actions.space import settings_of
@@ -18,8 +18,6 @@ from pp_security_controls._actions.switching import Line, Switch
 # A MW of a last resort weighs at least this many times the dearest other MW.
 _RESORT_FACTOR = 100.0
 _AID = "shedding as an aid"
-# The share of the running cost that a plan may forgo in savings, for the sake of fewer actions.
-_FORGONE_SHARE = 0.012
 # Moving a set point by this much is as much of an action as moving a MW.
 _PU_PER_MW = 0.005
 # A step of a tap or a bank is as much of one as this many MW.
@@ -39,8 +37,7 @@ class Offer:
         power_mw: The active power that a unit of it feeds in.
         weight: What its cost is multiplied by in the search: 1, or more for a last resort.
         source, regulates: The row of `grid.sources` whose output it sets, or whose voltage; or -1.
-        effort: The MW that a unit of it counts as, for the `friction`.
-        dearest_mw: The highest price of a MW, last resorts apart.
+        effort: The MW that a unit of it counts as, for `Pricing.friction`.
         unit_curves, unit_limits: The cost curve and the P limits, in MW, by row of `grid.sources`.
     """
 
@@ -135,22 +132,19 @@ class Offer:
         others = per_mw[moves_power & ~self.is_resort].tolist()
         others += [abs(curve.linear) for curve in self.unit_curves.values()]
         least = per_mw[self.is_resort & (per_mw > 0)].min(initial=np.inf)
-        self.dearest_mw = max(others, default=0.0)
-        return np.where(self.is_resort, max(_RESORT_FACTOR * self.dearest_mw / least, 1.0), 1.0)
+        return np.where(self.is_resort, max(_RESORT_FACTOR * max(others, default=0.0) / least, 1.0), 1.0)
 
-    def friction(self, plan: np.ndarray, slacks_mw: np.ndarray) -> float:
-        """A price for each MW that a unit with a cost curve moves, so that few are moved for savings
-        alone.
-        """
-        units: list[tuple[Any, float, float, float]] = []
+    def priced_units(self, plan: np.ndarray, slacks_mw: np.ndarray) -> list[PricedUnit]:
+        """The controls and the slacks that have a cost curve, by the MW that they feed in."""
+        units: list[PricedUnit] = []
         for gene, curve in self.curves.items():
-            size = abs(self.power_mw[gene]) or 1.0
-            ends = self.low[gene] * size, plan[gene] * size, self.high[gene] * size
-            units.append((lambda p_mw, curve=curve, size=size: curve(p_mw / size), *ends))
+            if size := self.power_mw[gene]:
+                low, high = sorted((self.low[gene] * size, self.high[gene] * size))
+                units.append((partial(_by_mw, curve, size), low, plan[gene] * size, high))
         for row, curve in self.unit_curves.items():
             if self.grid.sources.is_slack[row]:
                 units.append((curve, self.unit_limits[row, 0], slacks_mw[row], self.unit_limits[row, 1]))
-        return dead_band(units, _FORGONE_SHARE)
+        return units
 
     def costs(self, home: np.ndarray, plan: np.ndarray) -> np.ndarray:
         """What it costs to take each control from `home` to `plan`."""
@@ -171,6 +165,10 @@ class Offer:
             for gene in genes.tolist()
             for place, value in self.controls[gene].cells(float(plan[gene])).items()
         }
+
+
+def _by_mw(curve: Callable[[np.ndarray], np.ndarray], mw_per_unit: float, p_mw: np.ndarray) -> np.ndarray:
+    return curve(p_mw / mw_per_unit)
 
 
 def _check(control: Control) -> None:

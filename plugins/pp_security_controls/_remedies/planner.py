@@ -18,9 +18,6 @@ from pp_security_controls._remedies.situation import Point, Situation
 _SWITCHINGS = 3
 # Without load to resupply, a switching is completed only if it leaves less than this share of the violation.
 _WORTH_COMPLETING = 0.5
-# An action under the first share of the largest is dropped, if the plan becomes dearer by no more than the
-# second.
-_TRIFLE, _DEARER = 0.03, 0.005
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
 _GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
 
@@ -36,7 +33,7 @@ def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = 
     found = [start]
     if not resupplies:
         found.append(_complete(situation, start, resorts=False))
-    rival = min((point.merit for point in found[1:] if _is_clean(point)), default=np.inf)
+    rival = min((point.merit - point.fee for point in found[1:] if _is_clean(point)), default=np.inf)
     discrete_costs = offer.per_unit[situation.usable & ~offer.is_smooth]
     starts = [start]
     if rival > discrete_costs.min(initial=np.inf) and not (wary and np.isfinite(rival)):
@@ -123,12 +120,11 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
         point = solved
     descent, first = Descent(situation, free, fragile=fragile), point
     point = descent.run(point)
-    if point.violation and descent.seems_feasible and offer.curves and situation.friction < offer.dearest_mw:
+    if point.violation and descent.seems_feasible and situation.pricing.credits_savings:
         # The steps have not settled. Without the moves that only save money, they are shorter.
-        situation.friction = offer.dearest_mw
-        again = Descent(situation, free, fragile=fragile).run(situation.evaluate(first.plan, first) or first)
-        point = min(again, point, key=_standing)
-    point = _tidied(situation, point, free)
+        situation.pricing = situation.pricing.without_savings()
+        again = Descent(situation, free, fragile=fragile).run(situation.price(first))
+        point = min(again, situation.price(point), key=_standing)
     most = situation.setting.max_actions
     moved = point.plan != situation.home
     if (most is None or point.n_actions <= most) and not offer.fixed[moved].any():
@@ -146,25 +142,6 @@ def _restored_without_shedding(situation: Situation, point: Point, free: np.ndar
     reached = Descent(situation, free | aid, fragile=True).run(start)
     found = situation.evaluate(np.where(aid, situation.home, reached.plan), reached)
     return None if found is None or found.n_unsolved else found
-
-
-def _tidied(situation: Situation, point: Point, free: np.ndarray) -> Point:
-    """Without its trifling actions, if the others can make up for them at about the same cost."""
-    offer, home = situation.offer, situation.home
-    moved = free & offer.is_smooth & (point.plan != home)
-    if not _is_clean(point) or moved.sum() < 2:
-        return point
-    moved_mw = np.abs((point.plan - home) * offer.power_mw)
-    share = np.abs(point.plan - home) / np.maximum(situation.high - situation.low, 1e-12)
-    trifling = moved & np.where(moved_mw > 0, moved_mw < _TRIFLE * moved_mw.max(), share < _TRIFLE / 3)
-    if (
-        not trifling.any()
-        or (tidy := situation.evaluate(np.where(trifling, home, point.plan), point)) is None
-    ):
-        return point
-    if tidy.violation and not tidy.n_unsolved:
-        tidy = Descent(situation, moved & ~trifling).repair(tidy)
-    return tidy if _is_clean(tidy) and tidy.merit <= point.merit + _DEARER * abs(point.merit) else point
 
 
 def _fewer(situation: Situation, point: Point, free: np.ndarray, most: float, fragile: bool) -> Point | None:

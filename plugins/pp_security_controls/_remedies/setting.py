@@ -39,6 +39,7 @@ class Setting:
         limit_options: Mapping[str, Any],
         *,
         tolerates: bool,
+        seeks_savings: bool,
         max_actions: int | None,
         max_lost_load_mw: float,
         deadline: float,
@@ -52,7 +53,7 @@ class Setting:
         if not self.intact.energised.any():
             raise ConvergenceError("no slack is left in service")
         self.demand_mw = self.intact.demand_mw()
-        self.tolerates = tolerates
+        self.tolerates, self.seeks_savings = tolerates, seeks_savings
         self._allowance = [np.zeros(len(rules)) for rules in self._rules]
         if tolerates and self.solves:
             later = self._rules[1]

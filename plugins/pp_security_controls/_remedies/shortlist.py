@@ -6,6 +6,7 @@ That keeps HiGHS quick on a large grid, and keeps trifling actions out of a plan
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,9 @@ _FEW_VARIABLES, _FEW_ENTRIES = 12, 1500
 _WORTH_ONE, _WORTH_ALL = 0.01, 0.05
 # Savings that are set against the costs count for at least this share.
 _LEAST_NET_SHARE = 0.1
-_PASSED = 1e-7
+_PASSED = _MOVED = 1e-7
+# A fee is spread over no less than this share of a variable's reach.
+_LEAST_SIZE = 0.01
 
 
 class Shortlist:
@@ -29,15 +32,45 @@ class Shortlist:
         variables, rows: Masks.
     """
 
-    def __init__(self, program: Program, home: np.ndarray, variables: np.ndarray, local: np.ndarray) -> None:
-        """`home` is the step that undoes the plan. A `local` variable never joins as one of a crowd."""
-        self._program, self._local = program, local
-        self._at_home, self._at_rest = program.costs_at(home), program.costs_at(np.zeros(len(home)))
+    def __init__(
+        self,
+        program: Program,
+        home: np.ndarray,
+        variables: np.ndarray,
+        *,
+        is_action: np.ndarray,
+        is_local: np.ndarray,
+    ) -> None:
+        """`home` is the step that undoes the plan. A local variable never joins as one of a crowd."""
+        self._program, self._home, self._is_action, self._is_local = program, home, is_action, is_local
+        self._plain, self._at_home = program, program.costs_at(home)
         self.variables = variables | (home != 0) | (len(home) <= _FEW_VARIABLES)
         self.rows = (program.room < 1e-3) & ~program.repeats
 
-    def solve(self, *, grows: bool = True) -> Step | None:
-        """The best step. Unless the list `grows`, no variable joins."""
+    def solve_with_fees(self, fee_of: Callable[[float], float], fee: float) -> Step | None:
+        """The best step, if each action also costs a `fee`, which `fee_of` gives for a plan's cost.
+
+        A fee is no linear cost. It is spread over the size that the action has, so a small one is dear, and
+        goes unless it is needed. New actions are sized by a first answer.
+        """
+        self._spread(fee, np.zeros(len(self._home)))
+        step = self.solve(fee=fee_of(0.0))
+        if step is not None:
+            acts = self._is_action & (np.abs(step.change - self._home) > _MOVED)
+            if acts.sum() > 1 and (acts & (self._home == 0)).any():
+                self._spread(fee_of(self._cost(step)), step.change)
+                step = self.solve(grows=False) or step
+        return step
+
+    def _spread(self, fee: float, change: np.ndarray) -> None:
+        away = np.abs(self._plain.knots - self._home[:, None])
+        size, reach = np.abs(change - self._home), away.max(axis=1)
+        size = np.maximum(np.where(size > _MOVED, size, reach), _LEAST_SIZE * reach + _MOVED)
+        fees = (fee * self._is_action / size)[:, None] * away
+        self._program = replace(self._plain, costs=self._plain.costs + fees)
+
+    def solve(self, *, grows: bool = True, fee: float = 0.0) -> Step | None:
+        """The best step. If the list `grows`, variables join that promise more than the `fee`."""
         program, step, batch = self._program, None, _FIRST_BATCH
         for _ in range(_ROUNDS):
             self._add_rows_within_reach()
@@ -45,7 +78,7 @@ class Shortlist:
                 break
             step = self._of_all(found)
             passed = self._passed(step)
-            joining = self._worth_joining(step)[:batch] if grows else []
+            joining = self._worth_joining(step, fee)[:batch] if grows else []
             if not (passed.any() or len(joining)):
                 break
             self.rows |= passed
@@ -87,25 +120,21 @@ class Shortlist:
             prices[np.append(self.rows, np.ones(len(self._program.balance), dtype=bool))] = part.prices
         return self._program.step(change, prices)
 
-    def burden(self, step: Step) -> np.ndarray:
-        """What a unit of each variable costs through the rows, at a step's shadow prices."""
-        assert step.prices is not None
-        prices, balances = np.split(step.prices, [len(self.rows)])
-        return prices @ self._program.slopes + balances @ self._program.balance
-
-    def cost(self, step: Step) -> float:
+    def _cost(self, step: Step) -> float:
         """The size of the plan's cost after a step, as a measure for what is trifling."""
-        costs = self._program.costs_at(step.change) - self._at_home
+        costs = self._plain.costs_at(step.change) - self._at_home
         return max(abs(costs.sum()), _LEAST_NET_SHARE * np.abs(costs).sum())
 
-    def _worth_joining(self, step: Step) -> np.ndarray:
+    def _worth_joining(self, step: Step, fee: float) -> np.ndarray:
         """The best first. What the shadow prices promise is the most that a variable can save."""
-        program = self._program
-        promise = self._at_rest - (program.costs + self.burden(step)[:, None] * program.knots).min(axis=1)
-        promise[self.variables] = 0.0
-        stake = self.cost(step) + program.penalty * step.violation + 1e-9
+        assert step.prices is not None
+        program, (prices, balances) = self._plain, np.split(step.prices, [len(self.rows)])
+        burden = prices @ program.slopes + balances @ program.balance
+        promise = self._at_home - fee - (program.costs + burden[:, None] * program.knots).min(axis=1)
+        promise[self.variables | (promise < 0)] = 0.0
+        stake = self._cost(step) + program.penalty * step.violation + 1e-9
         # Many faint effects of distant voltage controls add up in the linear model, and not in the grid.
-        promise[self._local & (promise < _WORTH_ONE * stake)] = 0.0
+        promise[self._is_local & (promise < _WORTH_ONE * stake)] = 0.0
         order = np.argsort(-promise, kind="stable")
         promise = promise[order]
         left_out = np.cumsum(promise[::-1])[::-1]

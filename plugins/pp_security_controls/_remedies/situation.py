@@ -17,6 +17,7 @@ from pp_security.outages import Outage, net_table
 from pp_security.solver.kernels import REF
 from pp_security_controls._actions.switching import Line, Switch
 from pp_security_controls._criteria.rules import PER_VM_PU, Rules, shared_parts
+from pp_security_controls._remedies.pricing import Pricing
 from pp_security_controls._remedies.setting import Setting
 
 # A step aims this far inside a limit, so that what the linear model misses does not put it outside.
@@ -77,7 +78,7 @@ class Point:
     Attributes:
         units, outputs_mw: The rows of `grid.sources` that balance the plan, and what they give.
         violation: The sum of all excesses over their bounds.
-        merit: The cost, with the last resorts weighted, and with the friction.
+        merit, fee: The cost as `Pricing` counts it, and what that holds for each action.
     """
 
     plan: np.ndarray
@@ -89,6 +90,7 @@ class Point:
     violation: float = np.inf
     cost: float = 0.0
     merit: float = 0.0
+    fee: float = 0.0
     shed_mw: float = 0.0
     n_actions: int = 0
 
@@ -139,9 +141,8 @@ class Situation:
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
 
     @cached_property
-    def friction(self) -> float:
-        """As `Offer.friction`."""
-        return self.offer.friction(self.home, self.dispatch_mw)
+    def pricing(self) -> Pricing:
+        return Pricing.of(self.offer, self.home, self.dispatch_mw, seeks_savings=self.setting.seeks_savings)
 
     def _solve_start(self, solver: Solver) -> Point:
         solver = solver.copy()
@@ -284,20 +285,28 @@ class Situation:
         ]
         dark = [dark_mw(self.setting, solver) for solver in solvers]
         point = Point(plan, solvers, excess, sum(mw for mw in dark if mw > self.setting.max_lost_load_mw))
-        costs = offer.costs(self.home, plan)
         point.n_actions = int((plan != self.home).sum())
         point.shed_mw = float(((plan - self.home) * offer.power_mw)[offer.is_resort].clip(0).sum())
         if solved[0]:
             point.units = self._balancing_units(solvers[0])
             point.outputs_mw = solvers[0].source_power().real[point.units] * self.setting.grid.base_mva
-        balancing = self.balancing_costs(point).sum()
-        point.cost, point.merit = costs.sum() + balancing, costs @ offer.weight + balancing
-        moved_mw = np.abs(plan - self.home) @ offer.effort
         if point.n_actions:
-            priced = np.isin(point.units, list(offer.unit_curves))
-            moved_mw += np.abs(point.outputs_mw - self.dispatch_mw[point.units])[priced].sum()
-            point.merit += self.friction * moved_mw
+            self.price(point)
         return self.judge(point)
+
+    def price(self, point: Point) -> Point:
+        """Set the point's cost and merit, by the pricing as it is now."""
+        offer, pricing, change = self.offer, self.pricing, point.plan - self.home
+        costs, balancing = offer.costs(self.home, point.plan), self.balancing_costs(point)
+        priced = np.array([unit in offer.unit_curves for unit in point.units.tolist()], dtype=bool)
+        balanced_mw = (point.outputs_mw - self.dispatch_mw[point.units]) * priced * bool(point.n_actions)
+        point.cost = costs.sum() + balancing.sum()
+        merit = pricing.counted(costs * offer.weight, change * offer.power_mw).sum()
+        merit += pricing.counted(balancing, balanced_mw).sum()
+        merit += pricing.friction * (np.abs(change) @ offer.effort + np.abs(balanced_mw).sum())
+        point.fee = pricing.fee(merit)
+        point.merit = merit + point.fee * point.n_actions
+        return point
 
     def judge(self, point: Point) -> Point:
         """Set the point's violation, by the bounds as they are now."""

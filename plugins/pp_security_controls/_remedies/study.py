@@ -49,6 +49,7 @@ def remedies(
     mode: Literal["curative", "preventive"] = "curative",
     max_actions: int | None = None,
     existing: Literal["clear", "tolerate"] = "clear",
+    savings: Literal["seek", "ignore"] = "seek",
     max_lost_load_mw: float = 0.0,
     min_vm_pu: Limit = "net",
     max_vm_pu: Limit = "net",
@@ -77,6 +78,8 @@ def remedies(
         max_actions: The most actions in a remedy.
         existing: Whether a remedy must also clear what the intact grid violates, or only keep it from
             worsening.
+        savings: Whether a remedy also moves a dispatch that is far from the economic one towards it, or
+            only keeps the limits.
         max_lost_load_mw: The most load that an outage may leave without supply.
         min_vm_pu: The lowest voltage. "net" takes each bus's own limit, or else 0.95; None sets no limit.
         max_vm_pu: The highest voltage, likewise, or else 1.05.
@@ -110,6 +113,7 @@ def remedies(
         resolve_flow(grid, flow),
         limit_options,
         tolerates=existing == "tolerate",
+        seeks_savings=savings == "seek",
         max_actions=max_actions,
         max_lost_load_mw=max_lost_load_mw,
         deadline=began + (max_seconds or math.inf),

@@ -1,0 +1,51 @@
+"""What the search weighs a plan by: its cost, and a preference for few and small actions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_security_controls._actions.costs import MeritOrder
+from pp_security_controls._remedies.offer import Offer
+
+# Savings are sought if they exceed the first share of the running cost, and then all but the second.
+_WORTH_SEEKING, _FORGONE_SHARE = 0.01, 0.006
+# Without credit for savings, moving a MW still costs this share of the usual price of one.
+_LEAST_FRICTION = 0.03
+# An action must be worth the first share of the running cost, and the second of the plan's own.
+_FEE_OF_RUNNING, _FEE_OF_PLAN = 5e-4, 3e-3
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """A dispatch that is far from the economic one is credited with what a plan saves. Any other is not:
+    each unit then costs what it departs from the system's price, so that none moves but to keep a limit.
+
+    Attributes:
+        friction: A price for each MW of `Offer.effort`.
+    """
+
+    order: MeritOrder
+    credits_savings: bool
+    friction: float
+
+    @classmethod
+    def of(cls, offer: Offer, home: np.ndarray, dispatch_mw: np.ndarray, *, seeks_savings: bool) -> Pricing:
+        order = MeritOrder(offer.priced_units(home, dispatch_mw))
+        pricing = cls(order, True, order.dead_band(_FORGONE_SHARE))
+        if seeks_savings and order.savings > _WORTH_SEEKING * order.running_cost:
+            return pricing
+        return pricing.without_savings()
+
+    def without_savings(self) -> Pricing:
+        """For a plan that only keeps the limits."""
+        return replace(self, credits_savings=False, friction=_LEAST_FRICTION * self.order.usual_price)
+
+    def counted(self, costs: np.ndarray, fed_mw: np.ndarray) -> np.ndarray:
+        """What counts of the costs of changes that feed in this much more."""
+        return costs if self.credits_savings else np.maximum(costs - self.order.price * fed_mw, 0.0)
+
+    def fee(self, cost: float) -> float:
+        """For each action of a plan with this cost."""
+        return _FEE_OF_RUNNING * self.order.running_cost + _FEE_OF_PLAN * abs(cost)
