@@ -13,8 +13,8 @@ _STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 10
 # A step that would save less than this share of the cost is not taken.
 _ENOUGH, _SETTLED = 0.003, 0.02
 # A linear model that passes its limits by more than the first is followed only while it leaves the second's
-# share.
-_FEASIBLE, _STALLED = 5e-4, 0.5
+# share of the violation, and the third's of what the last one foresaw.
+_FEASIBLE, _STALLED, _BETTER = 5e-4, 0.5, 0.8
 _FIRST_DROP_PU, _FIRST_VM_STEP_PU = 0.05, 0.03
 # Shares of the load to shed in search of a solution.
 _SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 0.9, 0.99)
@@ -33,7 +33,7 @@ class Descent:
         self._drop_pu = _FIRST_DROP_PU if fragile else np.inf
         self._last_move, self._n_turns = np.zeros((2, len(free)))
         self._listed = np.zeros(len(free), dtype=bool)
-        self._n_infeasible = 0
+        self._n_infeasible, self._foreseen = 0, np.inf
 
     @property
     def seems_feasible(self) -> bool:
@@ -121,12 +121,15 @@ class Descent:
 
     def _is_worthwhile(self, point: Point, step: Step, repair: bool) -> bool:
         if not point.violation:
-            return step.gain > max(_ENOUGH * abs(point.merit), point.fee / 2) + 1e-9
+            return step.gain > _ENOUGH * abs(point.merit) + 1e-9
         if step.violation < _FEASIBLE:
             self._n_infeasible = 0
             return True
         self._n_infeasible += 1
-        return step.violation < point.violation * (_STALLED if self._n_infeasible > 1 or repair else 0.98)
+        foreseen, self._foreseen = self._foreseen, step.violation
+        if self._n_infeasible == 1:
+            return step.violation < point.violation * (_STALLED if repair else 0.98)
+        return step.violation < _STALLED * point.violation and step.violation < _BETTER * foreseen
 
 
 def _standing(point: Point) -> tuple[float, ...]:

@@ -200,7 +200,8 @@ class LinearModel:
         )
         step = shortlist.solve() if repair else shortlist.solve_with_fees(situation.pricing.fee, point.fee)
         listed[genes] = shortlist.variables[: len(genes)]
-        return step and shortlist.rounded(step, self._with_units(self._stepped, False))
+        step = step and shortlist.rounded(step, self._with_units(self._stepped, False))
+        return step and replace(step, gain=shortlist.gain(step))
 
     def _with_units(self, by_gene: np.ndarray, value: bool) -> np.ndarray:
         return np.append(by_gene, np.full(len(self._point.units), value))

@@ -18,6 +18,7 @@ from pp_security_controls._remedies.situation import Point, Situation
 _SWITCHINGS = 3
 # Without load to resupply, a switching is completed only if it leaves less than this share of the violation.
 _WORTH_COMPLETING = 0.5
+_SLIGHT_PU = 0.002
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
 _GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
 
@@ -125,6 +126,7 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
         situation.pricing = situation.pricing.without_savings()
         again = Descent(situation, free, fragile=fragile).run(situation.price(first))
         point = min(again, situation.price(point), key=_standing)
+    point = _tidied(situation, point)
     most = situation.setting.max_actions
     moved = point.plan != situation.home
     if (most is None or point.n_actions <= most) and not offer.fixed[moved].any():
@@ -142,6 +144,18 @@ def _restored_without_shedding(situation: Situation, point: Point, free: np.ndar
     reached = Descent(situation, free | aid, fragile=True).run(start)
     found = situation.evaluate(np.where(aid, situation.home, reached.plan), reached)
     return None if found is None or found.n_unsolved else found
+
+
+def _tidied(situation: Situation, point: Point) -> Point:
+    """Without the slight changes of set points that only kept a unit off its Q limit."""
+    change = np.abs(point.plan - situation.home)
+    slight = (situation.offer.regulates >= 0) & (change > 0) & (change < _SLIGHT_PU)
+    if not _is_clean(point) or not slight.any() or point.n_actions < 2:
+        return point
+    tidy = situation.evaluate(np.where(slight, situation.home, point.plan), point)
+    if tidy is not None and tidy.violation and not tidy.n_unsolved:
+        tidy = Descent(situation, situation.offer.is_smooth & (change > 0) & ~slight).repair(tidy)
+    return tidy if tidy is not None and tidy.rank < point.rank else point
 
 
 def _fewer(situation: Situation, point: Point, free: np.ndarray, most: float, fragile: bool) -> Point | None:

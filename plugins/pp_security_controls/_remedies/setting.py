@@ -55,10 +55,12 @@ class Setting:
         self.demand_mw = self.intact.demand_mw()
         self.tolerates, self.seeks_savings = tolerates, seeks_savings
         self._allowance = [np.zeros(len(rules)) for rules in self._rules]
-        if tolerates and self.solves:
-            later = self._rules[1]
-            excess = later.excess(later.values(self.intact, self.offer.unit_limits[:, 1]))
-            self._allowance[1][:-1] = np.where(excess > later.tolerance, excess + _NO_WORSE, 0.0)[:-1]
+        self._excess = [
+            rules.excess(rules.values(self.intact, self.offer.unit_limits[:, 1])) if self.solves else None
+            for rules in self._rules
+        ]
+        if tolerates and (excess := self._excess[1]) is not None:
+            self._allowance[1][:-1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)[:-1]
         self._rewired: dict[frozenset[Any], Solver] = {frozenset(): self.intact}
 
     @cached_property
@@ -75,6 +77,10 @@ class Setting:
     def allowance(self, outage: Outage) -> np.ndarray:
         """The excess over each limit that is not charged to the outage."""
         return self._allowance[bool(outage)]
+
+    def intact_excess(self, outage: Outage) -> np.ndarray | None:
+        """The intact grid's excess over the limits that hold after an outage. None without a solution."""
+        return self._excess[bool(outage)]
 
     def grid_with(self, cells: Cells) -> Grid:
         if not cells:

@@ -44,6 +44,7 @@ class Shortlist:
         """`home` is the step that undoes the plan. A local variable never joins as one of a crowd."""
         self._program, self._home, self._is_action, self._is_local = program, home, is_action, is_local
         self._plain, self._at_home = program, program.costs_at(home)
+        self._fee = 0.0
         self.variables = variables | (home != 0) | (len(home) <= _FEW_VARIABLES)
         self.rows = (program.room < 1e-3) & ~program.repeats
 
@@ -54,13 +55,22 @@ class Shortlist:
         goes unless it is needed. New actions are sized by a first answer.
         """
         self._spread(fee, np.zeros(len(self._home)))
-        step = self.solve(fee=fee_of(0.0))
-        if step is not None:
-            acts = self._is_action & (np.abs(step.change - self._home) > _MOVED)
-            if acts.sum() > 1 and (acts & (self._home == 0)).any():
-                self._spread(fee_of(self._cost(step)), step.change)
-                step = self.solve(grows=False) or step
-        return step
+        if (step := self.solve(fee=fee_of(0.0))) is None:
+            return None
+        steps, acts = [step], self._acts(step.change)
+        self._fee = fee_of(self._cost(step))
+        if acts.sum() > 1 and (acts & (self._home == 0)).any():
+            self._spread(self._fee, step.change)
+            steps += filter(None, [self.solve(grows=False)])
+        return min(steps, key=lambda one: self._plain.penalty * one.violation - self.gain(one))
+
+    def gain(self, step: Step) -> float:
+        """What a step saves against none, with each action's whole fee."""
+        fewer = self._acts(np.zeros(len(self._home))).sum() - self._acts(step.change).sum()
+        return self._plain.step(step.change).gain + self._fee * fewer
+
+    def _acts(self, change: np.ndarray) -> np.ndarray:
+        return self._is_action & (np.abs(change - self._home) > _MOVED)
 
     def _spread(self, fee: float, change: np.ndarray) -> None:
         away = np.abs(self._plain.knots - self._home[:, None])

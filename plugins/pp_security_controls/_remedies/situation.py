@@ -34,6 +34,7 @@ class Case:
 
     Attributes:
         before: The excess over each limit without a plan, or None if there is no solution.
+        intact: The intact grid's excess over the voltage limits, likewise.
         bound: The excess that a plan may leave.
         watched, strained: The limits that the linear programs hold, and those that some step has violated.
     """
@@ -41,8 +42,8 @@ class Case:
     outage: Outage
     rules: Rules
     before: np.ndarray | None
+    intact: np.ndarray | None
     bound: np.ndarray
-    dark_mw: float
     watched: np.ndarray
     strained: np.ndarray
 
@@ -53,16 +54,19 @@ class Case:
             before = rules.excess(rules.values(solver, setting.offer.unit_limits[:, 1]))
             # What is only just past its limit needs no action.
             bound = np.where(before <= rules.tolerance, np.maximum(bound, before), bound)
-        return cls(
-            outage, rules, before, bound, dark_mw(setting, solver), *np.zeros((2, len(rules)), dtype=bool)
-        )
+        intact = setting.intact_excess(outage)
+        if intact is not None:
+            intact = np.where(np.abs(rules.scale) == PER_VM_PU, intact, np.inf)
+        return cls(outage, rules, before, intact, bound, *np.zeros((2, len(rules)), dtype=bool))
 
     @property
     def aim(self) -> np.ndarray:
-        inside = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
-        if self.before is None:
-            return inside
-        return np.where(self.before <= self.bound, np.maximum(inside, self.before), inside)
+        """A little inside each bound, but no further than the grid is by itself, as with a set point on it."""
+        aim = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
+        for excess in (self.before, self.intact):
+            if excess is not None:
+                aim = np.where(excess <= self.bound + 1e-9, np.maximum(aim, excess), aim)
+        return aim
 
 
 def dark_mw(setting: Setting, solver: Solver) -> float:
