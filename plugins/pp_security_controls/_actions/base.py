@@ -21,6 +21,10 @@ Price = float | Mapping[int, float]
 MOST_SETTINGS = 1000
 
 
+class UsualPrice(float):
+    """A default price, which gives way to the net's own costs. The same number from the user does not."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Kind:
     name: str

@@ -9,11 +9,13 @@ import numpy as np
 
 from pp_security import Grid, Solver
 from pp_security.errors import listing, warn
-from pp_security_controls._actions.base import Kind, Price, around, is_number, positions
+from pp_security_controls._actions.base import Kind, Price, UsualPrice, around, is_number, positions
 from pp_security_controls._actions.control import Cells, Control, Span
+from pp_security_controls._actions.costs import cost_curves
 
 # How far a continuous set point may move.
 _REACH_PU = 0.1
+_SET_POINT_PRICE = UsualPrice(1.0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -129,19 +131,21 @@ class SetPoints(Kind):
             is not False, and the ext_grids where it is True.
         tables: "gen", "ext_grid" or both.
         step_pu, steps: The size of a step, and how many may be taken up or down.
-        cost, cost_per_step: For changing a set point at all, and for each step.
+        cost, cost_per_step: For changing a set point at all, and for each step. Unless `cost_per_step` is
+            given, `remedies` takes a step as free in a net with a `poly_cost` or `pwl_cost`.
     """
 
     name: str = "set_point"
     tables: Sequence[str] | None = None
     step_pu: float = 0.01
     steps: int = 3
-    cost_per_step: Price = 1.0
+    cost_per_step: Price = _SET_POINT_PRICE
 
     def controls(self, grid: Grid) -> Iterator[Control]:
         sources, tables = grid.sources, self._tables(self.tables, ["gen", "ext_grid"])
         rows = {(t, i): row for t, i, row in self._rows(grid, tables) if self._may_move(row, t == "gen")}
         done, tied = set(), []
+        is_free = isinstance(self.cost_per_step, UsualPrice) and bool(cost_curves(grid.net))
         for (table, index), row in rows.items():
             if (node := sources.node[sources.find(table, index)[0]]) in done:
                 continue
@@ -161,7 +165,7 @@ class SetPoints(Kind):
                 low=max(low, present - reach),
                 high=min(high, present + reach),
                 cost=self._price("cost", index),
-                cost_per_unit=self._price("cost_per_step", index) / self.step_pu,
+                cost_per_unit=0.0 if is_free else self._price("cost_per_step", index) / self.step_pu,
             )
             yield _SetPoint(
                 table=table,

@@ -10,16 +10,12 @@ import numpy as np
 
 from pp_security import Grid, Solver
 from pp_security.errors import listing, warn
-from pp_security_controls._actions.base import Kind, Price, around
+from pp_security_controls._actions.base import Kind, Price, UsualPrice, around
 from pp_security_controls._actions.control import Cells, Control, Span
 from pp_security_controls._actions.costs import Curve, cost_curves
 
 
-class _UsualPrice(float):
-    """A default price, which gives way to the net's own costs. The same number from the user does not."""
-
-
-_UNIT_PRICE, _CURTAILMENT_PRICE = _UsualPrice(1.0), _UsualPrice(2.0)
+_UNIT_PRICE, _CURTAILMENT_PRICE = UsualPrice(1.0), UsualPrice(2.0)
 # pandapower's converters write 1e9 for no limit.
 UNLIMITED_MW = 1e8
 
@@ -64,7 +60,7 @@ class _PowerKind(Kind):
             return
         if self._sets_a_range():
             low, high = min(values[0], present), max(values[-1], present)
-        curve = curves.get((table, index)) if isinstance(settings.cost_per_mw, _UsualPrice) else None
+        curve = curves.get((table, index)) if isinstance(settings.cost_per_mw, UsualPrice) else None
         yield _Output(
             table=table,
             index=index,

@@ -54,9 +54,10 @@ class Demands:
         band = self.rules.limits.vm_pu
         if self.assumed != "no_worse":
             return band if self.assumed == "forbid" else self.stated
-        lowest, highest = (np.zeros(len(band)), intact_pu) if vm_pu is None else (vm_pu, vm_pu)
+        lowest = np.zeros(len(band)) if vm_pu is None else vm_pu
+        highest = intact_pu if vm_pu is None else np.fmax(vm_pu, intact_pu)
         low = np.where(lowest < band[:, 0], lowest - LEEWAY_PU, band[:, 0])
-        # A grid that is run above the assumed limit evidently has a higher one.
+        # A grid that is run above the assumed limit evidently has a higher one, also after an outage.
         above = highest[(highest > band[:, 1]) & np.isinf(self.stated[:, 1])]
         ceiling = max(above.max() + LEEWAY_PU, HIGH_VM_PU) if len(above) else -np.inf
         high = np.maximum(band[:, 1], ceiling)
