@@ -6,7 +6,7 @@ from typing import Any
 from pp_security import hookimpl
 from pp_security_controls._actions.control import Control, ControlKind, Span, resolve_kinds
 from pp_security_controls._actions.control import Hooks as _Hooks
-from pp_security_controls._actions.kinds import PhaseShifters, SetPoints, ShuntSteps, Taps
+from pp_security_controls._actions.kinds import PhaseShifters, ReactivePower, SetPoints, ShuntSteps, Taps
 from pp_security_controls._actions.power import Curtailment, LoadShedding, Redispatch, Storage
 from pp_security_controls._actions.space import NoControlError
 from pp_security_controls._actions.switching import Switching
@@ -27,6 +27,7 @@ __all__ = [
     "NoControlError",
     "PhaseShifters",
     "PlanOutcome",
+    "ReactivePower",
     "Redispatch",
     "RemediesResult",
     "SetPoints",
@@ -57,6 +58,7 @@ def register_control_kinds() -> list[ControlKind]:
         ShuntSteps(),
         Taps(),
         SetPoints(),
+        ReactivePower(),
         PhaseShifters(),
         Redispatch(),
         Curtailment(),

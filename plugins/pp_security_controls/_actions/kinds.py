@@ -12,10 +12,11 @@ from pp_security.errors import listing, warn
 from pp_security_controls._actions.base import Kind, Price, UsualPrice, around, is_number, positions
 from pp_security_controls._actions.control import Cells, Control, Span
 from pp_security_controls._actions.costs import cost_curves
+from pp_security_controls._actions.power import UNLIMITED_MW
 
 # How far a continuous set point may move.
 _REACH_PU = 0.1
-_SET_POINT_PRICE = UsualPrice(1.0)
+_SET_POINT_PRICE, _MVAR_PRICE = UsualPrice(1.0), UsualPrice(0.2)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +40,14 @@ class _SetPoint(Control):
 
     def cells(self, value: float) -> Cells:
         return {(table, index, self.column): value for table, index in self.units}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Reactive(Control):
+    scaling: float
+
+    def set(self, solver: Solver, value: float) -> None:
+        solver.set_power(self.table, self.index, q_mvar=value * self.scaling)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,3 +188,45 @@ class SetPoints(Kind):
             )
         if tied:
             warn(f"the set points of {listing(tied)} stay: a source that may not move holds the same bus")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReactivePower(Kind):
+    """The `q_mvar` of sgens, within their `min_q_mvar` and `max_q_mvar`.
+
+    Attributes:
+        index: Rows of `net.sgen`. By default those with both limits whose `controllable` is True.
+        step_percent, steps: A step as a share of the range, and how many may be taken up or down.
+        cost, cost_per_mvar: For changing a unit at all, and for each Mvar. Unless `cost_per_mvar` is given,
+            `remedies` takes a Mvar as free in a net with a `poly_cost` or `pwl_cost`.
+    """
+
+    name: str = "reactive_power"
+    step_percent: float = 25.0
+    steps: int = 4
+    cost_per_mvar: Price = _MVAR_PRICE
+
+    def controls(self, grid: Grid) -> Iterator[Control]:
+        is_free = isinstance(self.cost_per_mvar, UsualPrice) and bool(cost_curves(grid.net))
+        for table, index, row in self._rows(grid, ["sgen"]):
+            low, high = row.get("min_q_mvar", -np.inf), row.get("max_q_mvar", np.inf)
+            has_range = 0 < high - low < UNLIMITED_MW and not row.get("reactive_capability_curve")
+            present, scaling = float(row["q_mvar"]), float(row["scaling"])
+            if not (has_range and scaling > 0 and self._may_move(row, False)):
+                continue
+            # A scaling above one must not take the unit past its limits.
+            low, high = low / max(scaling, 1.0), high / max(scaling, 1.0)
+            values = around(present, (high - low) * self.step_percent / 100, self.steps, low, high)
+            if self._sets_a_range():
+                low, high = min(values[0], present), max(values[-1], present)
+            price = 0.0 if is_free else self._price("cost_per_mvar", index) * scaling
+            yield _Reactive(
+                table=table,
+                index=index,
+                column="q_mvar",
+                present=present,
+                values=values.tolist(),
+                costs=self._costs(index, cost_per_mvar=(values - present) * scaling),
+                span=Span(low=low, high=high, cost=self._price("cost", index), cost_per_unit=price),
+                scaling=scaling,
+            )

@@ -65,7 +65,9 @@ class Quantities:
         grid, state, places = self._grid, self._solver.state, first + np.arange(len(nodes))
         own, ends = np.nonzero(nodes[:, None] == grid.branches.nodes.ravel())
         self._add_ends(places[own], ends, np.full(len(ends), -1j))
-        susceptance = np.bincount(grid.shunts.node, state.shunt_admittance.imag * state.shunt_on, grid.n_nodes)
+        susceptance = np.bincount(
+            grid.shunts.node, state.shunt_admittance.imag * state.shunt_on, grid.n_nodes
+        )
         self.add_voltage(places, nodes, -2 * susceptance[nodes] * np.abs(self._voltages[nodes]))
         self._by_node.append((places, nodes, 1j, ("injection", "shunt", "added_power", "added_shunt")))
 

@@ -9,7 +9,7 @@ from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
 
-_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 10
+_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS, _MOST_FAILURES = 8, 40, 10, 8
 # A step that would save less than this share of the cost is not taken.
 _ENOUGH, _SETTLED = 0.003, 0.02
 # A linear model that passes its limits by more than the first is followed only while it leaves the second's
@@ -32,6 +32,7 @@ class Descent:
         self._radius = self._first_radius()
         self._drop_pu = _FIRST_DROP_PU if fragile else np.inf
         self._last_move, self._n_turns = np.zeros((2, len(free)))
+        self._may_widen, self._n_failed = True, 0
         self._listed = np.zeros(len(free), dtype=bool)
         self._n_infeasible, self._foreseen = 0, np.inf
 
@@ -75,7 +76,7 @@ class Descent:
 
     def repair(self, point: Point) -> Point:
         """From just outside a limit, the least further change that keeps it."""
-        self._radius = self._first_radius()
+        self._radius, self._n_failed = self._first_radius(), 0
         self._hold_steps()
         best = point
         for _ in range(_REPAIRS):
@@ -88,17 +89,12 @@ class Descent:
     def _advance(self, point: Point, *, repair: bool) -> Point | None:
         """The next point, which is the same after a failed step; or None if no step is worth taking."""
         situation = self._situation
-        if situation.setting.out_of_time:
+        if situation.setting.out_of_time or self._n_failed == _MOST_FAILURES:
             return None
         watch(situation, point)
-        try:
-            model = LinearModel(situation, point, self._free, fragile=bool(np.isfinite(self._drop_pu)))
-        except ConvergenceError:
+        if (found := self._step(point, repair)) is None:
             return None
-        if not len(model.genes):
-            return None
-        if (step := model.step(self._radius, self._listed, self._drop_pu, repair=repair)) is None:
-            return None
+        model, step = found
         plan = model.plan(step)
         if not self._is_worthwhile(point, step, repair) or (plan == point.plan).all():
             return None
@@ -110,7 +106,9 @@ class Descent:
                 self._drop_pu *= 0.4
             else:
                 self._radius = np.where(move != 0, np.abs(move), self._radius) / 2
+            self._n_failed += 1
             return point
+        self._n_failed = 0
         # Active power acts almost linearly, so it may turn back once for nothing.
         turned = move * self._last_move < 0
         self._n_turns += turned
@@ -118,6 +116,31 @@ class Descent:
         self._radius[turned] = np.maximum(np.abs(move), np.abs(self._last_move))[turned] / 2
         self._last_move = np.where(move != 0, move, self._last_move)
         return following
+
+    def _step(self, point: Point, repair: bool) -> tuple[LinearModel, Step] | None:
+        situation, found = self._situation, None
+        for _ in range(2):
+            try:
+                model = LinearModel(situation, point, self._free, fragile=bool(np.isfinite(self._drop_pu)))
+            except ConvergenceError:
+                break
+            step = model.step(self._radius, self._listed, self._drop_pu, repair=repair)
+            if step and step.violation > _FEASIBLE and self._widen():
+                step = model.step(self._radius, self._listed, self._drop_pu, repair=repair)
+            found = step and (model, step)
+            # A set point that comes into use may have promised more than its unit's Q limits allow.
+            if step is None or not model.hold_q_limits(step):
+                break
+        return found
+
+    def _widen(self) -> bool:
+        """Once, give the controls of active power their full reach back. Says whether any had lost some."""
+        first = self._first_radius()
+        narrowed = (self._radius < first) & (self._situation.offer.power_mw != 0) & self._may_widen
+        if not narrowed.any() or np.isfinite(self._drop_pu):
+            return False
+        self._radius[narrowed], self._may_widen = first[narrowed], False
+        return True
 
     def _is_worthwhile(self, point: Point, step: Step, repair: bool) -> bool:
         if not point.violation:

@@ -55,7 +55,7 @@ class LinearModel:
         self._stepped = offer.is_stepped[genes]
         self._size = ((situation.high - situation.low) / offer.n_steps)[genes]
         self._base_mva = situation.setting.grid.base_mva
-        self._reactive = Reactive(situation, point, genes)
+        self._reactive = Reactive(situation, point, genes, fragile=fragile)
         self._centre = self._reactive.centre
         self._home = self._offsets(situation.home)
         self._is_tangent: list[bool] = []
@@ -106,16 +106,16 @@ class LinearModel:
             # A slack that holds its angle has no say in the equations: its output is what is left.
             own = self._balance[:, len(self.genes) :]
             own -= np.diag(np.abs(np.diag(own)) < 0.5)
+        # A voltage that a unit holds right on its limit may stay there.
+        aim = np.where(np.abs(excess - case.bound) < 1e-9, case.bound, case.aim)
         # A rating is a circle in P and Q. Further tangents keep a step from sliding along the first.
         along, across = slopes[np.searchsorted(rows, round_rows)], slopes[first_across:first_q]
         tangents = [np.cos(angle) * along + np.sin(angle) * across for angle in _TANGENTS_RAD]
-        room = [
-            1 + case.aim[round_rows] - np.cos(angle) * (1 + excess[round_rows]) for angle in _TANGENTS_RAD
-        ]
+        room = [1 + aim[round_rows] - np.cos(angle) * (1 + excess[round_rows]) for angle in _TANGENTS_RAD]
         self._is_tangent += [False] * len(rows) + [True] * len(round_rows) * len(tangents)
         return (
             np.vstack([slopes[: len(rows)], *tangents]),
-            np.concatenate([(case.aim - excess)[rows], *room]),
+            np.concatenate([aim[rows] - excess[rows], *room]),
             slopes[len(rows) : first_across],
         )
 
@@ -188,6 +188,8 @@ class LinearModel:
 
         `listed` is a mask of the controls to start with. Those that prove useful are entered in it.
         """
+        if not len(self.genes):
+            return None
         program = self._program(radius, drop_pu, repair)
         situation, point, genes = self._situation, self._point, self.genes
         units_home = (situation.dispatch_mw[point.units] - point.outputs_mw) / self._base_mva
@@ -202,6 +204,12 @@ class LinearModel:
         listed[genes] = shortlist.variables[: len(genes)]
         step = step and shortlist.rounded(step, self._with_units(self._stepped, False))
         return step and replace(step, gain=shortlist.gain(step))
+
+    def hold_q_limits(self, step: Step) -> bool:
+        """Have later models hold the Q limits of the set points that a step moves. Says whether any is new."""
+        new = self.genes[self._reactive.unheld & (np.abs(step.change[: len(self.genes)]) > 1e-7)]
+        self._situation.holds_q[new] = True
+        return bool(len(new))
 
     def _with_units(self, by_gene: np.ndarray, value: bool) -> np.ndarray:
         return np.append(by_gene, np.full(len(self._point.units), value))

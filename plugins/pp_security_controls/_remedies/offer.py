@@ -20,8 +20,8 @@ _RESORT_FACTOR = 100.0
 _AID = "shedding as an aid"
 # Moving a set point by this much is as much of an action as moving a MW.
 _PU_PER_MW = 0.005
-# A step of a tap or a bank is as much of one as this many MW.
-_MW_PER_STEP = 5.0
+# A step of a tap or a bank, and a Mvar, are as much of one as this many MW.
+_MW_PER_STEP, _MW_PER_MVAR = 5.0, 0.1
 
 
 class Offer:
@@ -71,6 +71,7 @@ class Offer:
         self._tabulate_steps()
         self.has_curve = np.isin(np.arange(len(controls)), list(self.curves))
         self.effort = np.abs(self.power_mw) * self.has_curve + (self.regulates >= 0) / _PU_PER_MW
+        self.effort += _MW_PER_MVAR * np.array([control.column == "q_mvar" for control in controls])
         for gene in np.flatnonzero(self.is_stepped).tolist():
             values = self.settings[gene][0]
             self.effort[gene] = _MW_PER_STEP * (len(values) - 1) / np.ptp(values)
@@ -134,11 +135,14 @@ class Offer:
         least = per_mw[self.is_resort & (per_mw > 0)].min(initial=np.inf)
         return np.where(self.is_resort, max(_RESORT_FACTOR * max(others, default=0.0) / least, 1.0), 1.0)
 
-    def priced_units(self, plan: np.ndarray, slacks_mw: np.ndarray) -> list[PricedUnit]:
-        """The controls and the slacks that have a cost curve, by the MW that they feed in."""
+    def priced_units(self, plan: np.ndarray, slacks_mw: np.ndarray, power_mw: np.ndarray) -> list[PricedUnit]:
+        """The controls and the slacks that have a cost curve, by the MW that they feed in.
+
+        `power_mw` is what a unit of each control counts as.
+        """
         units: list[PricedUnit] = []
         for gene, curve in self.curves.items():
-            if size := self.power_mw[gene]:
+            if self.power_mw[gene] and (size := power_mw[gene]):
                 low, high = sorted((self.low[gene] * size, self.high[gene] * size))
                 units.append((partial(_by_mw, curve, size), low, plan[gene] * size, high))
         for row, curve in self.unit_curves.items():

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_security import ConvergenceError, Solver
 from pp_security_controls._actions.costs import MeritOrder
+from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_controls._remedies.offer import Offer
 
 # Savings are sought if they exceed the first share of the running cost, and then all but the second.
@@ -31,12 +33,16 @@ class Pricing:
     friction: float
 
     @classmethod
-    def of(cls, offer: Offer, home: np.ndarray, dispatch_mw: np.ndarray, *, seeks_savings: bool) -> Pricing:
-        order = MeritOrder(offer.priced_units(home, dispatch_mw))
-        pricing = cls(order, True, order.dead_band(_FORGONE_SHARE))
-        if seeks_savings and order.savings > _WORTH_SEEKING * order.running_cost:
-            return pricing
-        return pricing.without_savings()
+    def of(cls, offer: Offer, home: np.ndarray, dispatch_mw: np.ndarray) -> Pricing:
+        """Without credit for savings."""
+        order = MeritOrder(offer.priced_units(home, dispatch_mw, offer.power_mw))
+        return cls(order, False, _LEAST_FRICTION * order.usual_price)
+
+    def with_savings(self, delivered: MeritOrder) -> Pricing:
+        """With credit, if the merit order of what the units deliver after losses shows enough to save."""
+        if not delivered.savings > _WORTH_SEEKING * delivered.running_cost:
+            return self
+        return replace(self, credits_savings=True, friction=delivered.dead_band(_FORGONE_SHARE))
 
     def without_savings(self) -> Pricing:
         """For a plan that only keeps the limits."""
@@ -49,3 +55,25 @@ class Pricing:
     def fee(self, cost: float) -> float:
         """For each action of a plan with this cost."""
         return _FEE_OF_RUNNING * self.order.running_cost + _FEE_OF_PLAN * abs(cost)
+
+
+def delivered_mw(offer: Offer, solver: Solver, units: np.ndarray) -> np.ndarray:
+    """What a unit of each control spares the balancing `units`, on average over a long move.
+
+    Losses are quadratic, so the average takes half of what they change by at first.
+    """
+    if not len(units):
+        return offer.power_mw
+    quantities = Quantities(solver, len(units))
+    for place, unit in enumerate(units.tolist()):
+        quantities.add_balance(place, unit)
+    try:
+        spared_mw = -quantities.slopes(offer.effects)[0].sum(axis=0) * offer.grid.base_mva
+    except ConvergenceError:
+        return offer.power_mw
+    # A balancing unit itself, or one without supply, has no slope.
+    return np.where(
+        spared_mw * offer.power_mw > 1e-6 * offer.power_mw**2,
+        (offer.power_mw + spared_mw) / 2,
+        offer.power_mw,
+    )

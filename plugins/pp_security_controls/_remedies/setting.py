@@ -60,7 +60,9 @@ class Setting:
             for rules in self._rules
         ]
         if tolerates and (excess := self._excess[1]) is not None:
-            self._allowance[1][:-1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)[:-1]
+            self._allowance[1][:-1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)[
+                :-1
+            ]
         self._rewired: dict[frozenset[Any], Solver] = {frozenset(): self.intact}
 
     @cached_property

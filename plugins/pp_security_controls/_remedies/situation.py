@@ -15,9 +15,10 @@ import numpy as np
 from pp_security import DataError, Solver
 from pp_security.outages import Outage, net_table
 from pp_security.solver.kernels import REF
+from pp_security_controls._actions.costs import MeritOrder
 from pp_security_controls._actions.switching import Line, Switch
 from pp_security_controls._criteria.rules import PER_VM_PU, Rules, shared_parts
-from pp_security_controls._remedies.pricing import Pricing
+from pp_security_controls._remedies.pricing import Pricing, delivered_mw
 from pp_security_controls._remedies.setting import Setting
 
 # A step aims this far inside a limit, so that what the linear model misses does not put it outside.
@@ -130,7 +131,7 @@ class Situation:
             intact_mw = setting.intact.source_power().real * grid.base_mva
         solved = solver.try_solve()
         self.cases = [Case.of(setting, outage, solver, solved)]
-        self._first = solver
+        self._first, self.seeks_savings = solver, setting.seeks_savings
         self.dispatch_mw = solver.source_power().real * grid.base_mva if solved else intact_mw.copy()
         self._read_limits(intact_mw, solved)
         self.home = offer.present.copy()
@@ -146,7 +147,16 @@ class Situation:
 
     @cached_property
     def pricing(self) -> Pricing:
-        return Pricing.of(self.offer, self.home, self.dispatch_mw, seeks_savings=self.setting.seeks_savings)
+        pricing = Pricing.of(self.offer, self.home, self.dispatch_mw)
+        if not (self.seeks_savings and self.offer.curves):
+            return pricing
+        solved = self.cases[0].before is not None
+        power_mw = delivered_mw(
+            self.offer, self._first, self._balancing_units(self._first)[: None if solved else 0]
+        )
+        return pricing.with_savings(
+            MeritOrder(self.offer.priced_units(self.home, self.dispatch_mw, power_mw))
+        )
 
     def _solve_start(self, solver: Solver) -> Point:
         solver = solver.copy()

@@ -31,6 +31,8 @@ def action_text(action: Any, label: Label) -> str:
         if action.element == "storage":
             return f"{'charge' if rises else 'discharge'} {name} by {size} more"
         return f"{'raise' if rises else 'curtail' if action.element == 'sgen' else 'lower'} {name} by {size}"
+    if action.column == "q_mvar":
+        return f"set {name} from {action.before:.3g} to {action.after:.3g} Mvar"
     if action.column == "vm_pu":
         return f"set {name} from {action.before:.4g} to {action.after:.4f} pu"
     setting = {"tap_pos": "tap"}.get(action.column, action.column)
