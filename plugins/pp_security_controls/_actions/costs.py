@@ -73,6 +73,7 @@ class MeritOrder:
 
     def __init__(self, units: Sequence[PricedUnit]) -> None:
         self.running_cost = sum(abs(np.diff(curve(np.array([0.0, now])))[0]) for curve, _, now, _ in units)
+        self.n_units = len(units)
         down, up = _blocks(units)
         both = np.vstack([down, up])
         self.usual_price = float(np.average(np.abs(both[:, 0]), weights=both[:, 1])) if len(both) else 0.0

@@ -11,7 +11,9 @@ from pp_security_controls._remedies.situation import Point, Situation
 
 _STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS, _MOST_FAILURES = 8, 40, 10, 8
 # A step that would save less than this share of the cost is not taken.
-_ENOUGH, _SETTLED = 0.003, 0.02
+_ENOUGH = 0.003
+# The steps end once they change the cost by less than this share, and leave each case this little violation.
+_SETTLED, _NEARLY_KEPT = 0.02, 0.005
 # A linear model that passes its limits by more than the first is followed only while it leaves the second's
 # share of the violation, and the third's of what the last one foresaw.
 _FEASIBLE, _STALLED, _BETTER = 5e-4, 0.5, 0.8
@@ -69,10 +71,21 @@ class Descent:
             best = min(best, self.repair(point), key=_standing)
         return best
 
+    def foreseen_cost(self, point: Point) -> float:
+        """What the first linear model says it costs to keep the limits. Infinite if it cannot tell."""
+        if point.n_unsolved or not point.violation:
+            return np.inf if point.n_unsolved else 0.0
+        watch(self._situation, point)
+        if (found := self._step(point, repair=False)) is None:
+            return np.inf
+        relieved = 1 - found[1].violation / point.violation
+        return abs(found[1].gain) / relieved if relieved > 0 else np.inf
+
     def _has_settled(self, point: Point, following: Point) -> bool:
-        """Whether a step keeps the limits and changed the cost so little that the next is not worth seeking."""
-        change = abs(following.merit - point.merit)
-        return not following.violation and change < _SETTLED * abs(point.merit) and np.isinf(self._drop_pu)
+        """Whether a step changed the cost so little that only keeping the limits is left to do."""
+        is_slight = abs(following.merit - point.merit) < _SETTLED * abs(point.merit)
+        is_near = following.violation <= (_NEARLY_KEPT if self.seems_feasible else 0.0) * len(point.excess)
+        return is_slight and is_near and np.isinf(self._drop_pu)
 
     def repair(self, point: Point) -> Point:
         """From just outside a limit, the least further change that keeps it."""

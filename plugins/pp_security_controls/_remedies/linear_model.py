@@ -107,7 +107,7 @@ class LinearModel:
             own = self._balance[:, len(self.genes) :]
             own -= np.diag(np.abs(np.diag(own)) < 0.5)
         # A voltage that a unit holds right on its limit may stay there.
-        aim = np.where(np.abs(excess - case.bound) < 1e-9, case.bound, case.aim)
+        aim = np.where(np.abs(excess - case.bound) < 1e-9, case.bound, case.aim(len(situation.cases)))
         # A rating is a circle in P and Q. Further tangents keep a step from sliding along the first.
         along, across = slopes[np.searchsorted(rows, round_rows)], slopes[first_across:first_q]
         tangents = [np.cos(angle) * along + np.sin(angle) * across for angle in _TANGENTS_RAD]

@@ -12,7 +12,7 @@ from pp_security import ConvergenceError
 from pp_security_controls._remedies import discrete
 from pp_security_controls._remedies.descent import Descent, restored
 from pp_security_controls._remedies.linear_model import LinearModel, watch
-from pp_security_controls._remedies.situation import Point, Situation
+from pp_security_controls._remedies.situation import NO_LIMIT, Point, Situation
 
 # How many of the best switchings are completed with the other controls.
 _SWITCHINGS = 3
@@ -20,11 +20,13 @@ _SWITCHINGS = 3
 _WORTH_COMPLETING = 0.5
 _SLIGHT_PU = 0.002
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
-_GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
+_GIVEN_BACK = 0.1
 
 
-def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = False) -> Point:
-    """The best point that is found. The cases' bounds are raised where limits prove impossible to keep.
+def best_plan(
+    situation: Situation, start: Point | None = None, *, wary: bool = False, gives_way: bool = True
+) -> Point:
+    """The best point that is found. If it `gives_way`, the bounds are raised that prove impossible to keep.
 
     If `wary`, switching is sought only where nothing else clears the cases: it may harm outages that are
     not among them.
@@ -33,7 +35,7 @@ def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = 
     resupplies = situation.curative and start.dark_mw > 0 and _has_a_tie(situation, start)
     found = [start]
     if not resupplies:
-        found.append(_complete(situation, start, resorts=False))
+        found.append(_complete(situation, start, resorts=start.shed_mw > 0))
     rival = min((point.merit - point.fee for point in found[1:] if _is_clean(point)), default=np.inf)
     discrete_costs = offer.per_unit[situation.usable & ~offer.is_smooth]
     starts = [start]
@@ -61,7 +63,7 @@ def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = 
         ]:
             found.append(_complete(situation, point, resorts=True))
     last = min(found, key=lambda point: point.rank)
-    return _settle(situation, best, last) if last.violation and not last.n_unsolved else last
+    return _settle(situation, best, last) if gives_way and last.violation and not last.n_unsolved else last
 
 
 def _has_a_tie(situation: Situation, point: Point) -> bool:
@@ -181,7 +183,7 @@ def _settle(situation: Situation, plain: Point, last: Point) -> Point:
         lost = np.flatnonzero(at_last > case.bound + 1e-8)
         if reached is None or plain.dark_mw > last.dark_mw:
             # Shedding is then for a solution, or for the other limits.
-            given = at_last[lost] if reached is not None else np.full(len(lost), _NO_LIMIT)
+            given = at_last[lost] if reached is not None else np.full(len(lost), NO_LIMIT)
         else:
             given = reached[lost]
             if case.before is not None:

@@ -17,6 +17,8 @@ _WORTH_SEEKING, _FORGONE_SHARE = 0.01, 0.006
 _LEAST_FRICTION = 0.03
 # An action must be worth the first share of the running cost, and the second of the plan's own.
 _FEE_OF_RUNNING, _FEE_OF_PLAN = 5e-4, 3e-3
+# In a large grid, the first is no more than this share of what the average unit costs.
+_FEE_OF_A_UNIT = 0.03
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ class Pricing:
 
     def fee(self, cost: float) -> float:
         """For each action of a plan with this cost."""
-        return _FEE_OF_RUNNING * self.order.running_cost + _FEE_OF_PLAN * abs(cost)
+        return min(
+            _FEE_OF_RUNNING, _FEE_OF_A_UNIT / max(self.order.n_units, 1)
+        ) * self.order.running_cost + _FEE_OF_PLAN * abs(cost)
 
 
 def delivered_mw(offer: Offer, solver: Solver, units: np.ndarray) -> np.ndarray:

@@ -265,7 +265,7 @@ def build_result(
 
 def _notes(setting: Setting, outcomes: Sequence[Outcome], partial: bool) -> list[str]:
     notes, lines = [], setting.grid.net.line
-    if partial or setting.out_of_time:
+    if partial or setting.was_hurried:
         notes.append(
             f"{'Ctrl-C' if partial else 'The time limit'} ended the search, so better remedies may exist."
         )

@@ -29,6 +29,7 @@ class Setting:
     Attributes:
         intact: The grid as it is, solved if it can be.
         demand_mw: The load that each injection is served there.
+        was_hurried: Whether the clock has ended some search.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Setting:
     ) -> None:
         self.grid, self.flow, self.limit_options = grid, flow, limit_options
         self.max_actions, self.max_lost_load_mw, self.deadline = max_actions, max_lost_load_mw, deadline
+        self.was_hurried = False
         self._rules = [Rules(grid, after_outage=after, **limit_options) for after in (False, True)]
         self.offer = Offer(grid, kinds, flow)
         self.intact = Solver(grid, flow=flow)
@@ -71,7 +73,9 @@ class Setting:
 
     @property
     def out_of_time(self) -> bool:
-        return time.monotonic() > self.deadline
+        is_late = time.monotonic() > self.deadline
+        self.was_hurried |= is_late
+        return is_late
 
     def rules(self, outage: Outage) -> Rules:
         return self._rules[bool(outage)]

@@ -22,11 +22,14 @@ from pp_security_controls._remedies.pricing import Pricing, delivered_mw
 from pp_security_controls._remedies.setting import Setting
 
 # A step aims this far inside a limit, so that what the linear model misses does not put it outside.
-_INSIDE = 5e-5
+# With many outages it misses more.
+_INSIDE, _INSIDE_OF_MANY = 5e-5, 5e-4
 # A change of losses up to this share of the load is not worth an action.
 _SHARED_SHARE = 2e-4
 _BALANCED_PU, _BALANCING_ROUNDS = 1e-5, 4
 ROUNDING_MW = 1e-9
+# An excess that nothing reaches.
+NO_LIMIT = 100.0
 
 
 @dataclass(eq=False)
@@ -60,10 +63,10 @@ class Case:
             intact = np.where(np.abs(rules.scale) == PER_VM_PU, intact, np.inf)
         return cls(outage, rules, before, intact, bound, *np.zeros((2, len(rules)), dtype=bool))
 
-    @property
-    def aim(self) -> np.ndarray:
+    def aim(self, n_cases: int) -> np.ndarray:
         """A little inside each bound, but no further than the grid is by itself, as with a set point on it."""
-        aim = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
+        inside = _INSIDE if n_cases <= 2 else _INSIDE_OF_MANY
+        aim = self.bound - inside * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
         for excess in (self.before, self.intact):
             if excess is not None:
                 aim = np.where(excess <= self.bound + 1e-9, np.maximum(aim, excess), aim)
@@ -142,6 +145,7 @@ class Situation:
         self.holds_q = np.zeros(len(self.home), dtype=bool)
         shares = curative and setting.flow.redispatches
         self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
+        self._forgiven = np.zeros(len(self.cases[0].bound), dtype=bool)
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
 
@@ -198,7 +202,14 @@ class Situation:
             solvers.append(self.setting.intact.after(outage))
             solved.append(solvers[-1].try_solve())
             self.cases.append(Case.of(self.setting, outage, solvers[-1], solved[-1]))
+            self.cases[-1].bound[self._forgiven] = NO_LIMIT
         self.start = self._measure(self.home, solvers, solved)
+
+    def forgive(self, limits: np.ndarray) -> None:
+        """Ask no outage to keep the limits of a mask."""
+        self._forgiven = limits
+        for case in self.cases[1:]:
+            case.bound[limits] = NO_LIMIT
 
     def drop(self, places: Sequence[int]) -> None:
         """Give up some of the outages."""
@@ -331,6 +342,15 @@ class Situation:
                     over = excess - case.bound
                     point.violation += float(over[over > 1e-8].sum())
         return point
+
+    def failing(self, point: Point) -> list[int]:
+        """The places of the cases that a point leaves without a solution, or past a bound and its tolerance."""
+        places = [
+            place
+            for place, (case, excess) in enumerate(zip(self.cases, point.excess, strict=True))
+            if excess is None or (excess > np.maximum(case.bound + 1e-8, case.rules.tolerance)).any()
+        ]
+        return sorted({0, *places}) if (self.unit_excess(point) > 0).any() else places
 
     def unit_excess(self, point: Point) -> np.ndarray:
         """How far each balancing unit is outside its limits, in per unit, beyond what balancing leaves."""

@@ -14,6 +14,8 @@ _SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
 _LEAST_PRICE, _TIE_BREAK = 1e-4, 1e-3
 # A unit that has left its set point by itself should stay at its limit, but is not worth bringing back.
 _IDLE_SHARE = 0.2
+# A last correction by a control that the plan has not moved yet counts this many times.
+_NEW_ACTION_FACTOR = 30.0
 # Passing a limit by this share costs as much as using every control in full.
 _WORTH_EVERYTHING = 1e-3
 
@@ -78,7 +80,8 @@ class StepCosts:
 
     def of_any_change(self) -> tuple[np.ndarray, np.ndarray]:
         """The size of the step itself, whether it saves or costs."""
-        costs = self._any_change[:, None] * np.abs(self._knots)
+        price = self._any_change * np.where(self._axes.home == 0, _NEW_ACTION_FACTOR, 1.0)
+        costs = price[:, None] * np.abs(self._knots)
         return np.vstack([self._knots, self._unit_knots]), np.vstack([costs, np.zeros_like(self._unit_costs)])
 
     def _of_units(self, n_knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -19,8 +19,8 @@ from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
 from pp_security_controls._remedies.confirm import Confirmer
-from pp_security_controls._remedies.modes import cure, prevent
-from pp_security_controls._remedies.outcome import Plan
+from pp_security_controls._remedies.curative import cure_all
+from pp_security_controls._remedies.preventive import Prevention
 from pp_security_controls._remedies.result import RemediesResult, build_result
 from pp_security_controls._remedies.screening import screen
 from pp_security_controls._remedies.setting import Setting
@@ -131,18 +131,18 @@ def remedies(
         del outcomes[()]
     confirmer, partial = Confirmer(setting) if verify else None, False
     failing = [outcome for outcome in outcomes.values() if outcome.failed]
-    plan = Plan() if mode == "preventive" else None
+    prevention = Prevention(setting, outcomes, n_jobs) if mode == "preventive" else None
     for outcome in failing:
         outcome.studied = False
     try:
-        with progress_bar(None if plan else len(failing), "Remedies", unit="step", show=progress) as bar:
-            if plan:
-                plan = prevent(setting, outcomes, confirmer, n_jobs, bar)
-            for outcome in () if plan else failing:
-                if not setting.out_of_time:
-                    cure(setting, outcome, confirmer)
-                bar.update(1)
+        total = None if prevention else len(failing)
+        with progress_bar(total, "Remedies", unit="step", show=progress) as bar:
+            if prevention:
+                prevention.run(bar)
+            else:
+                cure_all(setting, failing, confirmer, bar)
     except (KeyboardInterrupt, SystemError) as error:
         if not (partial := is_interrupt(error)):
             raise
+    plan = prevention.conclude(confirmer, is_cut_short=partial or setting.was_hurried) if prevention else None
     return build_result(setting, list(outcomes.values()), plan, partial=partial)

@@ -33,6 +33,7 @@ def find_remedies(context: Context, outages: Sequence[Outage]) -> RemediesResult
             outages=[()] * _intact_fails(context) + list(outages),
             controls=criteria.remedy_controls,
             existing="tolerate",
+            savings="ignore",
             max_lost_load_mw=criteria.max_lost_load_mw,
             flow=context.flow,
             max_seconds=context.seconds_left,

@@ -1,0 +1,73 @@
+"""A remedy for each outage."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from pp_security_controls._remedies.confirm import Confirmer, dispatch_cells
+from pp_security_controls._remedies.outcome import Outcome, Plan, unit_violations, violations
+from pp_security_controls._remedies.planner import best_plan
+from pp_security_controls._remedies.setting import Setting
+from pp_security_controls._remedies.situation import Situation, dark_mw
+
+# Under a time limit, a case first gets this many even shares of the time that is left, or else this part of it.
+_SHARES, _LEAST_PART = 4, 0.05
+
+
+def cure_all(setting: Setting, failing: Sequence[Outcome], confirmer: Confirmer | None, bar: Any) -> None:
+    """Under a time limit the quick kinds of case go first, and one that takes long waits for the others."""
+    end, waiting = setting.deadline, []
+    queue = sorted(failing, key=_expected_effort) if math.isfinite(end) else failing
+    try:
+        for number, outcome in enumerate(queue):
+            setting.deadline = end
+            if setting.out_of_time:
+                return
+            left = end - time.monotonic()
+            part = min(max(_SHARES / (len(queue) - number), _LEAST_PART), 1.0)
+            setting.deadline = min(end, time.monotonic() + part * left)
+            cure(setting, outcome, confirmer)
+            bar.update(outcome.studied)
+            if not outcome.studied:
+                waiting.append(outcome)
+    finally:
+        setting.deadline = end
+    for outcome in waiting:
+        if not setting.out_of_time:
+            cure(setting, outcome, confirmer)
+            bar.update(1)
+
+
+def _expected_effort(outcome: Outcome) -> tuple[bool, bool, bool]:
+    """The intact grid, then lost load alone, then violations, and last the cases without a solution."""
+    return bool(outcome.outage), outcome.before is None, bool(outcome.before)
+
+
+def cure(setting: Setting, outcome: Outcome, confirmer: Confirmer | None) -> None:
+    """Find the remedy of an outage that fails, and enter it."""
+    outage = outcome.outage
+    situation = Situation(setting, outage, curative=True)
+    point = best_plan(situation)
+    solver, plan = point.solvers[0], Plan.of(situation, point)
+    found = Outcome(
+        outage, after=violations(setting, outage, point.excess[0]), lost_mw=dark_mw(setting, solver)
+    )
+    if found.after is not None:
+        if point.n_actions:
+            found.after += unit_violations(situation, point)
+        plan.cells = plan.cells | dispatch_cells(setting, solver)
+    if confirmer and found.is_clear(setting):
+        found.check, released = confirmer.check(plan.cells, outage, solver)
+        plan.cells |= released
+    # A search that the clock has ended does not show that there is no remedy.
+    if found.is_clear(setting) or not setting.out_of_time:
+        outcome.after, outcome.lost_mw, outcome.check, outcome.plan = (
+            found.after,
+            found.lost_mw,
+            found.check,
+            plan,
+        )
+        outcome.studied = True
