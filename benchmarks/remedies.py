@@ -48,6 +48,7 @@ def timed(net, **options):
     scratch = copy.deepcopy(net)
     pp.runpp(scratch, enforce_q_lims=True)
     unit = min(cpu_seconds(lambda: pp.runpp(scratch))[1] for _ in range(5))
+    pps.remedies(net, outages=[("line", index) for index in net.line.index[:10]], max_seconds=1)
     result, seconds = cpu_seconds(lambda: pps.remedies(net, **options))
     return result, seconds / unit
 
@@ -78,7 +79,8 @@ def curative():
         held = sum(holds_in_runpp(net, result, outage, limits) for outage in cleared)
         print(
             f"  {name}: {cases.status.value_counts().to_dict()}; runpp confirms {held} of {len(cleared)}; "
-            f"{calls / failing:.1f} runpp calls for each failure (target 5)",
+            f"{calls / failing:.1f} runpp calls for each failure (target 5); "
+            f"a median of {cases.n_actions[cases.status == 'cleared'].median():g} actions",
             flush=True,
         )
 
@@ -98,9 +100,9 @@ def running_cost(net):
 
 
 def optimum():
-    for build in (pn.case30, pn.case39):
+    for build in (pn.case30, pn.case39, pn.case14, pn.case24_ieee_rts):
         net, ratios, missed = build(), [], 0
-        result = pps.remedies(net, elements="line", controls=["redispatch", "set_point"])
+        result = pps.remedies(net, elements="line", controls=["redispatch", "set_point", "reactive_power"])
         for row in result.cases[
             (result.cases.status != "secure") & (result.cases.lost_load_mw == 0)
         ].itertuples():

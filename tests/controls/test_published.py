@@ -64,3 +64,19 @@ def test_binary_differential_evolution_finds_the_optimum():
     problem = ControlProblem(pps.cases.load("ieee14"), budget=3, growth="slack", **THESIS)
     found = [-minimize(problem, "binary_de", seed=seed).objective for seed in range(20)]
     assert np.mean(np.abs(np.array(found) - 1.3915) < 1e-4) >= 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "least_percent"), [("ieee14", 24.0), ("brazil107", 2.5)])
+def test_the_defaults_raise_the_worst_margin(case, least_percent):
+    net = pps.cases.load(case)
+    result = pps.select_controls(net, seed=0)
+    assert (result.feasible, result.verified) == (True, True)
+    assert result.worst_loading > 1 + least_percent / 100 > result.worst_loading_before + 0.015
+    assert result.margins.max_vm_pu.max() < 1.112
+
+
+def test_an_outage_that_lowers_every_voltage_does_not_lower_the_assumed_ceiling():
+    result = pps.select_controls(pps.cases.load("brazil107"), outages="line 16", budget=1)
+    assert len(result.plan) == 1
+    assert result.worst_loading > result.worst_loading_before + 0.01

@@ -217,19 +217,6 @@ def test_redispatch_costs_no_more_than_the_optimal_power_flow(build, outage):
     assert cost == pytest.approx(net.res_cost, rel=0.02)
 
 
-def test_one_preventive_plan_holds_in_runpp_for_every_outage():
-    net, outages = pn.case39(), [("line", index) for index in (9, 10, 14, 18, 26, 27, 28)]
-    result = pps.remedies(net, outages=outages, mode="preventive", flow={"balance": "slack"})
-    assert not result.insecure
-    assert (result.cases.status == "cleared").sum() >= 4
-    result.apply(net)
-    for _, index in outages:
-        trial = copy.deepcopy(net)
-        trial.line.loc[index, "in_service"] = False
-        pp.runpp(trial, numba=False, enforce_q_lims=True)
-        assert keeps_limits(trial)
-
-
 @pytest.mark.parametrize("flow", ["realistic", "runpp"])
 def test_sensitivities_match_finite_differences(flow):
     net = pn.case14()

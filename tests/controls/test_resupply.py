@@ -23,23 +23,26 @@ LINE = ("line", 0)
 
 
 @pytest.mark.parametrize(
-    ("build", "lines", "band"),
+    ("build", "lines"),
     [
-        (pn.create_cigre_network_mv, [1, 2, 4, 7, 10], (0.9, 1.1)),
-        (pn.mv_oberrhein, [5, 11, 62, 127], (0.9, 1.1)),
+        (pn.create_cigre_network_mv, [1, 2, 4, 7, 10]),
+        (pn.mv_oberrhein, [5, 11, 62, 127]),
+        pytest.param(pn.create_cigre_network_mv, None, marks=pytest.mark.slow, id="cigre-every-line"),
+        pytest.param(pn.mv_oberrhein, None, marks=pytest.mark.slow, id="oberrhein-every-line"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_open_rings_are_resupplied_as_by_an_exhaustive_search(build, lines, band):
-    net = build()
+def test_open_rings_are_resupplied_as_by_an_exhaustive_search(build, lines):
+    net, band = build(), (0.9, 1.1)
     net.load["scaling"] *= 0.7
     ties = net.switch.index[~net.switch.closed].tolist()
-    outages = [("line", index) for index in lines]
+    outages = [("line", index) for index in lines or net.line.index]
     options = {"min_vm_pu": band[0], "max_vm_pu": band[1]}
     result = pps.remedies(net, outages=outages, controls=Switching(index=ties), **options)
+    choices = [chosen for count in range(len(ties) + 1) for chosen in itertools.combinations(ties, count)]
     for case in result.cases.itertuples():
         fewest = None
-        for closed in (chosen for count in range(3) for chosen in itertools.combinations(ties, count)):
+        for closed in choices:
             trial = copy.copy(net)
             trial.switch, trial.line = net.switch.copy(), net.line.copy()
             trial.switch.loc[list(closed), "closed"] = True

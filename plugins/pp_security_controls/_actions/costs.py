@@ -14,7 +14,7 @@ from pp_security import DataError
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_BLOCKS = 20
+_BLOCKS, _DISTINCT = 20, 0.95
 _SHARES = np.linspace(0.0, 1.0, _BLOCKS + 1)
 
 
@@ -95,7 +95,9 @@ class MeritOrder:
 
     def dead_band(self, share: float) -> float:
         """The greatest price for moving a MW that forgoes at most a `share` of the running cost."""
-        return float(self._saving[self._forgone <= share * self.running_cost].max(initial=0.0) / 2)
+        # Blocks that save the same are forgone together or not at all.
+        sought = self._saving[self._forgone > share * self.running_cost].min(initial=np.inf)
+        return float(self._saving[self._saving < _DISTINCT * sought].max(initial=0.0) / 2)
 
 
 def _blocks(units: Sequence[PricedUnit]) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from pp_security_controls._remedies.situation import ROUNDING_MW, Point, Situati
 Violation = tuple[str, str, int, float, float]
 # kind, element, element_index, column, before, after, power_mw and cost
 Action = tuple[str, str, int, str, float, float, float, float]
+_WORSE_SHARE = 0.01
 
 
 @dataclass(eq=False)
@@ -67,6 +68,17 @@ class Outcome:
 
     def is_clear(self, setting: Setting) -> bool:
         return self.after == [] and self.lost_mw <= setting.max_lost_load_mw + ROUNDING_MW
+
+    @property
+    def has_worsened(self) -> bool:
+        """Whether it has lost its solution, or passes some limit by clearly more than before."""
+        if self.before is None or self.after is None:
+            return self.before is not None
+        passed = {violation[:3]: abs(violation[3] - violation[4]) for violation in self.before}
+        return any(
+            abs(value - limit) > passed.get((kind, table, index), 0.0) + _WORSE_SHARE * abs(limit)
+            for kind, table, index, value, limit in self.after
+        )
 
     def status(self, setting: Setting) -> str:
         if not self.studied:

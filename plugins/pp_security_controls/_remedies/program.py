@@ -142,7 +142,9 @@ def _entries(dense: np.ndarray) -> tuple[np.ndarray, ...]:
 def solve(program: Program) -> Step | None:
     """None if HiGHS finds nothing."""
     if not len(program.knots):
-        return program.step(np.empty(0), program.penalty * (program.room < 0))
+        return program.step(
+            np.empty(0), np.append(program.penalty * (program.room < 0), np.zeros(len(program.balance)))
+        )
     given = _Matrices(program, None)
     found = linprog(
         given.objective,

@@ -253,7 +253,7 @@ def build_result(
         cost=max((own.cost for own in plans.values() if own.actions), default=0.0),
         shed_mw=max((own.shed_mw for own in plans.values()), default=0.0),
         partial=partial,
-        notes=tuple(_notes(setting, outcomes, partial)),
+        notes=tuple(_notes(setting, outcomes, partial, preventive=plan is not None)),
         _grid=setting.grid,
         _cells={frozenset(outage): own.cells for outage, own in plans.items()},
     )
@@ -263,7 +263,7 @@ def build_result(
     return result
 
 
-def _notes(setting: Setting, outcomes: Sequence[Outcome], partial: bool) -> list[str]:
+def _notes(setting: Setting, outcomes: Sequence[Outcome], partial: bool, *, preventive: bool) -> list[str]:
     notes, lines = [], setting.grid.net.line
     if partial or setting.was_hurried:
         notes.append(
@@ -271,6 +271,8 @@ def _notes(setting: Setting, outcomes: Sequence[Outcome], partial: bool) -> list
         )
     if len(unrated := setting.rules(()).limits.unchecked(setting.intact)):
         notes.append(f"Overloads are not checked in {counted(len(unrated), 'branch')} without a real rating.")
+    if worse := [outage_label(one.outage) for one in outcomes if preventive and one.has_worsened]:
+        notes.append(f"The plan does not clear these, and makes them worse: {listing(worse)}.")
     offered = {control.index for control in setting.offer.controls if control.table == "line"}
     spare = [index for index in lines.index[~lines["in_service"].astype(bool)] if index not in offered]
     if spare and any(one.lost_mw > 0 for one in outcomes):

@@ -27,6 +27,7 @@ _INSIDE, _INSIDE_OF_MANY = 5e-5, 5e-4
 # A change of losses up to this share of the load is not worth an action.
 _SHARED_SHARE = 2e-4
 _BALANCED_PU, _BALANCING_ROUNDS = 1e-5, 4
+_MANY_SET_POINTS = 40
 ROUNDING_MW = 1e-9
 # An excess that nothing reaches.
 NO_LIMIT = 100.0
@@ -122,6 +123,7 @@ class Situation:
         dispatch_mw, unit_limits: By source: its output without a plan, and what it may give.
         holds_q: The set points whose units' Q limits the linear programs hold.
         shared_mw: What the other units make up by themselves when the balancing one is at a limit.
+        spares_others: Whether the plan must also do no harm to outages that are not among the cases.
         start: The point of `home`.
     """
 
@@ -146,6 +148,7 @@ class Situation:
         shares = curative and setting.flow.redispatches
         self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
         self._forgiven = np.zeros(len(self.cases[0].bound), dtype=bool)
+        self.spares_others = False
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
 
@@ -161,6 +164,15 @@ class Situation:
         return pricing.with_savings(
             MeritOrder(self.offer.priced_units(self.home, self.dispatch_mw, power_mw))
         )
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether the plan serves several outages of a grid with many set points.
+
+        It then takes only voltage controls with a marked effect. A crowd of faint ones shifts the voltages of
+        a whole region, which breaks other outages round after round.
+        """
+        return self.spares_others and (self.offer.regulates >= 0).sum() > _MANY_SET_POINTS
 
     def _solve_start(self, solver: Solver) -> Point:
         solver = solver.copy()
