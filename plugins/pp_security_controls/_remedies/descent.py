@@ -9,9 +9,7 @@ from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
 
-_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS, _MOST_FAILURES = 8, 40, 14, 8
-# With many cases, each new optimum meets other limits. Least changes settle where those steps would not.
-_FEW_CASES, _STEPS_OF_MANY = 10, 4
+_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS, _MOST_FAILURES = 8, 40, 10, 8
 # A step that would save less than this share of the cost is not taken.
 _ENOUGH = 0.003
 # The steps end once they change the cost by less than this share, and leave each case this little violation.
@@ -47,11 +45,7 @@ class Descent:
 
     def _first_radius(self) -> np.ndarray:
         situation = self._situation
-        return np.where(
-            (situation.offer.regulates >= 0) & (not situation.is_vast),
-            _FIRST_VM_STEP_PU,
-            situation.high - situation.low,
-        )
+        return np.where(situation.offer.regulates >= 0, _FIRST_VM_STEP_PU, situation.high - situation.low)
 
     def _hold_steps(self) -> None:
         """A whole step is too coarse for the last corrections, if continuous controls can make them."""
@@ -62,8 +56,7 @@ class Descent:
     def run(self, point: Point) -> Point:
         """The best point that it comes by."""
         best, taken = point, 0
-        usual = _STEPS if len(point.excess) <= _FEW_CASES else _STEPS_OF_MANY
-        while taken < (usual if np.isinf(self._drop_pu) else _STEPS_NEAR_COLLAPSE):
+        while taken < (_STEPS if np.isinf(self._drop_pu) else _STEPS_NEAR_COLLAPSE):
             taken += 1
             if taken == _STEPS - 2:
                 self._hold_steps()

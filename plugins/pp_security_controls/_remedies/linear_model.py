@@ -17,8 +17,6 @@ from pp_security_controls._remedies.step_costs import Axes, StepCosts
 # A limit is watched from this excess on: 95 % of a rating, or 0.01 pu from a voltage limit.
 _NEAR = -0.05
 _NEW_ROWS, _CASES_PER_LIMIT, _WEAK_BUSES, _FURTHER_CANDIDATES = 40, 2, 5, 12
-# A control has a marked effect if it can remove this share of a violation, and this much excess.
-_MARKED_SHARE, _MARKED_EXCESS = 0.3, 0.02
 _TANGENTS_RAD = (-0.5, -0.15, -0.03, 0.03, 0.15, 0.5)
 _DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
@@ -109,7 +107,7 @@ class LinearModel:
             own = self._balance[:, len(self.genes) :]
             own -= np.diag(np.abs(np.diag(own)) < 0.5)
         # A voltage that a unit holds right on its limit may stay there.
-        aim = np.where(np.abs(excess - case.bound) < 1e-9, case.bound, case.aim(len(situation.cases)))
+        aim = np.where(np.abs(excess - case.bound) < 1e-9, case.bound, case.aim)
         # A rating is a circle in P and Q. Further tangents keep a step from sliding along the first.
         along, across = slopes[np.searchsorted(rows, round_rows)], slopes[first_across:first_q]
         tangents = [np.cos(angle) * along + np.sin(angle) * across for angle in _TANGENTS_RAD]
@@ -195,15 +193,12 @@ class LinearModel:
         program = self._program(radius, drop_pu, repair)
         situation, point, genes = self._situation, self._point, self.genes
         units_home = (situation.dispatch_mw[point.units] - point.outputs_mw) / self._base_mva
-        is_local = self._with_units(situation.offer.power_mw[genes] == 0, False)
-        if situation.is_vast:
-            program = _without_faint(program, is_local & self._with_units(self._home == 0, False))
         shortlist = Shortlist(
             program,
             np.append(self._home, units_home),
             self._with_units(listed[genes], True),
             is_action=self._with_units(~self._reactive.idle, False),
-            is_local=is_local,
+            is_local=self._with_units(situation.offer.power_mw[genes] == 0, False),
         )
         step = shortlist.solve() if repair else shortlist.solve_with_fees(situation.pricing.fee, point.fee)
         listed[genes] = shortlist.variables[: len(genes)]
@@ -247,16 +242,6 @@ class LinearModel:
             Choice(candidates, home[candidates], fees, most),
         )
         return None if step is None else self.plan(step)
-
-
-def _without_faint(program: Program, doubtful: np.ndarray) -> Program:
-    """Hold those of some variables still that do little for any row that is passed."""
-    passed = program.room < 0
-    slopes, ends = program.slopes[passed], program.knots[:, [0, -1]]
-    relief = np.maximum(-slopes * ends[:, 0], -slopes * ends[:, 1])
-    marked = relief >= np.maximum(-_MARKED_SHARE * program.room[passed], _MARKED_EXCESS)[:, None]
-    moves = ~(doubtful & ~marked.any(axis=0))[:, None]
-    return replace(program, knots=program.knots * moves, costs=program.costs * moves)
 
 
 def _weakest(situation: Situation, point: Point, place: int) -> np.ndarray:

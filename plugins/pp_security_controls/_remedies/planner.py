@@ -58,8 +58,6 @@ def best_plan(
         return best
     if (situation.usable & offer.is_resort).any():
         starts = [point for point in found[1:] if point.dark_mw <= least_dark] or starts
-        if situation.is_vast:
-            starts = [start]
         for point in _distinct(situation, sorted(starts, key=lambda point: point.rank))[
             : _SWITCHINGS if resupplies else 1
         ]:

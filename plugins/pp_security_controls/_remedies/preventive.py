@@ -50,7 +50,6 @@ class Prevention:
         self._situation = situation = Situation(setting, (), curative=False)
         # A move that only saves money takes the outages that are not planned for up to their limits.
         situation.seeks_savings &= all(one.failed for outage, one in outcomes.items() if outage)
-        situation.spares_others = len(outcomes) > 2
         self._point, self._now = situation.start, outcomes
         self._forgiven: set[tuple[Any, ...]] = set()
         self._burdens: dict[Outage, float] = {}
@@ -166,8 +165,6 @@ class Prevention:
             if (number and not new) or setting.out_of_time:
                 break
             situation.add(new)
-            if situation.is_vast and len(new) > 1:
-                situation.usable = situation.usable & ~situation.offer.is_switch
             if (found := self._planned(point, targets, gives_way)) is None:
                 break
             point, cells = found, Plan.of(situation, found).cells
@@ -227,7 +224,6 @@ class Prevention:
         if outage not in self._burdens:
             alone = Situation(self._setting, (), curative=False)
             alone.pricing = self._situation.pricing.without_savings()
-            alone.spares_others = True
             alone.add([outage])
             free = alone.usable & ~alone.offer.is_switch & ~alone.offer.is_resort
             self._burdens[outage] = Descent(alone, free).foreseen_cost(alone.start)

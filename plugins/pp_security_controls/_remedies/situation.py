@@ -22,12 +22,10 @@ from pp_security_controls._remedies.pricing import Pricing, delivered_mw
 from pp_security_controls._remedies.setting import Setting
 
 # A step aims this far inside a limit, so that what the linear model misses does not put it outside.
-# With many outages it misses more.
-_INSIDE, _INSIDE_OF_MANY = 5e-5, 5e-4
+_INSIDE = 5e-5
 # A change of losses up to this share of the load is not worth an action.
 _SHARED_SHARE = 2e-4
 _BALANCED_PU, _BALANCING_ROUNDS = 1e-5, 4
-_MANY_SET_POINTS = 40
 ROUNDING_MW = 1e-9
 # An excess that nothing reaches.
 NO_LIMIT = 100.0
@@ -64,10 +62,10 @@ class Case:
             intact = np.where(np.abs(rules.scale) == PER_VM_PU, intact, np.inf)
         return cls(outage, rules, before, intact, bound, *np.zeros((2, len(rules)), dtype=bool))
 
-    def aim(self, n_cases: int) -> np.ndarray:
+    @property
+    def aim(self) -> np.ndarray:
         """A little inside each bound, but no further than the grid is by itself, as with a set point on it."""
-        inside = _INSIDE if n_cases <= 2 else _INSIDE_OF_MANY
-        aim = self.bound - inside * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
+        aim = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
         for excess in (self.before, self.intact):
             if excess is not None:
                 aim = np.where(excess <= self.bound + 1e-9, np.maximum(aim, excess), aim)
@@ -123,7 +121,6 @@ class Situation:
         dispatch_mw, unit_limits: By source: its output without a plan, and what it may give.
         holds_q: The set points whose units' Q limits the linear programs hold.
         shared_mw: What the other units make up by themselves when the balancing one is at a limit.
-        spares_others: Whether the plan must also do no harm to outages that are not among the cases.
         start: The point of `home`.
     """
 
@@ -148,7 +145,6 @@ class Situation:
         shares = curative and setting.flow.redispatches
         self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
         self._forgiven = np.zeros(len(self.cases[0].bound), dtype=bool)
-        self.spares_others = False
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
 
@@ -164,15 +160,6 @@ class Situation:
         return pricing.with_savings(
             MeritOrder(self.offer.priced_units(self.home, self.dispatch_mw, power_mw))
         )
-
-    @property
-    def is_vast(self) -> bool:
-        """Whether the plan serves several outages of a grid with many set points.
-
-        It then takes only voltage controls with a marked effect. A crowd of faint ones shifts the voltages of
-        a whole region, which breaks other outages round after round.
-        """
-        return self.spares_others and (self.offer.regulates >= 0).sum() > _MANY_SET_POINTS
 
     def _solve_start(self, solver: Solver) -> Point:
         solver = solver.copy()
