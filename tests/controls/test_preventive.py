@@ -78,7 +78,7 @@ def test_an_outage_that_passes_is_not_traded_for_others():
 
 
 def test_a_case_that_the_plan_makes_worse_is_named():
-    """The unit relieves the feed of bus 1, and adds to an export over lines 2 and 3 that is too large as it is."""
+    """The unit relieves the feed of bus 1, and adds to an export that line 3 alone cannot carry as it is."""
     net = buses(3)
     for ends, mva in (((0, 1), 90.0), ((0, 1), 90.0), ((1, 2), 200.0), ((1, 2), 25.0)):
         line(net, *ends, mva, x_pu=0.01 if mva > 25 else 0.1)

@@ -14,7 +14,6 @@ from pp_security_controls._actions.base import Kind, Price, UsualPrice, around
 from pp_security_controls._actions.control import Cells, Control, Span
 from pp_security_controls._actions.costs import Curve, cost_curves
 
-
 _UNIT_PRICE, _CURTAILMENT_PRICE = UsualPrice(1.0), UsualPrice(2.0)
 # pandapower's converters write 1e9 for no limit.
 UNLIMITED_MW = 1e8

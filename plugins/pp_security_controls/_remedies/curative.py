@@ -7,13 +7,14 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+from pp_security_controls._remedies.case import dark_mw
 from pp_security_controls._remedies.confirm import Confirmer, dispatch_cells
 from pp_security_controls._remedies.outcome import Outcome, Plan, unit_violations, violations
 from pp_security_controls._remedies.planner import best_plan
 from pp_security_controls._remedies.setting import Setting
-from pp_security_controls._remedies.situation import Situation, dark_mw
+from pp_security_controls._remedies.situation import Situation
 
-# Under a time limit, a case first gets this many even shares of the time that is left, or else this part of it.
+# Under a time limit, a case first gets this many even shares of what is left, and at least this part.
 _SHARES, _LEAST_PART = 4, 0.05
 
 

@@ -206,7 +206,7 @@ class LinearModel:
         return step and replace(step, gain=shortlist.gain(step))
 
     def hold_q_limits(self, step: Step) -> bool:
-        """Have later models hold the Q limits of the set points that a step moves. Says whether any is new."""
+        """Have later models hold the Q limits of the set points that a step moves. True if any is new."""
         new = self.genes[self._reactive.unheld & (np.abs(step.change[: len(self.genes)]) > 1e-7)]
         self._situation.holds_q[new] = True
         return bool(len(new))
@@ -216,7 +216,7 @@ class LinearModel:
 
     def select(self, most: float) -> np.ndarray | None:
         """The plan with the best few actions: at most `most`, and none that is not worth its fixed cost."""
-        situation, offer, genes = self._situation, self._situation.offer, self.genes
+        offer, genes = self._situation.offer, self.genes
         program, n = self._program(np.full(len(offer.controls), np.inf), np.inf, False), len(genes)
         home = self._home
         # Besides what has moved, what could do most for the limits that bind, balanced by the slack.

@@ -65,8 +65,10 @@ class Prevention:
         self._take_in_lots([outage for outage in self._before if outage])
 
     def _take_in_lots(self, outages: list[Outage]) -> None:
-        targets = set().union(*(lot := self._groups(outages)))
-        if lot and not self._attempt(targets, Means.NO_SHEDDING) and targets and len(lot) > 1:
+        lot = self._groups(outages)
+        targets = set().union(*lot)
+        failed = bool(lot) and not self._attempt(targets, Means.NO_SHEDDING)
+        if failed and targets and len(lot) > 1:
             self._attempt(set(self._halves(lot)[0]), Means.NO_SHEDDING)
         sheds = (self._situation.usable & self._situation.offer.is_resort).any()
         queue, n_attempts = [(Means.ALL, outages)], 0
@@ -76,11 +78,12 @@ class Prevention:
                 continue
             n_attempts += 1
             targets = set().union(*lot)
-            if self._attempt(targets, means):
-                # Targets that it neither cleared nor gave up were left when the rounds ended.
-                if len(left := [o for o in targets if self._strains(self._now[o])]) < sum(map(len, lot)):
-                    queue.append((means, left))
-                    continue
+            has_settled = self._attempt(targets, means)
+            # Neither cleared nor given up: the rounds ended before their turn.
+            left = [outage for outage in targets if self._strains(self._now[outage])]
+            if has_settled and len(left) < sum(map(len, lot)):
+                queue.append((means, left))
+                continue
             if len(lot) > 1:
                 queue[:0] = [(means, half) for half in self._halves(lot)]
             elif targets and sheds and means == Means.ALL:

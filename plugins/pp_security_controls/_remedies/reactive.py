@@ -16,7 +16,7 @@ from pp_security_controls._remedies.situation import Point, Situation
 
 # Up to this many units all have their limits held. Of more, those that have moved do.
 _FEW = 40
-# Near a collapse, reaching a limit can end the solution. So a unit that is moved keeps this much of its range.
+# Near a collapse, reaching a limit can end the solution. So a moved unit spares this much of its range.
 _SPARE_SHARE = 0.002
 _ON_THE_LIMIT_PU = 1e-6
 

@@ -10,9 +10,9 @@ import numpy as np
 from pp_security import ConvergenceError, Grid, SecurityWarning, Solver
 from pp_security.outages import Outage
 from pp_security_contingency import contingencies
+from pp_security_controls._remedies.case import dark_mw
 from pp_security_controls._remedies.outcome import Outcome, violations
 from pp_security_controls._remedies.setting import Setting
-from pp_security_controls._remedies.situation import dark_mw
 
 # Up to this many outages, solving each is quicker than setting up a batch.
 _FEW = 8

@@ -17,65 +17,17 @@ from pp_security.outages import Outage, net_table
 from pp_security.solver.kernels import REF
 from pp_security_controls._actions.costs import MeritOrder
 from pp_security_controls._actions.switching import Line, Switch
-from pp_security_controls._criteria.rules import PER_VM_PU, Rules, shared_parts
+from pp_security_controls._criteria.rules import shared_parts
+from pp_security_controls._remedies.case import Case, dark_mw
 from pp_security_controls._remedies.pricing import Pricing, delivered_mw
 from pp_security_controls._remedies.setting import Setting
 
-# A step aims this far inside a limit, so that what the linear model misses does not put it outside.
-_INSIDE = 5e-5
 # A change of losses up to this share of the load is not worth an action.
 _SHARED_SHARE = 2e-4
 _BALANCED_PU, _BALANCING_ROUNDS = 1e-5, 4
 ROUNDING_MW = 1e-9
 # An excess that nothing reaches.
 NO_LIMIT = 100.0
-
-
-@dataclass(eq=False)
-class Case:
-    """One outage, or the intact grid.
-
-    Attributes:
-        before: The excess over each limit without a plan, or None if there is no solution.
-        intact: The intact grid's excess over the voltage limits, likewise.
-        bound: The excess that a plan may leave.
-        watched, strained: The limits that the linear programs hold, and those that some step has violated.
-    """
-
-    outage: Outage
-    rules: Rules
-    before: np.ndarray | None
-    intact: np.ndarray | None
-    bound: np.ndarray
-    watched: np.ndarray
-    strained: np.ndarray
-
-    @classmethod
-    def of(cls, setting: Setting, outage: Outage, solver: Solver, solved: bool) -> Case:
-        rules, bound, before = setting.rules(outage), setting.allowance(outage).copy(), None
-        if solved:
-            before = rules.excess(rules.values(solver, setting.offer.unit_limits[:, 1]))
-            # What is only just past its limit needs no action.
-            bound = np.where(before <= rules.tolerance, np.maximum(bound, before), bound)
-        intact = setting.intact_excess(outage)
-        if intact is not None:
-            intact = np.where(np.abs(rules.scale) == PER_VM_PU, intact, np.inf)
-        return cls(outage, rules, before, intact, bound, *np.zeros((2, len(rules)), dtype=bool))
-
-    @property
-    def aim(self) -> np.ndarray:
-        """A little inside each bound, but no further than the grid is by itself, as with a set point on it."""
-        aim = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
-        for excess in (self.before, self.intact):
-            if excess is not None:
-                aim = np.where(excess <= self.bound + 1e-9, np.maximum(aim, excess), aim)
-        return aim
-
-
-def dark_mw(setting: Setting, solver: Solver) -> float:
-    """The load that the intact grid supplies, and a solver does not."""
-    supplied = solver.state.injection_on & solver.energised[solver.grid.injections.node]
-    return float(setting.demand_mw[~supplied].sum())
 
 
 @dataclass(eq=False)
@@ -343,7 +295,7 @@ class Situation:
         return point
 
     def failing(self, point: Point) -> list[int]:
-        """The places of the cases that a point leaves without a solution, or past a bound and its tolerance."""
+        """The places of the cases without a solution, or past both a bound and its tolerance."""
         places = [
             place
             for place, (case, excess) in enumerate(zip(self.cases, point.excess, strict=True))
