@@ -22,7 +22,7 @@ from pp_security_controls._remedies.screening import screen
 from pp_security_controls._remedies.setting import Setting
 from pp_security_controls._remedies.situation import ROUNDING_MW, Point, Situation
 
-_ATTEMPTS, _ROUNDS, _NEW_CASES, _FEW_CASES = 12, 10, 40, 20
+_ATTEMPTS, _ROUNDS, _NEW_CASES, _FEW_NEW, _FEW_CASES = 12, 10, 40, 5, 20
 # The rounds do not settle if one breaks more outages than this, and than the one before.
 _MANY_BROKEN = 40
 # runpp checks an outage that passed before if the plan leaves it with more excess than this.
@@ -168,7 +168,9 @@ class Prevention:
             if (number and not new) or setting.out_of_time:
                 break
             situation.add(new)
-            if (found := self._planned(point, targets, gives_way)) is None:
+            is_nearly_done = number and len(new) <= _FEW_NEW and len(situation.cases) > _FEW_CASES
+            found = self._patched(point) if is_nearly_done else None
+            if (found := found or self._planned(point, targets, gives_way)) is None:
                 break
             point, cells = found, Plan.of(situation, found).cells
             now = (
@@ -193,6 +195,16 @@ class Prevention:
             )
             point = situation.evaluate(point.plan) or point
         return point, now
+
+    def _patched(self, point: Point) -> Point | None:
+        """The least change that serves the new cases. A new optimum would break yet other outages."""
+        situation, offer = self._situation, self._situation.offer
+        if (start := situation.evaluate(point.plan)) is None or start.n_unsolved:
+            return None
+        free = situation.usable & ~offer.is_switch & (~offer.is_resort | (point.plan != situation.home))
+        found = Descent(situation, free).repair(start)
+        allowed = self._setting.max_actions is None or found.n_actions <= self._setting.max_actions
+        return found if allowed and not situation.failing(found) else None
 
     def _planned(self, point: Point, targets: set[Outage], gives_way: bool) -> Point | None:
         """A plan for the situation's cases. Targets that it cannot clear are given up."""
