@@ -9,12 +9,14 @@ from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
 
-_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS = 8, 40, 10
+_STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS, _MOST_FAILURES = 8, 40, 10, 8
 # A step that would save less than this share of the cost is not taken.
 _ENOUGH = 0.003
+# The steps end once they change the cost by less than this share, and leave each case this little violation.
+_SETTLED, _NEARLY_KEPT = 0.02, 0.005
 # A linear model that passes its limits by more than the first is followed only while it leaves the second's
-# share.
-_FEASIBLE, _STALLED = 5e-4, 0.5
+# share of the violation, and the third's of what the last one foresaw.
+_FEASIBLE, _STALLED, _BETTER = 5e-4, 0.5, 0.8
 _FIRST_DROP_PU, _FIRST_VM_STEP_PU = 0.05, 0.03
 # Shares of the load to shed in search of a solution.
 _SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 0.9, 0.99)
@@ -32,7 +34,9 @@ class Descent:
         self._radius = self._first_radius()
         self._drop_pu = _FIRST_DROP_PU if fragile else np.inf
         self._last_move, self._n_turns = np.zeros((2, len(free)))
-        self._n_infeasible = 0
+        self._may_widen, self._n_failed = True, 0
+        self._listed = np.zeros(len(free), dtype=bool)
+        self._n_infeasible, self._foreseen = 0, np.inf
 
     @property
     def seems_feasible(self) -> bool:
@@ -58,15 +62,34 @@ class Descent:
                 self._hold_steps()
             if (following := self._advance(point, repair=False)) is None:
                 break
+            has_settled = following is not point and self._has_settled(point, following)
             point = following
             best = min(best, point, key=_standing)
+            if has_settled:
+                break
         if point.violation and self._n_infeasible < 2 and (best.violation or point.merit < best.merit):
             best = min(best, self.repair(point), key=_standing)
         return best
 
+    def foreseen_cost(self, point: Point) -> float:
+        """What the first linear model says it costs to keep the limits. Infinite if it cannot tell."""
+        if point.n_unsolved or not point.violation:
+            return np.inf if point.n_unsolved else 0.0
+        watch(self._situation, point)
+        if (found := self._step(point, repair=False)) is None:
+            return np.inf
+        relieved = 1 - found[1].violation / point.violation
+        return abs(found[1].gain) / relieved if relieved > 0 else np.inf
+
+    def _has_settled(self, point: Point, following: Point) -> bool:
+        """Whether a step changed the cost so little that only keeping the limits is left to do."""
+        is_slight = abs(following.merit - point.merit) < _SETTLED * abs(point.merit)
+        is_near = following.violation <= (_NEARLY_KEPT if self.seems_feasible else 0.0) * len(point.excess)
+        return is_slight and is_near and np.isinf(self._drop_pu)
+
     def repair(self, point: Point) -> Point:
         """From just outside a limit, the least further change that keeps it."""
-        self._radius = self._first_radius()
+        self._radius, self._n_failed = self._first_radius(), 0
         self._hold_steps()
         best = point
         for _ in range(_REPAIRS):
@@ -79,15 +102,12 @@ class Descent:
     def _advance(self, point: Point, *, repair: bool) -> Point | None:
         """The next point, which is the same after a failed step; or None if no step is worth taking."""
         situation = self._situation
-        if situation.setting.out_of_time:
+        if situation.setting.out_of_time or self._n_failed == _MOST_FAILURES:
             return None
         watch(situation, point)
-        try:
-            model = LinearModel(situation, point, self._free, fragile=bool(np.isfinite(self._drop_pu)))
-        except ConvergenceError:
+        if (found := self._step(point, repair)) is None:
             return None
-        if not len(model.genes) or (step := model.step(self._radius, self._drop_pu, repair=repair)) is None:
-            return None
+        model, step = found
         plan = model.plan(step)
         if not self._is_worthwhile(point, step, repair) or (plan == point.plan).all():
             return None
@@ -99,7 +119,9 @@ class Descent:
                 self._drop_pu *= 0.4
             else:
                 self._radius = np.where(move != 0, np.abs(move), self._radius) / 2
+            self._n_failed += 1
             return point
+        self._n_failed = 0
         # Active power acts almost linearly, so it may turn back once for nothing.
         turned = move * self._last_move < 0
         self._n_turns += turned
@@ -108,6 +130,31 @@ class Descent:
         self._last_move = np.where(move != 0, move, self._last_move)
         return following
 
+    def _step(self, point: Point, repair: bool) -> tuple[LinearModel, Step] | None:
+        situation, found = self._situation, None
+        for _ in range(2):
+            try:
+                model = LinearModel(situation, point, self._free, fragile=bool(np.isfinite(self._drop_pu)))
+            except ConvergenceError:
+                break
+            step = model.step(self._radius, self._listed, self._drop_pu, repair=repair)
+            if step and step.violation > _FEASIBLE and self._widen():
+                step = model.step(self._radius, self._listed, self._drop_pu, repair=repair)
+            found = step and (model, step)
+            # A set point that comes into use may have promised more than its unit's Q limits allow.
+            if step is None or not model.hold_q_limits(step):
+                break
+        return found
+
+    def _widen(self) -> bool:
+        """Once, give the controls of active power their full reach back. Says whether any had lost some."""
+        first = self._first_radius()
+        narrowed = (self._radius < first) & (self._situation.offer.power_mw != 0) & self._may_widen
+        if not narrowed.any() or np.isfinite(self._drop_pu):
+            return False
+        self._radius[narrowed], self._may_widen = first[narrowed], False
+        return True
+
     def _is_worthwhile(self, point: Point, step: Step, repair: bool) -> bool:
         if not point.violation:
             return step.gain > _ENOUGH * abs(point.merit) + 1e-9
@@ -115,7 +162,10 @@ class Descent:
             self._n_infeasible = 0
             return True
         self._n_infeasible += 1
-        return step.violation < point.violation * (_STALLED if self._n_infeasible > 1 or repair else 0.98)
+        foreseen, self._foreseen = self._foreseen, step.violation
+        if self._n_infeasible == 1:
+            return step.violation < point.violation * (_STALLED if repair else 0.98)
+        return step.violation < _STALLED * point.violation and step.violation < _BETTER * foreseen
 
 
 def _standing(point: Point) -> tuple[float, ...]:

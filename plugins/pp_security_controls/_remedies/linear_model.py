@@ -8,19 +8,15 @@ import numpy as np
 
 from pp_security_controls._criteria.rules import shared_parts
 from pp_security_controls._criteria.sensitivities import Quantities
-from pp_security_controls._remedies.program import Choice, Program, Step, solve
+from pp_security_controls._remedies.program import Choice, Program, Step, solve_whole
 from pp_security_controls._remedies.reactive import Reactive
+from pp_security_controls._remedies.shortlist import Shortlist
 from pp_security_controls._remedies.situation import Point, Situation
+from pp_security_controls._remedies.step_costs import Axes, StepCosts
 
 # A limit is watched from this excess on: 95 % of a rating, or 0.01 pu from a voltage limit.
 _NEAR = -0.05
 _NEW_ROWS, _CASES_PER_LIMIT, _WEAK_BUSES, _FURTHER_CANDIDATES = 40, 2, 5, 12
-# Where a curved cost is sampled, as shares of a control's range on each side of its value.
-_SAMPLES = np.array([0.01, 0.04, 0.12, 0.25, 0.5])
-# This share of its price is added to any move of a unit, so that none is moved for a trifling saving.
-_FRICTION = 0.003
-# A control without a price gets this share of the mean one, for the same reason.
-_LEAST_PRICE, _TIE_BREAK = 1e-4, 1e-3
 _TANGENTS_RAD = (-0.5, -0.15, -0.03, 0.03, 0.15, 0.5)
 _DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
@@ -57,11 +53,11 @@ class LinearModel:
         self._situation, self._point, offer = situation, point, situation.offer
         self.genes = genes = np.flatnonzero(free & ~np.isin(offer.source, point.units))
         self._stepped = offer.is_stepped[genes]
-        n_steps = [len(offer.settings[g][0]) - 1 if g in offer.settings else 1 for g in genes.tolist()]
-        self._size = (situation.high - situation.low)[genes] / n_steps
+        self._size = ((situation.high - situation.low) / offer.n_steps)[genes]
         self._base_mva = situation.setting.grid.base_mva
-        self._reactive = Reactive(situation, point, genes)
+        self._reactive = Reactive(situation, point, genes, fragile=fragile)
         self._centre = self._reactive.centre
+        self._home = self._offsets(situation.home)
         self._is_tangent: list[bool] = []
         slopes, room, drops = [], [], []
         for place in range(len(situation.cases)):
@@ -94,8 +90,7 @@ class LinearModel:
             for number, node in enumerate(weak.tolist(), len(rows)):
                 quantities.add_voltage(number, node, -1.0)
             quantities.add_across(first_across, round_rows, case.rules, excess)
-            for number, node in enumerate(nodes.tolist(), first_q):
-                quantities.add_reactive(number, node)
+            quantities.add_reactive(first_q, nodes)
             for number, unit in enumerate(units.tolist(), count - len(units)):
                 quantities.add_balance(number, unit)
             by_control, by_power = quantities.slopes(situation.offer.effects)
@@ -111,16 +106,16 @@ class LinearModel:
             # A slack that holds its angle has no say in the equations: its output is what is left.
             own = self._balance[:, len(self.genes) :]
             own -= np.diag(np.abs(np.diag(own)) < 0.5)
+        # A voltage that a unit holds right on its limit may stay there.
+        aim = np.where(np.abs(excess - case.bound) < 1e-9, case.bound, case.aim)
         # A rating is a circle in P and Q. Further tangents keep a step from sliding along the first.
         along, across = slopes[np.searchsorted(rows, round_rows)], slopes[first_across:first_q]
         tangents = [np.cos(angle) * along + np.sin(angle) * across for angle in _TANGENTS_RAD]
-        room = [
-            1 + case.aim[round_rows] - np.cos(angle) * (1 + excess[round_rows]) for angle in _TANGENTS_RAD
-        ]
+        room = [1 + aim[round_rows] - np.cos(angle) * (1 + excess[round_rows]) for angle in _TANGENTS_RAD]
         self._is_tangent += [False] * len(rows) + [True] * len(round_rows) * len(tangents)
         return (
             np.vstack([slopes[: len(rows)], *tangents]),
-            np.concatenate([(case.aim - excess)[rows], *room]),
+            np.concatenate([aim[rows] - excess[rows], *room]),
             slopes[len(rows) : first_across],
         )
 
@@ -142,19 +137,16 @@ class LinearModel:
         """A plan as a step from the point."""
         offer, genes = self._situation.offer, self.genes
         offsets = (plan - self._centre)[genes] / self._size
-        for place in np.flatnonzero(self._stepped).tolist():
-            values = offer.settings[genes[place]][0]
-            here, there = np.interp(
-                [self._point.plan[genes[place]], plan[genes[place]]], values, range(len(values))
-            )
-            offsets[place] = np.trunc(there - here)
+        steps = offer.positions(plan) - offer.positions(self._point.plan)
+        offsets[self._stepped] = np.trunc(steps[genes[self._stepped]])
         return offsets
 
     def plan(self, step: Step) -> np.ndarray:
         situation, genes = self._situation, self.genes
         plan, change = self._centre.copy(), step.change[: len(genes)]
         plan[genes] = np.clip(plan[genes] + change * self._size, situation.low[genes], situation.high[genes])
-        for place in np.flatnonzero(self._stepped).tolist():
+        plan[genes[self._stepped]] = self._point.plan[genes[self._stepped]]
+        for place in np.flatnonzero(self._stepped & (change.round() != 0)).tolist():
             values = situation.offer.settings[genes[place]][0]
             plan[genes[place]] = values[
                 np.searchsorted(values, self._point.plan[genes[place]]) + round(change[place])
@@ -166,111 +158,67 @@ class LinearModel:
         return plan
 
     def _program(self, radius: np.ndarray, drop_pu: float, repair: bool) -> Program:
-        situation, point, offer, genes = self._situation, self._point, self._situation.offer, self.genes
+        situation, point, genes = self._situation, self._point, self.genes
         low = self._offsets(np.maximum(situation.low, self._centre - radius))
         high = self._offsets(np.minimum(situation.high, self._centre + radius))
-        home = self._offsets(situation.home)
-        samples = np.concatenate([-_SAMPLES, [0.0], _SAMPLES])
-        is_curved = offer.has_curve[genes]
-        knots = np.column_stack([low, high, home, is_curved[:, None] * samples])
-        knots = np.sort(np.clip(knots, low[:, None], high[:, None]), axis=1)
-        price = offer.per_unit[genes] * self._size
-        price += situation.friction * offer.effort[genes] * self._size
-        # A unit that has left its set point by itself should stay at its limit, but is not worth bringing
-        # back.
-        price[self._reactive.idle] *= 0.2
-        costs = np.zeros_like(knots)
-        for place in np.flatnonzero(is_curved).tolist():
-            costs[place] = offer.curves[genes[place]](
-                point.plan[genes[place]] + knots[place] * self._size[place]
-            )
-        slope = np.ptp(costs, axis=1) / np.maximum(high - low, 1e-12)
-        price = np.maximum(price + _FRICTION * slope, _LEAST_PRICE * ((price + slope).mean() or 1.0))
-        # Of equal controls the first is used, and every step agrees on that.
-        price += (price + slope) * _TIE_BREAK * genes / len(offer.controls)
-        costs = (costs + price[:, None] * np.abs(knots - home[:, None])) * offer.weight[genes, None]
-        unit_knots, unit_costs, unit_price = self._unit_costs(knots.shape[1])
-        # Saving losses is no reason to move a voltage.
-        credit = unit_price @ self._balance[:, : len(genes)]
-        costs -= (credit * (offer.power_mw[genes] == 0))[:, None] * knots
-        if repair:
-            costs = ((price + slope) * offer.weight[genes])[:, None] * np.abs(knots)
-            unit_costs = np.zeros_like(unit_costs)
+        axes = Axes(genes, self._centre[genes], self._size, low, self._home, high)
+        costs = StepCosts(situation, point, axes, self._reactive.idle, self._balance)
+        knots, prices = costs.of_any_change() if repair else costs.of_the_plan()
         room = self._room
         if repair:
             # What the last step missed by, the next may miss by too.
             room = room + np.clip(_DEEPER * room, -_MOST_DEEPER, 0.0)
         holds_drop = self.drop if np.isfinite(drop_pu) else self.drop[:0]
+        repeats = np.zeros(len(room) + len(holds_drop), dtype=bool)
+        repeats[: len(self._is_tangent)] = self._is_tangent
         return Program(
-            knots=np.vstack([knots, unit_knots]),
-            costs=np.vstack([costs, unit_costs]),
+            knots=knots,
+            costs=prices,
             slopes=np.vstack([self._slopes, holds_drop]),
             room=np.concatenate([room, np.full(len(holds_drop), drop_pu)]),
             balance=self._balance,
-            repeats=np.flatnonzero(self._is_tangent),
+            repeats=repeats,
+            penalty=costs.penalty,
         )
 
-    def _unit_costs(self, n_knots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The knots and costs of the balancing units, in per unit, and the price of each at its output."""
-        situation, point = self._situation, self._point
-        reach = (
-            np.abs(situation.offer.power_mw) @ (situation.high - situation.low)
-            + np.abs(point.outputs_mw).sum()
-        )
-        side = np.geomspace(1e-3, 2.0, n_knots // 2) * (reach / self._base_mva + 1e-3)
-        knots = np.tile(np.concatenate([-side[::-1], side]), (len(point.units), 1))
-        costs, price = np.zeros_like(knots), np.zeros(len(knots))
-        for place, unit in enumerate(point.units.tolist()):
-            if curve := situation.offer.unit_curves.get(unit):
-                width = np.ptp(situation.unit_limits[unit]) / self._base_mva
-                fine = min(width, side[-1] / 2) * np.geomspace(0.01, 0.7, len(side) - 1)
-                home = (situation.dispatch_mw[unit] - point.outputs_mw[place]) / self._base_mva
-                knots[place, 1:-1] = np.concatenate([-fine[:0:-1], [home], fine])
-                knots[place].sort()
-                costs[place] = curve(point.outputs_mw[place] + knots[place] * self._base_mva)
-                costs[place] += situation.friction * np.abs(knots[place] - home) * self._base_mva
-                price[place] = (
-                    np.diff(curve(point.outputs_mw[place] + np.array([-0.5, 0.5])))[0] * self._base_mva
-                )
-        return knots, costs, price
+    def step(
+        self, radius: np.ndarray, listed: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False
+    ) -> Step | None:
+        """The best step within `radius` of each control. With `repair`, the least that keeps the limits.
 
-    def step(self, radius: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False) -> Step | None:
-        """The best step within `radius` of each control. With `repair`, the least one that keeps the
-        limits.
+        `listed` is a mask of the controls to start with. Those that prove useful are entered in it.
         """
-        program = self._program(radius, drop_pu, repair)
-        step, n = solve(program), len(self.genes)
-        if (
-            step is None
-            or not (self._stepped & (np.abs(step.change[:n] - step.change[:n].round()) > 1e-6)).any()
-        ):
-            return step
-        # Only the steps beside the fractional answer are worth trying.
-        knots, costs, whole = (
-            program.knots.copy(),
-            program.costs.copy(),
-            np.zeros(len(step.change), dtype=bool),
-        )
-        whole[:n] = self._stepped
-        for place in np.flatnonzero(whole).tolist():
-            near = np.clip(
-                knots[place], np.floor(step.change[place] + 1e-6), np.ceil(step.change[place] - 1e-6)
-            )
-            knots[place], costs[place] = near, np.interp(near, knots[place], costs[place])
-        found = solve(replace(program, knots=knots, costs=costs), whole)
-        if found is None:
+        if not len(self.genes):
             return None
-        still = sum(
-            np.interp(0, k, c) - np.interp(d, k, c)
-            for d, k, c in zip(found.change, program.knots, program.costs, strict=True)
+        program = self._program(radius, drop_pu, repair)
+        situation, point, genes = self._situation, self._point, self.genes
+        units_home = (situation.dispatch_mw[point.units] - point.outputs_mw) / self._base_mva
+        shortlist = Shortlist(
+            program,
+            np.append(self._home, units_home),
+            self._with_units(listed[genes], True),
+            is_action=self._with_units(~self._reactive.idle, False),
+            is_local=self._with_units(situation.offer.power_mw[genes] == 0, False),
         )
-        return replace(found, gain=float(still))
+        step = shortlist.solve() if repair else shortlist.solve_with_fees(situation.pricing.fee, point.fee)
+        listed[genes] = shortlist.variables[: len(genes)]
+        step = step and shortlist.rounded(step, self._with_units(self._stepped, False))
+        return step and replace(step, gain=shortlist.gain(step))
+
+    def hold_q_limits(self, step: Step) -> bool:
+        """Have later models hold the Q limits of the set points that a step moves. True if any is new."""
+        new = self.genes[self._reactive.unheld & (np.abs(step.change[: len(self.genes)]) > 1e-7)]
+        self._situation.holds_q[new] = True
+        return bool(len(new))
+
+    def _with_units(self, by_gene: np.ndarray, value: bool) -> np.ndarray:
+        return np.append(by_gene, np.full(len(self._point.units), value))
 
     def select(self, most: float) -> np.ndarray | None:
         """The plan with the best few actions: at most `most`, and none that is not worth its fixed cost."""
-        situation, offer, genes = self._situation, self._situation.offer, self.genes
+        offer, genes = self._situation.offer, self.genes
         program, n = self._program(np.full(len(offer.controls), np.inf), np.inf, False), len(genes)
-        home = self._offsets(situation.home)
+        home = self._home
         # Besides what has moved, what could do most for the limits that bind, balanced by the slack.
         binding = self._slopes[self._room < 1e-3]
         net = binding[:, :n] + binding[:, n:] @ self._balance[:, :n]
@@ -287,8 +235,8 @@ class LinearModel:
         others = np.setdiff1d(np.arange(n), candidates)
         knots[others], costs[others] = home[others, None], 0.0
         fees = offer.fixed[genes[candidates]] * offer.weight[genes[candidates]]
-        whole = np.append(self._stepped, np.zeros(len(self._point.units), dtype=bool))
-        step = solve(
+        whole = self._with_units(self._stepped, False)
+        step = solve_whole(
             replace(program, knots=knots, costs=costs),
             whole,
             Choice(candidates, home[candidates], fees, most),

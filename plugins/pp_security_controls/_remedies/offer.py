@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from pp_security import FlowOptions, Grid, PluginError
 from pp_security_controls._actions.control import Cells, Control, ControlKind, controls_of
-from pp_security_controls._actions.costs import cost_curves, dead_band
+from pp_security_controls._actions.costs import PricedUnit, cost_curves
 from pp_security_controls._actions.effects import Effect, Effects, Probe
 from pp_security_controls._actions.power import UNLIMITED_MW, LoadShedding
 from pp_security_controls._actions.space import settings_of
@@ -18,12 +18,10 @@ from pp_security_controls._actions.switching import Line, Switch
 # A MW of a last resort weighs at least this many times the dearest other MW.
 _RESORT_FACTOR = 100.0
 _AID = "shedding as an aid"
-# The share of the running cost that a plan may forgo in savings, for the sake of fewer actions.
-_FORGONE_SHARE = 0.012
 # Moving a set point by this much is as much of an action as moving a MW.
 _PU_PER_MW = 0.005
-# A step of a tap or a bank is as much of one as this many MW.
-_MW_PER_STEP = 5.0
+# A step of a tap or a bank, and a Mvar, are as much of one as this many MW.
+_MW_PER_STEP, _MW_PER_MVAR = 5.0, 0.1
 
 
 class Offer:
@@ -34,12 +32,12 @@ class Offer:
         is_switch, is_stepped, is_smooth: Whether it changes the topology, has other steps, or is continuous.
         is_aid: Shedding that was not offered. It only leads the way to a solution, and no plan keeps it.
         settings: By control that is not continuous: its values, rising, and the cost of going to each.
+        n_steps: The steps from its lowest value to its highest, or 1 if it is continuous.
         fixed, per_unit, curves: The price of a change. A stepped control's is that of its nearest step.
         power_mw: The active power that a unit of it feeds in.
         weight: What its cost is multiplied by in the search: 1, or more for a last resort.
         source, regulates: The row of `grid.sources` whose output it sets, or whose voltage; or -1.
-        effort: The MW that a unit of it counts as, for the `friction`.
-        dearest_mw: The highest price of a MW, last resorts apart.
+        effort: The MW that a unit of it counts as, for `Pricing.friction`.
         unit_curves, unit_limits: The cost curve and the P limits, in MW, by row of `grid.sources`.
     """
 
@@ -70,8 +68,10 @@ class Offer:
         self.regulates = np.array(rows, dtype=np.int64)
         self.power_mw = self.effects.power_mw()
         self._read_prices()
+        self._tabulate_steps()
         self.has_curve = np.isin(np.arange(len(controls)), list(self.curves))
         self.effort = np.abs(self.power_mw) * self.has_curve + (self.regulates >= 0) / _PU_PER_MW
+        self.effort += _MW_PER_MVAR * np.array([control.column == "q_mvar" for control in controls])
         for gene in np.flatnonzero(self.is_stepped).tolist():
             values = self.settings[gene][0]
             self.effort[gene] = _MW_PER_STEP * (len(values) - 1) / np.ptp(values)
@@ -93,6 +93,21 @@ class Offer:
             self.low[gene], self.high[gene] = values[0], values[-1]
             distance = np.where(values == control.present, np.inf, np.abs(values - control.present))
             self.per_unit[gene] = costs[distance.argmin()] / distance.min()
+
+    def _tabulate_steps(self) -> None:
+        self.n_steps = np.ones(len(self.controls))
+        for gene, (values, _) in self.settings.items():
+            self.n_steps[gene] = len(values) - 1
+        genes = np.flatnonzero(self.is_stepped)
+        values = [self.settings[gene][0] for gene in genes.tolist()]
+        self._step_genes = genes.repeat(self.n_steps[genes].astype(np.int64))
+        self._step_starts = np.concatenate([[], *(own[:-1] for own in values)])
+        self._step_sizes = np.concatenate([[], *map(np.diff, values)])
+
+    def positions(self, plan: np.ndarray) -> np.ndarray:
+        """How many steps each stepped control stands above its lowest value."""
+        taken = np.clip((plan[self._step_genes] - self._step_starts) / self._step_sizes, 0.0, 1.0)
+        return np.bincount(self._step_genes, taken, len(plan))
 
     def _read_units(self) -> None:
         sources, curves = self.grid.sources, cost_curves(self.grid.net)
@@ -118,22 +133,22 @@ class Offer:
         others = per_mw[moves_power & ~self.is_resort].tolist()
         others += [abs(curve.linear) for curve in self.unit_curves.values()]
         least = per_mw[self.is_resort & (per_mw > 0)].min(initial=np.inf)
-        self.dearest_mw = max(others, default=0.0)
-        return np.where(self.is_resort, max(_RESORT_FACTOR * self.dearest_mw / least, 1.0), 1.0)
+        return np.where(self.is_resort, max(_RESORT_FACTOR * max(others, default=0.0) / least, 1.0), 1.0)
 
-    def friction(self, plan: np.ndarray, slacks_mw: np.ndarray) -> float:
-        """A price for each MW that a unit with a cost curve moves, so that few are moved for savings
-        alone.
+    def priced_units(self, plan: np.ndarray, slacks_mw: np.ndarray, power_mw: np.ndarray) -> list[PricedUnit]:
+        """The controls and the slacks that have a cost curve, by the MW that they feed in.
+
+        `power_mw` is what a unit of each control counts as.
         """
-        units: list[tuple[Any, float, float, float]] = []
+        units: list[PricedUnit] = []
         for gene, curve in self.curves.items():
-            size = abs(self.power_mw[gene]) or 1.0
-            ends = self.low[gene] * size, plan[gene] * size, self.high[gene] * size
-            units.append((lambda p_mw, curve=curve, size=size: curve(p_mw / size), *ends))
+            if self.power_mw[gene] and (size := power_mw[gene]):
+                low, high = sorted((self.low[gene] * size, self.high[gene] * size))
+                units.append((partial(_by_mw, curve, size), low, plan[gene] * size, high))
         for row, curve in self.unit_curves.items():
             if self.grid.sources.is_slack[row]:
                 units.append((curve, self.unit_limits[row, 0], slacks_mw[row], self.unit_limits[row, 1]))
-        return dead_band(units, _FORGONE_SHARE)
+        return units
 
     def costs(self, home: np.ndarray, plan: np.ndarray) -> np.ndarray:
         """What it costs to take each control from `home` to `plan`."""
@@ -156,9 +171,12 @@ class Offer:
         }
 
 
+def _by_mw(curve: Callable[[np.ndarray], np.ndarray], mw_per_unit: float, p_mw: np.ndarray) -> np.ndarray:
+    return curve(p_mw / mw_per_unit)
+
+
 def _check(control: Control) -> None:
     if (span := control.span) is None:
-        settings_of(control)
         return
     figures = np.array([span.low, span.high, span.cost, span.cost_per_unit], dtype=float)
     if not np.isfinite(figures).all() or (figures[2:] < 0).any():

@@ -12,21 +12,21 @@ from pp_security import ConvergenceError
 from pp_security_controls._remedies import discrete
 from pp_security_controls._remedies.descent import Descent, restored
 from pp_security_controls._remedies.linear_model import LinearModel, watch
-from pp_security_controls._remedies.situation import Point, Situation
+from pp_security_controls._remedies.situation import NO_LIMIT, Point, Situation
 
 # How many of the best switchings are completed with the other controls.
 _SWITCHINGS = 3
 # Without load to resupply, a switching is completed only if it leaves less than this share of the violation.
 _WORTH_COMPLETING = 0.5
-# An action under the first share of the largest is dropped, if the plan becomes dearer by no more than the
-# second.
-_TRIFLE, _DEARER = 0.03, 0.005
+_SLIGHT_PU = 0.002
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
-_GIVEN_BACK, _NO_LIMIT = 0.1, 100.0
+_GIVEN_BACK = 0.1
 
 
-def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = False) -> Point:
-    """The best point that is found. The cases' bounds are raised where limits prove impossible to keep.
+def best_plan(
+    situation: Situation, start: Point | None = None, *, wary: bool = False, gives_way: bool = True
+) -> Point:
+    """The best point that is found. If it `gives_way`, the bounds are raised that prove impossible to keep.
 
     If `wary`, switching is sought only where nothing else clears the cases: it may harm outages that are
     not among them.
@@ -35,8 +35,8 @@ def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = 
     resupplies = situation.curative and start.dark_mw > 0 and _has_a_tie(situation, start)
     found = [start]
     if not resupplies:
-        found.append(_complete(situation, start, resorts=False))
-    rival = min((point.merit for point in found[1:] if _is_clean(point)), default=np.inf)
+        found.append(_complete(situation, start, resorts=start.shed_mw > 0))
+    rival = min((point.merit - point.fee for point in found[1:] if _is_clean(point)), default=np.inf)
     discrete_costs = offer.per_unit[situation.usable & ~offer.is_smooth]
     starts = [start]
     if rival > discrete_costs.min(initial=np.inf) and not (wary and np.isfinite(rival)):
@@ -63,7 +63,7 @@ def best_plan(situation: Situation, start: Point | None = None, *, wary: bool = 
         ]:
             found.append(_complete(situation, point, resorts=True))
     last = min(found, key=lambda point: point.rank)
-    return _settle(situation, best, last) if last.violation and not last.n_unsolved else last
+    return _settle(situation, best, last) if gives_way and last.violation and not last.n_unsolved else last
 
 
 def _has_a_tie(situation: Situation, point: Point) -> bool:
@@ -123,12 +123,12 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
         point = solved
     descent, first = Descent(situation, free, fragile=fragile), point
     point = descent.run(point)
-    if point.violation and descent.seems_feasible and offer.curves and situation.friction < offer.dearest_mw:
+    if point.violation and descent.seems_feasible and situation.pricing.credits_savings:
         # The steps have not settled. Without the moves that only save money, they are shorter.
-        situation.friction = offer.dearest_mw
-        again = Descent(situation, free, fragile=fragile).run(situation.evaluate(first.plan, first) or first)
-        point = min(again, point, key=_standing)
-    point = _tidied(situation, point, free)
+        situation.pricing = situation.pricing.without_savings()
+        again = Descent(situation, free, fragile=fragile).run(situation.price(first))
+        point = min(again, situation.price(point), key=_standing)
+    point = _tidied(situation, point)
     most = situation.setting.max_actions
     moved = point.plan != situation.home
     if (most is None or point.n_actions <= most) and not offer.fixed[moved].any():
@@ -148,23 +148,16 @@ def _restored_without_shedding(situation: Situation, point: Point, free: np.ndar
     return None if found is None or found.n_unsolved else found
 
 
-def _tidied(situation: Situation, point: Point, free: np.ndarray) -> Point:
-    """Without its trifling actions, if the others can make up for them at about the same cost."""
-    offer, home = situation.offer, situation.home
-    moved = free & offer.is_smooth & (point.plan != home)
-    if not _is_clean(point) or moved.sum() < 2:
+def _tidied(situation: Situation, point: Point) -> Point:
+    """Without the slight changes of set points that only kept a unit off its Q limit."""
+    change = np.abs(point.plan - situation.home)
+    slight = (situation.offer.regulates >= 0) & (change > 0) & (change < _SLIGHT_PU)
+    if not _is_clean(point) or not slight.any() or point.n_actions < 2:
         return point
-    moved_mw = np.abs((point.plan - home) * offer.power_mw)
-    share = np.abs(point.plan - home) / np.maximum(situation.high - situation.low, 1e-12)
-    trifling = moved & np.where(moved_mw > 0, moved_mw < _TRIFLE * moved_mw.max(), share < _TRIFLE / 3)
-    if (
-        not trifling.any()
-        or (tidy := situation.evaluate(np.where(trifling, home, point.plan), point)) is None
-    ):
-        return point
-    if tidy.violation and not tidy.n_unsolved:
-        tidy = Descent(situation, moved & ~trifling).repair(tidy)
-    return tidy if _is_clean(tidy) and tidy.merit <= point.merit + _DEARER * abs(point.merit) else point
+    tidy = situation.evaluate(np.where(slight, situation.home, point.plan), point)
+    if tidy is not None and tidy.violation and not tidy.n_unsolved:
+        tidy = Descent(situation, situation.offer.is_smooth & (change > 0) & ~slight).repair(tidy)
+    return tidy if tidy is not None and tidy.rank < point.rank else point
 
 
 def _fewer(situation: Situation, point: Point, free: np.ndarray, most: float, fragile: bool) -> Point | None:
@@ -190,7 +183,7 @@ def _settle(situation: Situation, plain: Point, last: Point) -> Point:
         lost = np.flatnonzero(at_last > case.bound + 1e-8)
         if reached is None or plain.dark_mw > last.dark_mw:
             # Shedding is then for a solution, or for the other limits.
-            given = at_last[lost] if reached is not None else np.full(len(lost), _NO_LIMIT)
+            given = at_last[lost] if reached is not None else np.full(len(lost), NO_LIMIT)
         else:
             given = reached[lost]
             if case.before is not None:

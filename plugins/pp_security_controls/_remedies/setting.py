@@ -29,6 +29,7 @@ class Setting:
     Attributes:
         intact: The grid as it is, solved if it can be.
         demand_mw: The load that each injection is served there.
+        was_hurried: Whether the clock has ended some search.
     """
 
     def __init__(
@@ -39,12 +40,14 @@ class Setting:
         limit_options: Mapping[str, Any],
         *,
         tolerates: bool,
+        seeks_savings: bool,
         max_actions: int | None,
         max_lost_load_mw: float,
         deadline: float,
     ) -> None:
         self.grid, self.flow, self.limit_options = grid, flow, limit_options
         self.max_actions, self.max_lost_load_mw, self.deadline = max_actions, max_lost_load_mw, deadline
+        self.was_hurried = False
         self._rules = [Rules(grid, after_outage=after, **limit_options) for after in (False, True)]
         self.offer = Offer(grid, kinds, flow)
         self.intact = Solver(grid, flow=flow)
@@ -52,12 +55,16 @@ class Setting:
         if not self.intact.energised.any():
             raise ConvergenceError("no slack is left in service")
         self.demand_mw = self.intact.demand_mw()
-        self.tolerates = tolerates
+        self.tolerates, self.seeks_savings = tolerates, seeks_savings
         self._allowance = [np.zeros(len(rules)) for rules in self._rules]
-        if tolerates and self.solves:
-            later = self._rules[1]
-            excess = later.excess(later.values(self.intact, self.offer.unit_limits[:, 1]))
-            self._allowance[1][:-1] = np.where(excess > later.tolerance, excess + _NO_WORSE, 0.0)[:-1]
+        self._excess = [
+            rules.excess(rules.values(self.intact, self.offer.unit_limits[:, 1])) if self.solves else None
+            for rules in self._rules
+        ]
+        if tolerates and (excess := self._excess[1]) is not None:
+            self._allowance[1][:-1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)[
+                :-1
+            ]
         self._rewired: dict[frozenset[Any], Solver] = {frozenset(): self.intact}
 
     @cached_property
@@ -66,7 +73,9 @@ class Setting:
 
     @property
     def out_of_time(self) -> bool:
-        return time.monotonic() > self.deadline
+        is_late = time.monotonic() > self.deadline
+        self.was_hurried |= is_late
+        return is_late
 
     def rules(self, outage: Outage) -> Rules:
         return self._rules[bool(outage)]
@@ -74,6 +83,10 @@ class Setting:
     def allowance(self, outage: Outage) -> np.ndarray:
         """The excess over each limit that is not charged to the outage."""
         return self._allowance[bool(outage)]
+
+    def intact_excess(self, outage: Outage) -> np.ndarray | None:
+        """The intact grid's excess over the limits that hold after an outage. None without a solution."""
+        return self._excess[bool(outage)]
 
     def grid_with(self, cells: Cells) -> Grid:
         if not cells:

@@ -15,59 +15,19 @@ import numpy as np
 from pp_security import DataError, Solver
 from pp_security.outages import Outage, net_table
 from pp_security.solver.kernels import REF
+from pp_security_controls._actions.costs import MeritOrder
 from pp_security_controls._actions.switching import Line, Switch
-from pp_security_controls._criteria.rules import PER_VM_PU, Rules, shared_parts
+from pp_security_controls._criteria.rules import shared_parts
+from pp_security_controls._remedies.case import Case, dark_mw
+from pp_security_controls._remedies.pricing import Pricing, delivered_mw
 from pp_security_controls._remedies.setting import Setting
 
-# A step aims this far inside a limit, so that what the linear model misses does not put it outside.
-_INSIDE = 5e-5
 # A change of losses up to this share of the load is not worth an action.
 _SHARED_SHARE = 2e-4
 _BALANCED_PU, _BALANCING_ROUNDS = 1e-5, 4
 ROUNDING_MW = 1e-9
-
-
-@dataclass(eq=False)
-class Case:
-    """One outage, or the intact grid.
-
-    Attributes:
-        before: The excess over each limit without a plan, or None if there is no solution.
-        bound: The excess that a plan may leave.
-        watched, strained: The limits that the linear programs hold, and those that some step has violated.
-    """
-
-    outage: Outage
-    rules: Rules
-    before: np.ndarray | None
-    bound: np.ndarray
-    dark_mw: float
-    watched: np.ndarray
-    strained: np.ndarray
-
-    @classmethod
-    def of(cls, setting: Setting, outage: Outage, solver: Solver, solved: bool) -> Case:
-        rules, bound, before = setting.rules(outage), setting.allowance(outage).copy(), None
-        if solved:
-            before = rules.excess(rules.values(solver, setting.offer.unit_limits[:, 1]))
-            # What is only just past its limit needs no action.
-            bound = np.where(before <= rules.tolerance, np.maximum(bound, before), bound)
-        return cls(
-            outage, rules, before, bound, dark_mw(setting, solver), *np.zeros((2, len(rules)), dtype=bool)
-        )
-
-    @property
-    def aim(self) -> np.ndarray:
-        inside = self.bound - _INSIDE * np.where(np.abs(self.rules.scale) == PER_VM_PU, PER_VM_PU, 1.0)
-        if self.before is None:
-            return inside
-        return np.where(self.before <= self.bound, np.maximum(inside, self.before), inside)
-
-
-def dark_mw(setting: Setting, solver: Solver) -> float:
-    """The load that the intact grid supplies, and a solver does not."""
-    supplied = solver.state.injection_on & solver.energised[solver.grid.injections.node]
-    return float(setting.demand_mw[~supplied].sum())
+# An excess that nothing reaches.
+NO_LIMIT = 100.0
 
 
 @dataclass(eq=False)
@@ -77,7 +37,7 @@ class Point:
     Attributes:
         units, outputs_mw: The rows of `grid.sources` that balance the plan, and what they give.
         violation: The sum of all excesses over their bounds.
-        merit: The cost, with the last resorts weighted, and with the friction.
+        merit, fee: The cost as `Pricing` counts it, and what that holds for each action.
     """
 
     plan: np.ndarray
@@ -89,6 +49,7 @@ class Point:
     violation: float = np.inf
     cost: float = 0.0
     merit: float = 0.0
+    fee: float = 0.0
     shed_mw: float = 0.0
     n_actions: int = 0
 
@@ -124,7 +85,7 @@ class Situation:
             intact_mw = setting.intact.source_power().real * grid.base_mva
         solved = solver.try_solve()
         self.cases = [Case.of(setting, outage, solver, solved)]
-        self._first = solver
+        self._first, self.seeks_savings = solver, setting.seeks_savings
         self.dispatch_mw = solver.source_power().real * grid.base_mva if solved else intact_mw.copy()
         self._read_limits(intact_mw, solved)
         self.home = offer.present.copy()
@@ -135,13 +96,22 @@ class Situation:
         self.holds_q = np.zeros(len(self.home), dtype=bool)
         shares = curative and setting.flow.redispatches
         self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
+        self._forgiven = np.zeros(len(self.cases[0].bound), dtype=bool)
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
 
     @cached_property
-    def friction(self) -> float:
-        """As `Offer.friction`."""
-        return self.offer.friction(self.home, self.dispatch_mw)
+    def pricing(self) -> Pricing:
+        pricing = Pricing.of(self.offer, self.home, self.dispatch_mw)
+        if not (self.seeks_savings and self.offer.curves):
+            return pricing
+        solved = self.cases[0].before is not None
+        power_mw = delivered_mw(
+            self.offer, self._first, self._balancing_units(self._first)[: None if solved else 0]
+        )
+        return pricing.with_savings(
+            MeritOrder(self.offer.priced_units(self.home, self.dispatch_mw, power_mw))
+        )
 
     def _solve_start(self, solver: Solver) -> Point:
         solver = solver.copy()
@@ -183,7 +153,14 @@ class Situation:
             solvers.append(self.setting.intact.after(outage))
             solved.append(solvers[-1].try_solve())
             self.cases.append(Case.of(self.setting, outage, solvers[-1], solved[-1]))
+            self.cases[-1].bound[self._forgiven] = NO_LIMIT
         self.start = self._measure(self.home, solvers, solved)
+
+    def forgive(self, limits: np.ndarray) -> None:
+        """Ask no outage to keep the limits of a mask."""
+        self._forgiven = limits
+        for case in self.cases[1:]:
+            case.bound[limits] = NO_LIMIT
 
     def drop(self, places: Sequence[int]) -> None:
         """Give up some of the outages."""
@@ -284,20 +261,28 @@ class Situation:
         ]
         dark = [dark_mw(self.setting, solver) for solver in solvers]
         point = Point(plan, solvers, excess, sum(mw for mw in dark if mw > self.setting.max_lost_load_mw))
-        costs = offer.costs(self.home, plan)
         point.n_actions = int((plan != self.home).sum())
         point.shed_mw = float(((plan - self.home) * offer.power_mw)[offer.is_resort].clip(0).sum())
         if solved[0]:
             point.units = self._balancing_units(solvers[0])
             point.outputs_mw = solvers[0].source_power().real[point.units] * self.setting.grid.base_mva
-        balancing = self.balancing_costs(point).sum()
-        point.cost, point.merit = costs.sum() + balancing, costs @ offer.weight + balancing
-        moved_mw = np.abs(plan - self.home) @ offer.effort
         if point.n_actions:
-            priced = np.isin(point.units, list(offer.unit_curves))
-            moved_mw += np.abs(point.outputs_mw - self.dispatch_mw[point.units])[priced].sum()
-            point.merit += self.friction * moved_mw
+            self.price(point)
         return self.judge(point)
+
+    def price(self, point: Point) -> Point:
+        """Set the point's cost and merit, by the pricing as it is now."""
+        offer, pricing, change = self.offer, self.pricing, point.plan - self.home
+        costs, balancing = offer.costs(self.home, point.plan), self.balancing_costs(point)
+        priced = np.array([unit in offer.unit_curves for unit in point.units.tolist()], dtype=bool)
+        balanced_mw = (point.outputs_mw - self.dispatch_mw[point.units]) * priced * bool(point.n_actions)
+        point.cost = costs.sum() + balancing.sum()
+        merit = pricing.counted(costs * offer.weight, change * offer.power_mw).sum()
+        merit += pricing.counted(balancing, balanced_mw).sum()
+        merit += pricing.friction * (np.abs(change) @ offer.effort + np.abs(balanced_mw).sum())
+        point.fee = pricing.fee(merit)
+        point.merit = merit + point.fee * point.n_actions
+        return point
 
     def judge(self, point: Point) -> Point:
         """Set the point's violation, by the bounds as they are now."""
@@ -308,6 +293,15 @@ class Situation:
                     over = excess - case.bound
                     point.violation += float(over[over > 1e-8].sum())
         return point
+
+    def failing(self, point: Point) -> list[int]:
+        """The places of the cases without a solution, or past both a bound and its tolerance."""
+        places = [
+            place
+            for place, (case, excess) in enumerate(zip(self.cases, point.excess, strict=True))
+            if excess is None or (excess > np.maximum(case.bound + 1e-8, case.rules.tolerance)).any()
+        ]
+        return sorted({0, *places}) if (self.unit_excess(point) > 0).any() else places
 
     def unit_excess(self, point: Point) -> np.ndarray:
         """How far each balancing unit is outside its limits, in per unit, beyond what balancing leaves."""

@@ -19,8 +19,8 @@ from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
 from pp_security_controls._remedies.confirm import Confirmer
-from pp_security_controls._remedies.modes import cure, prevent
-from pp_security_controls._remedies.outcome import Plan
+from pp_security_controls._remedies.curative import cure_all
+from pp_security_controls._remedies.preventive import Prevention
 from pp_security_controls._remedies.result import RemediesResult, build_result
 from pp_security_controls._remedies.screening import screen
 from pp_security_controls._remedies.setting import Setting
@@ -49,6 +49,7 @@ def remedies(
     mode: Literal["curative", "preventive"] = "curative",
     max_actions: int | None = None,
     existing: Literal["clear", "tolerate"] = "clear",
+    savings: Literal["seek", "ignore"] = "seek",
     max_lost_load_mw: float = 0.0,
     min_vm_pu: Limit = "net",
     max_vm_pu: Limit = "net",
@@ -77,6 +78,8 @@ def remedies(
         max_actions: The most actions in a remedy.
         existing: Whether a remedy must also clear what the intact grid violates, or only keep it from
             worsening.
+        savings: Whether a remedy also moves a dispatch that is far from the economic one towards it, or
+            only keeps the limits.
         max_lost_load_mw: The most load that an outage may leave without supply.
         min_vm_pu: The lowest voltage. "net" takes each bus's own limit, or else 0.95; None sets no limit.
         max_vm_pu: The highest voltage, likewise, or else 1.05.
@@ -110,6 +113,7 @@ def remedies(
         resolve_flow(grid, flow),
         limit_options,
         tolerates=existing == "tolerate",
+        seeks_savings=savings == "seek",
         max_actions=max_actions,
         max_lost_load_mw=max_lost_load_mw,
         deadline=began + (max_seconds or math.inf),
@@ -127,18 +131,18 @@ def remedies(
         del outcomes[()]
     confirmer, partial = Confirmer(setting) if verify else None, False
     failing = [outcome for outcome in outcomes.values() if outcome.failed]
-    plan = Plan() if mode == "preventive" else None
+    prevention = Prevention(setting, outcomes, n_jobs) if mode == "preventive" else None
     for outcome in failing:
         outcome.studied = False
     try:
-        with progress_bar(None if plan else len(failing), "Remedies", unit="step", show=progress) as bar:
-            if plan:
-                plan = prevent(setting, outcomes, confirmer, n_jobs, bar)
-            for outcome in () if plan else failing:
-                if not setting.out_of_time:
-                    cure(setting, outcome, confirmer)
-                bar.update(1)
+        total = None if prevention else len(failing)
+        with progress_bar(total, "Remedies", unit="step", show=progress) as bar:
+            if prevention:
+                prevention.run(bar)
+            else:
+                cure_all(setting, failing, confirmer, bar)
     except (KeyboardInterrupt, SystemError) as error:
         if not (partial := is_interrupt(error)):
             raise
+    plan = prevention.conclude(confirmer, is_cut_short=partial or setting.was_hurried) if prevention else None
     return build_result(setting, list(outcomes.values()), plan, partial=partial)
