@@ -94,7 +94,7 @@ def open_load_flow():
     difference = np.abs(np.sort(buses.v_mag / buses.nominal_v) - np.sort(vm_pu)).max()
     print(
         f"  case1354pegase: {1 / ours:,.0f} a second against {1 / peer:,.0f}, which solved {n_solved} of "
-        f"{len(lines)}: {peer / ours:.0f} times (target 100). The intact voltages agree to {difference:.0e} pu"
+        f"{len(lines)}: {peer / ours:.0f} times (target 100). Intact voltages agree to {difference:.0e} pu"
     )
 
 
@@ -109,7 +109,7 @@ def regulators():
             _per_case(grid, lines, {**frozen, "regulate": kinds}) for kinds in (False, ["remote"], True)
         )
         print(
-            f"  {path.name}, {len(grid.regulators)} regulators: {1 / still:,.0f} line outages a second with none "
+            f"  {path.name}, {len(grid.regulators)} regulators: {1 / still:,.0f} lines a second with none "
             f"acting, {1 / remote:,.0f} with remote control, and {1 / acting:,.0f} with all"
         )
 

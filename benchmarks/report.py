@@ -64,7 +64,7 @@ def first_run():
         unit = min(seconds("-c", "import pandapower") for _ in range(3))
         first, second = (seconds("-m", "pp_security", "assess", "case118") for _ in range(2))
         print(
-            f"pp-security assess case118: {first:.0f} s, which is {first / unit:.0f} imports of pandapower at "
+            f"pp-security assess case118: {first:.0f} s, or {first / unit:.0f} imports of pandapower at "
             f"{unit:.1f} s (target 12); the next run {second:.1f} s"
         )
 

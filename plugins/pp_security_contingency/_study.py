@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -26,7 +25,7 @@ from pp_security.outages import (
     prepare_outages,
     select_outages,
 )
-from pp_security.parallel import is_interrupt, progress_bar, worker_count
+from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import Optimizer, require_whole, resolve_seed
 from pp_security_contingency._batch.engine import Engine, Settings
@@ -116,7 +115,7 @@ def contingencies(
         n_jobs: Threads; -1 is every core. Inside joblib's Dask backend, the cluster is used.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
-    began = time.monotonic()
+    began = clock()
     _check_numbers(order, top, max_evaluations, max_seconds)
     worker_count(n_jobs)
     rating, chooser, grid = find_index(index), find_selector(selector), Grid.of(net)
@@ -214,7 +213,7 @@ def contingencies(
         partial=reason == "interrupted",
         stop_reason=reason,
         notes=(*notes, *scan.notes, *_remarks(cases, len(violations), len(cut_off), rating.name)),
-        seconds=time.monotonic() - began,
+        seconds=clock() - began,
         _loses_supply=bool(ledger.counts["load_lost"] or ledger.counts["unsolved_islanded"]),
         options={"seed": seed, "flow": rules} | {name: getattr(rules, name) for name in given},
     )

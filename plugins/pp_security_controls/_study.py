@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,7 +12,7 @@ from pp_security import Grid, OptionError, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.outages import Outages, outage_label
-from pp_security.parallel import worker_count
+from pp_security.parallel import clock, worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, require_whole, resolve_seed
 from pp_security_controls._actions.control import ControlsOption
 from pp_security_controls._criteria.goal import OwnObjective
@@ -98,7 +97,7 @@ def select_controls(
         n_jobs: The number of threads; -1 for every core.
         progress: Show progress bars. By default they appear in long runs in a terminal or notebook.
     """
-    began = time.monotonic()
+    began = clock()
     Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
     method, seed, budgets = find_optimizer(optimizer), resolve_seed(seed), _budgets(budget)

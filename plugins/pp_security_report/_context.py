@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +13,7 @@ import pandas as pd
 from pp_security import FlowOptions, Grid, Solver
 from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
 from pp_security.outages import Elements, Outage, select_outages
+from pp_security.parallel import clock
 from pp_security_cpf import GrowthOption
 from pp_security_report._names import Names
 from pp_security_report._section import Part
@@ -68,7 +68,7 @@ class Context:
         solvable: Whether the intact grid has a solution.
         enforce_q_lims: Whether power flows keep the Q limits. It is False, against the criteria, for a grid
             that has a solution only without them.
-        deadline: When this section's share of the time ends, by `time.monotonic`.
+        deadline: When this section's share of the time ends, by `clock`.
     """
 
     grid: Grid
@@ -121,7 +121,7 @@ class Context:
     @property
     def seconds_left(self) -> float | None:
         """What to pass as a study's `max_seconds`. None without a budget."""
-        return None if self.deadline == math.inf else max(self.deadline - time.monotonic(), _LEAST_SECONDS)
+        return None if self.deadline == math.inf else max(self.deadline - clock(), _LEAST_SECONDS)
 
     @property
     def beyond_q_limits(self) -> bool:

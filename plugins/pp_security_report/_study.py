@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 import os
-import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -29,7 +28,7 @@ from pp_security.errors import listing, suggestion
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
 from pp_security.outages import Elements, Outages, prepare_outages
-from pp_security.parallel import is_interrupt, progress_bar, worker_count
+from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import resolve_seed
 from pp_security_contingency import compiling_outage_kernels
@@ -118,7 +117,7 @@ def assess(
         n_jobs: Threads; -1 is every core, which the command line takes by default.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
-    began = time.monotonic()
+    began = clock()
     if max_seconds is not None and not max_seconds > 0:
         raise OptionError(f"max_seconds must be above zero, not {max_seconds!r}")
     if not max_lost_load_mw >= 0:
@@ -164,7 +163,7 @@ def assess(
                 sections, unwanted, context, began + (max_seconds or math.inf), bar
             )
     name = printable(title or grid.net.get("name") or "", 80)
-    return conclude(chapters, context, name, max_seconds, time.monotonic() - began, interrupted)
+    return conclude(chapters, context, name, max_seconds, clock() - began, interrupted)
 
 
 def _required_margins(given: Any) -> tuple[float, float]:
@@ -252,7 +251,7 @@ def _run_all(
     for section in _in_running_order(sections):
         bar.set_postfix_str(section.title, refresh=False)
         bar.update(0)
-        began = time.monotonic()
+        began = clock()
         if section.name in unwanted:
             part = Part(status="not_needed", reason="Left out on request.")
         elif interrupted:
@@ -267,7 +266,7 @@ def _run_all(
             cautions = [Finding("caution", sentence(m)) for m in dict.fromkeys(messages) if m not in warned]
             part = replace(part, findings=[*part.findings, *cautions])
             warned.update(messages)
-        chapters.append(Chapter(section.name, section.title, part, time.monotonic() - began))
+        chapters.append(Chapter(section.name, section.title, part, clock() - began))
         bar.update(1)
     places = {section.name: place for place, section in enumerate(sections)}
     return sorted(chapters, key=lambda chapter: places[chapter.name]), interrupted

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import time
 from typing import TypeAlias
 
 import pandas as pd
 
+from pp_security.parallel import clock
 from pp_security.search._generations import Row, generation_row, generation_table
 from pp_security.search._space import Vectors
 
@@ -29,11 +29,11 @@ class Ledger:
         # This generation's members: those that the optimizer reports, or else all that it proposes.
         self.reported: list[Score] = []
         self.proposed: dict[bytes, Score] = {}
-        self._began = time.monotonic()
+        self._began = clock()
 
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self._began
+        return clock() - self._began
 
     def enter(self, score: Score, batch: Vectors, row: int) -> None:
         self.n_evaluated += 1

@@ -7,7 +7,6 @@ import functools
 import hashlib
 import math
 import sys
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn, TypeAlias
@@ -17,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from tqdm import tqdm
 
 from pp_security.errors import OptionError, PluginError
-from pp_security.parallel import map_chunks
+from pp_security.parallel import clock, map_chunks
 from pp_security.search._checks import is_number, require_whole
 from pp_security.search._ledger import FAILED, Ledger, Score
 from pp_security.search._problem import Problem, Scores
@@ -132,7 +131,7 @@ class Search:
         self._ledger, self._n_jobs, self._bar = ledger, n_jobs, bar
         self._seen: dict[bytes, Score] = {}
         self._shared = None if cache is None else cache._scores_for(problem)
-        self._deadline = time.monotonic() + (stop.max_seconds or math.inf)
+        self._deadline = clock() + (stop.max_seconds or math.inf)
         self._gene_type = np.min_scalar_type(int((problem.upper - problem.lower).max()))
 
     @property
@@ -274,7 +273,7 @@ class Search:
         self._check_time()
 
     def _check_time(self) -> None:
-        if time.monotonic() >= self._deadline:
+        if clock() >= self._deadline:
             raise SearchEnded("max_seconds")
 
 

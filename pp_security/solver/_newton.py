@@ -15,6 +15,7 @@ from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, System, Wor
 LOWEST_VM_PU = 0.02
 # A node that has left its limit this often stays there, so the outer loop cannot cycle.
 MOST_RELEASES = 4
+_MOST_ABOVE_SET_POINT_PU = 0.1
 VM_TOLERANCE_PU = 1e-8
 Q_TOLERANCES = 10.0
 _QUICK_ITERATIONS, _WATCHFUL_ITERATIONS, _WATCHFUL_STEP_PU = 15, 60, 0.05
@@ -130,7 +131,20 @@ def solve_with_limits(
             return -1
         total += iterations
         if switch_limits(system, x, work, share) == 0:
-            return total
+            return -1 if _is_stuck_high(system, x) else total
+
+
+@kernel(allocates=False)
+def _is_stuck_high(system: System, x: np.ndarray) -> bool:
+    """Whether a source that kept switching was left at its upper limit, far above its set point.
+
+    The equations have such a root beyond a collapse, with voltages up to 2 pu. No regulator would stay there.
+    """
+    for i in range(len(x)):
+        is_high = x[system.regulated[i], 1] > system.vm_set[i] + _MOST_ABOVE_SET_POINT_PU
+        if is_high and system.kind[i] == AT_MAX and _regains_control(system, x, i):
+            return True
+    return False
 
 
 @kernel(allocates=False)

@@ -129,3 +129,9 @@ def test_a_case_past_the_nose_is_given_up_without_a_solver(p_mw, solves):
     engine = engine_of(net, ("line",), FLOWS["free"])
     assert bool(engine.solve(singles(engine)).groups) == solves
     assert engine.n_by_path["solver"] == 0
+
+
+def test_a_root_with_units_at_their_upper_limits_far_above_their_set_points_is_no_solution():
+    cases = pps.contingencies(network("case24_ieee_rts"), order=2, flow="realistic").cases
+    assert cases.converged.sum() > 600
+    assert cases.max_vm_pu.max() < 1.2

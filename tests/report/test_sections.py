@@ -1,13 +1,13 @@
 """The hook, and parts that fail, run out of time or are interrupted."""
 
 import sys
-import time
 
 import pandas as pd
 import pytest
 
 import pp_security as pps
 from pp_security.errors import warn
+from pp_security.parallel import clock
 from pp_security_report import Chart, Finding, Part, Section, Table, _study
 from report.grids import corridor, texts
 
@@ -109,9 +109,9 @@ def test_margins_that_the_time_leaves_in_doubt_pass_no_check(monkeypatch):
 
 def test_a_section_is_offered_its_share_of_the_time(add_sections):
     seen = []
-    run = lambda context: seen.append((context.seconds_left, time.monotonic())) or Part()  # noqa: E731
+    run = lambda context: seen.append((context.seconds_left, clock())) or Part()  # noqa: E731
     add_sections(Section("own", "Own", run, time_share=0.25))
-    began = time.monotonic()
+    began = clock()
     pps.assess(corridor(), max_seconds=4000)
     pps.assess(corridor(), max_seconds=None)
     assert 1000 - (seen[0][1] - began) <= seen[0][0] <= 1000

@@ -267,7 +267,7 @@ class Engine:
 
     @cached_property
     def _chord_is_exact(self) -> bool:
-        """The chord method knows no taps or banks that act, nor a slack with a regulator. It then gives a start."""
+        """With taps or banks that act, or a slack with a regulator, the chord method only gives a start."""
         system = self.system
         return not self.devices and not (len(system.droop) and system.droop[system.kind == REF, 1].any())
 

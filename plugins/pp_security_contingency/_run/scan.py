@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property, partial
@@ -16,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from pp_security import Grid, OptionError
 from pp_security.outages import Outage
-from pp_security.parallel import chunked, map_chunks
+from pp_security.parallel import chunked, clock, map_chunks
 from pp_security_contingency._batch.simd import WIDTH
 from pp_security_contingency._batch.topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
 from pp_security_contingency._run.checkpoint import Checkpoint
@@ -122,7 +121,7 @@ class Scan:
     @property
     def seconds_left(self) -> float:
         """Of the user's time budget; infinite without one."""
-        return self._deadline - time.monotonic()
+        return self._deadline - clock()
 
     def evaluate(self, vectors: ArrayLike) -> Outcomes:
         """Solve cases, each only the first time that it is named.

@@ -6,13 +6,13 @@ device's power between its node and the slack. Two outages interact as far as ea
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pp_security.parallel import clock
 from pp_security.solver.kernels import PV
 from pp_security_contingency._batch.engine import Engine
 from pp_security_contingency._run.evaluation import Assessor
@@ -109,7 +109,7 @@ def coupled_pairs(assessor: Assessor, chosen: np.ndarray, count: int, deadline: 
                 merged[best],
                 np.vstack([pairs[kind], np.column_stack([i, first + j])])[best],
             )
-        if time.monotonic() > deadline:
+        if clock() > deadline:
             break
     ends = _transfers(assessor, assessor.engine.reactances.susceptance)[0][chosen]
     links = abs(_incidence(assessor.engine, ends))

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 
+from pp_security.parallel import clock
 from pp_security_contingency._run.scan import Scan
 from pp_security_contingency._selection.cases import extended, first_places, interleaved
 from pp_security_contingency._selection.coupling import coupled_pairs
@@ -27,7 +26,7 @@ class Genes:
 
     def __init__(self, scan: Scan, ranked: np.ndarray, n_pairs: int, *, detours: bool) -> None:
         self.ranked, self._scan = ranked, scan
-        deadline = time.monotonic() + _TIME_FOR_COUPLING * scan.seconds_left
+        deadline = clock() + _TIME_FOR_COUPLING * scan.seconds_left
         count = max(n_pairs, _PAIRS_PER_GENE * len(ranked))
         by_power, by_angle, meeting = coupled_pairs(scan._assessor, ranked, count, deadline)
         self._meeting = np.sort(meeting, axis=1)

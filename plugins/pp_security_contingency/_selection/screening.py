@@ -8,12 +8,12 @@ blind to something, and the last of the budget goes to the neighbours of the wor
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pp_security.parallel import clock
 from pp_security.search import require_fraction, require_whole
 from pp_security_contingency._run.scan import Estimates, Scan, combinations
 from pp_security_contingency._selection.cases import (
@@ -141,7 +141,7 @@ class _Selection:
         size, none = max(self.settings.pool, 2 * self.budget), np.empty((0, order), dtype=np.int64)
         lists = [none, none]
         if order == 2:
-            deadline = time.monotonic() + _TIME_FOR_COUPLING * self.scan.seconds_left
+            deadline = clock() + _TIME_FOR_COUPLING * self.scan.seconds_left
             lists = coupled_pairs(self.scan._assessor, self.singles, size // 2, deadline)
             lists = [np.sort(pairs, axis=1) for pairs in lists]
         lists.append(self.singles[:, None] if order == 1 else extended(parents, self.singles, size))
@@ -159,12 +159,12 @@ class _Selection:
 
     def _ranked(self, vectors: np.ndarray, strength: np.ndarray | None = None) -> np.ndarray:
         """The vectors, or as many from the front as there is time to estimate, in the order to solve them."""
-        deadline, parts = time.monotonic() + _TIME_FOR_ESTIMATES * self.scan.seconds_left, []
+        deadline, parts = clock() + _TIME_FOR_ESTIMATES * self.scan.seconds_left, []
         for first in range(0, max(len(vectors), 1), _ESTIMATES_PER_LOOK_AT_THE_CLOCK):
             parts.append(
                 np.array(self.scan.estimate(vectors[first : first + _ESTIMATES_PER_LOOK_AT_THE_CLOCK]))
             )
-            if time.monotonic() > deadline:
+            if clock() > deadline:
                 break
         guess = Estimates(*np.hstack(parts))
         vectors = vectors[: len(guess.severity)]

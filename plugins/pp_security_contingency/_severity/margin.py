@@ -6,13 +6,13 @@ at the intact grid's nose, kept between a load at which the case solves and one 
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pp_security import OptionError
+from pp_security.parallel import clock
 from pp_security.search import require_whole
 from pp_security_contingency._batch.engine import Engine
 from pp_security_contingency._run.evaluation import Assessed, Assessor
@@ -114,14 +114,14 @@ class MarginAssessor(Assessor):
 
         solved = np.flatnonzero(rows["status"] == SOLVED)
         trace(solved[:count])
-        if len(solved) > count and time.monotonic() < deadline:
+        if len(solved) > count and clock() < deadline:
             mildest = self._multiplier(rows["severity"][solved[:count]].min())
             level, rest = min(mildest, self.margins.at_share(_HIGHEST_SHARE)), solved[count:]
             trace(rest[self.margins.grades(cases[rest], level, n_jobs, deadline) < loaded.SOLVED])
             untraced = rest[~rows["exact"][rest]]
-            if time.monotonic() < deadline:
+            if clock() < deadline:
                 rows["severity"][untraced] = np.minimum(rows["severity"][untraced], self._severity(level))
-        while time.monotonic() < deadline:
+        while clock() < deadline:
             worst = worst_first(rows, count)
             if rows["exact"][worst].all():
                 break

@@ -7,13 +7,13 @@ or at the required one if that is higher. Only those that are not cleared there 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from pp_security import Solver
+from pp_security.parallel import clock
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._severity.loaded import CLEARED, SOLVED, UNSOLVED, UNTRIED
 from pp_security_contingency._severity.outage_margins import OutageMargins
@@ -58,7 +58,7 @@ def check_margins(
         n_jobs: Threads, as in `pps.contingencies`.
         max_seconds: Stop after about this long.
     """
-    began, table = time.monotonic(), outages.cases
+    began, table = clock(), outages.cases
     margins, cases = OutageMargins.of(intact, table["outage"].tolist(), growth)
     per_step = margins.intact.percent_per_step
     required, deadline = 1 + required_percent / per_step, began + (max_seconds or math.inf)
@@ -84,7 +84,7 @@ def check_margins(
         base_severity=0.0,
         stop_reason="max_seconds" if check.is_late else outages.stop_reason,
         notes=(f"{n_estimates:,} margins are estimates; see the column traced",) if n_estimates else (),
-        seconds=time.monotonic() - began,
+        seconds=clock() - began,
     )
 
 
@@ -119,13 +119,13 @@ class _Check:
         level, grades = self._screen()
         self._confirm(np.flatnonzero(grades == SOLVED), level)
         self._trace_doubtful(level, grades)
-        now = time.monotonic()
+        now = clock()
         soon = now + _SHARE_FOR_UNSOLVED * (self._deadline - now)
         self._trace(unsolved[:_MOST_TRACED_AFTER_A_MISS], deadline=soon)
         if not self._is_missed:
             # A curve has found the solution that a power flow did not.
             self._trace_doubtful(level, grades)
-        self.is_late = len(self._open) > 0 and time.monotonic() > self._deadline
+        self.is_late = len(self._open) > 0 and clock() > self._deadline
         self._seek_least(level)
         for _ in range(2):
             rows = self._lowest_first(np.arange(len(self._cases)))[: self._n_lowest]
@@ -188,7 +188,7 @@ class _Check:
         self._trace_until_missed(self._lowest_first(rows[grades[rows] >= SOLVED]), self._required)
 
     def _trace_until_missed(self, rows: np.ndarray, stop_at: float) -> None:
-        while len(rows) and not self._is_missed and time.monotonic() < self._deadline:
+        while len(rows) and not self._is_missed and clock() < self._deadline:
             self._trace(rows[: 2 * _FEW], min(stop_at, self._level()))
             rows = rows[2 * _FEW :]
         most = max(_MOST_TRACED_AFTER_A_MISS, len(self._cases) // _CASES_PER_TRACE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import cached_property, partial
@@ -14,7 +13,7 @@ import numpy as np
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.limits import USUAL_BAND_PU, Limits
 from pp_security.outages import Outage
-from pp_security.parallel import map_chunks
+from pp_security.parallel import clock, map_chunks
 from pp_security.solver.kernels import PV
 from pp_security_contingency._batch.engine import Engine, Settings
 from pp_security_contingency._batch.simd import WIDTH
@@ -158,7 +157,7 @@ class OutageMargins:
         open_rows, ceiling = np.arange(len(cases)), highest
         for share in (*_LADDER, 0.0):
             floor = 1 + share * (top - 1)
-            if floor <= 1 or time.monotonic() > deadline:
+            if floor <= 1 or clock() > deadline:
                 floor, solves = min(floor, 1.0), np.ones(len(open_rows), dtype=bool)
             else:
                 solves = self.grades(cases[open_rows], floor) >= SOLVED
@@ -204,7 +203,7 @@ def _in_time(
     deadline: float,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of rows, each with the answer for its cases."""
-    if not len(rows) or time.monotonic() > deadline:
+    if not len(rows) or clock() > deadline:
         return
     batches = [rows[first : first + size] for first in range(0, len(rows), size)]
     if len(batches) == 1:
@@ -213,5 +212,5 @@ def _in_time(
     with closing(map_chunks(work, (cases[batch] for batch in batches), n_jobs=n_jobs)) as answers:
         for batch, answer in zip(batches, answers, strict=True):
             yield batch, answer
-            if time.monotonic() > deadline:
+            if clock() > deadline:
                 return

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
+from pp_security.parallel import clock
 from pp_security_controls._remedies.case import dark_mw
 from pp_security_controls._remedies.confirm import Confirmer, dispatch_cells
 from pp_security_controls._remedies.outcome import Outcome, Plan, unit_violations, violations
@@ -27,9 +27,9 @@ def cure_all(setting: Setting, failing: Sequence[Outcome], confirmer: Confirmer 
             setting.deadline = end
             if setting.out_of_time:
                 return
-            left = end - time.monotonic()
+            left = end - clock()
             part = min(max(_SHARES / (len(queue) - number), _LEAST_PART), 1.0)
-            setting.deadline = min(end, time.monotonic() + part * left)
+            setting.deadline = min(end, clock() + part * left)
             cure(setting, outcome, confirmer)
             bar.update(outcome.studied)
             if not outcome.studied:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import time
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 
 from pp_security import ConvergenceError, FlowOptions, Grid, SecurityWarning, Solver
 from pp_security.outages import Outage
+from pp_security.parallel import clock
 from pp_security_controls._actions.control import Cells, ControlKind, edited_tables
 from pp_security_controls._criteria.rules import Rules
 from pp_security_controls._remedies.offer import Offer
@@ -73,7 +73,7 @@ class Setting:
 
     @property
     def out_of_time(self) -> bool:
-        is_late = time.monotonic() > self.deadline
+        is_late = clock() > self.deadline
         self.was_hurried |= is_late
         return is_late
 

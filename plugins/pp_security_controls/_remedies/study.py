@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import time
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
@@ -15,7 +14,7 @@ from pp_security.errors import warn
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
 from pp_security.outages import Elements, Outages, select_outages
-from pp_security.parallel import is_interrupt, progress_bar, worker_count
+from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
 from pp_security_controls._remedies.confirm import Confirmer
@@ -92,7 +91,7 @@ def remedies(
         n_jobs: Threads for solving the outages; -1 is every core.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
-    began = time.monotonic()
+    began = clock()
     require_whole(0, optional=True, max_actions=max_actions)
     if max_seconds is not None and not max_seconds > 0:
         raise OptionError(f"max_seconds must be above zero, not {max_seconds!r}")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from pp_security.parallel import clock
 from pp_security.search import Optimizer, Stop, Vectors, minimize
 from pp_security_controls._criteria.scores import Assessor
 from pp_security_controls._search.problem import PlanProblem
@@ -93,7 +93,7 @@ class Searches:
         )
         seconds = None
         if self.deadline is not None:
-            seconds = max(share * (self.deadline - time.monotonic()) / self.left, _LEAST_SECONDS)
+            seconds = max(share * (self.deadline - clock()) / self.left, _LEAST_SECONDS)
         # Only the empty plan can score below zero by cost, and if it is feasible nothing is cheaper.
         target = 0.0 if self.assessor.goal.cheapest else None
         result = minimize(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -14,7 +13,7 @@ from pp_security import Grid, Solver, study
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
 from pp_security.outages import Elements, Outages, prepare_outages
-from pp_security.parallel import is_interrupt, map_chunks, progress_bar, worker_count
+from pp_security.parallel import clock, is_interrupt, map_chunks, progress_bar, worker_count
 from pp_security_planning._criteria import (
     INTACT,
     LEAST_MW,
@@ -82,7 +81,7 @@ def over_time(
         n_jobs: Threads; -1 is every core. Inside joblib's Dask backend, the cluster is used.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
-    began, required = time.monotonic(), required_margins(required_margin_percent) or (-np.inf, -np.inf)
+    began, required = clock(), required_margins(required_margin_percent) or (-np.inf, -np.inf)
     worker_count(n_jobs)
     read = read_profiles(net, profiles, step_hours=step_hours)
     grid, outages, left_out = prepare_outages(grid_for(net, read), outages)
@@ -111,7 +110,7 @@ def over_time(
         n_outages=len(criteria.outages),
         partial=len(done.steps) < len(read),
         notes=(*read.notes, *criteria.notes),
-        seconds=time.monotonic() - began,
+        seconds=clock() - began,
         options={"profiles": profiles if isinstance(profiles, str | os.PathLike) else read.name},
         _grid=intact.grid,
         _profiles=read,

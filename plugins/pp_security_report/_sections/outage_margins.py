@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ import pandas as pd
 
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.errors import counted
+from pp_security.parallel import clock
 from pp_security_contingency import ContingencyResult, check_margins
 from pp_security_cpf import margin
 from pp_security_report import _charts
@@ -108,7 +108,7 @@ def _trace_remedied(context: Context, cases: pd.DataFrame) -> tuple[dict[int, fl
     remedied, loadings = context._kept.get("remedied", ()), dict[int, float]()
     rows = cases.index[[outage in remedied for outage in cases["outage"]]]
     for case in rows:
-        if time.monotonic() > context.deadline:
+        if clock() > context.deadline:
             break
         net = copy.copy(context.grid.net)
         context._kept["remedies"].apply(net, outage=cases.at[case, "outage"])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,6 +12,7 @@ import pandas as pd
 from pp_security.errors import counted, listing
 from pp_security.limits import USUAL_BAND_PU, voltage_limits
 from pp_security.outages import Outage
+from pp_security.parallel import clock
 from pp_security_controls import ControlsResult, NoControlError, select_controls
 from pp_security_cpf import cpf
 from pp_security_report import _charts
@@ -98,9 +98,9 @@ def _affordable(context: Context, n_cases: int) -> bool:
     """Scoring the present state and checking a plan cannot be cut short, so they must fit."""
     if context.seconds_left is None:
         return True
-    began = time.monotonic()
+    began = clock()
     cpf(context.grid, growth=context.criteria.growth, flow=context.flow)
-    return _CURVES_PER_CASE * n_cases * (time.monotonic() - began) < context.deadline - time.monotonic()
+    return _CURVES_PER_CASE * n_cases * (clock() - began) < context.deadline - clock()
 
 
 def _short_margins(context: Context) -> pd.Series:
@@ -116,7 +116,7 @@ def _search_bands(context: Context, attempts: list[tuple[Outage, ...]]) -> tuple
     result, timed_out = _search(context, attempts, USUAL_BAND_PU)
     if result.feasible or result.partial or not assumed_limits(context).any(axis=None):
         return result, timed_out, False
-    if time.monotonic() > context.deadline:
+    if clock() > context.deadline:
         return result, True, False
     wider, timed_out = _search(context, attempts, _WIDE_BAND_PU)
     widened = wider.feasible or wider.partial
@@ -130,7 +130,7 @@ def _search(
     criteria = context.criteria
     kept: list[ControlsResult] = []
     for outages in attempts:
-        if kept and time.monotonic() > context.deadline:
+        if kept and clock() > context.deadline:
             return kept[-1], True
         result = select_controls(
             _with_limits_to_keep(context, list(outages), band_pu),
