@@ -38,8 +38,9 @@ class Quantities:
         by_angle = (weights * 1j * across).real
         own = np.column_stack([by_angle, (weights * (2 * power - across)).real / np.abs(v[near])])
         other = np.column_stack([-by_angle, (weights * across).real / np.abs(v[far])])
-        np.add.at(self._by_state, (place, near), own)
-        np.add.at(self._by_state, (place, far), other)
+        places = np.broadcast_to(place, len(ends))
+        np.add.at(self._by_state, (places, near), own)
+        np.add.at(self._by_state, (places, far), other)
         self._direct.append(("branch", place, ends, -weights))
 
     def add_voltage(self, place: Places, node: int | np.ndarray, scale: float | np.ndarray = 1.0) -> None:

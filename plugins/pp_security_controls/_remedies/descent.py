@@ -140,7 +140,7 @@ class Descent:
             step = model.step(self._radius, self._listed, self._drop_pu, repair=repair)
             if step and step.violation > _FEASIBLE and self._widen():
                 step = model.step(self._radius, self._listed, self._drop_pu, repair=repair)
-            found = step and (model, step)
+            found = None if step is None else (model, step)
             # A set point that comes into use may have promised more than its unit's Q limits allow.
             if step is None or not model.hold_q_limits(step):
                 break

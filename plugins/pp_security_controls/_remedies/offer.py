@@ -99,10 +99,10 @@ class Offer:
         for gene, (values, _) in self.settings.items():
             self.n_steps[gene] = len(values) - 1
         genes = np.flatnonzero(self.is_stepped)
-        values = [self.settings[gene][0] for gene in genes.tolist()]
+        ladders = [self.settings[gene][0] for gene in genes.tolist()]
         self._step_genes = genes.repeat(self.n_steps[genes].astype(np.int64))
-        self._step_starts = np.concatenate([[], *(own[:-1] for own in values)])
-        self._step_sizes = np.concatenate([[], *map(np.diff, values)])
+        self._step_starts = np.concatenate([[], *(own[:-1] for own in ladders)])
+        self._step_sizes = np.concatenate([[], *map(np.diff, ladders)])
 
     def positions(self, plan: np.ndarray) -> np.ndarray:
         """How many steps each stepped control stands above its lowest value."""

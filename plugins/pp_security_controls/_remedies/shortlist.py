@@ -88,7 +88,7 @@ class Shortlist:
                 break
             step = self._of_all(found)
             passed = self._passed(step)
-            joining = self._worth_joining(step, fee)[:batch] if grows else []
+            joining = self._worth_joining(step, fee)[:batch] if grows else np.empty(0, dtype=np.int64)
             if not (passed.any() or len(joining)):
                 break
             self.rows |= passed
