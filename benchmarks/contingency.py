@@ -1,6 +1,6 @@
 """The speed and memory of contingency analysis, beside lightsim2grid.
 
-Run it as `python benchmarks/contingency.py [peer peer_sample threads solvers exhaustive]`.
+Run it as `python benchmarks/contingency.py [peer threads solvers exhaustive]`.
 """
 
 import time
@@ -34,13 +34,8 @@ def lightsim(model, start, numbers):
 
 def peer():
     """Each side starts from its converted grid. Ours also rates the cases and builds its tables."""
-    for name, repeats in (("case1354pegase", 5), ("case9241pegase", 1)):
-        _beside_lightsim(name, repeats)
-
-
-def peer_sample():
-    """The large grid with every tenth outage, in a tenth of the time."""
-    _beside_lightsim("case9241pegase", 1, stride=10)
+    _beside_lightsim("case1354pegase", 5)
+    _beside_lightsim("case9241pegase", 1, stride=5)
 
 
 def _beside_lightsim(name, repeats, stride=1):
@@ -61,12 +56,11 @@ def _beside_lightsim(name, repeats, stride=1):
         theirs = cpu_seconds(lambda: lightsim(model, start, both), repeats)
     outages = [(branches[number],) for number in both]
     ours = cpu_seconds(lambda: pps.contingencies(grid, outages=outages), max(repeats, 2))
-    everything = cpu_seconds(lambda: pps.contingencies(net), repeats)
     difference = np.abs(vm_pu[vm_pu > 0] - [lowest[outage] for outage in outages]).max()
     print(
         f"  {name}: {len(both):,} cases that both solve, {len(both) / ours:,.0f} a second against "
         f"{len(both) / theirs:,.0f}: {theirs / ours:.1f} times (target 8); lowest voltages agree to "
-        f"{difference:.0e} pu. All {len(branches):,} from the net, failures retried: {everything:.2f} s"
+        f"{difference:.0e} pu"
     )
 
 
@@ -117,4 +111,4 @@ print(f"{r.n_solved:,} solved, {r.n_islanded:,} islanded and solved, {r.n_diverg
 
 
 if __name__ == "__main__":
-    run_parts(peer, peer_sample, threads, solvers, exhaustive)
+    run_parts(peer, threads, solvers, exhaustive)

@@ -87,6 +87,15 @@ def mark_unsettled(system: System, x: np.ndarray, found: np.ndarray) -> None:
 
 
 @kernel(allocates=False)
+def is_settled(system: System, x: np.ndarray) -> bool:
+    """False if some source was left at a Q limit, although its voltage says that it should regulate."""
+    n_unsettled = 0
+    for i in range(len(x)):
+        n_unsettled += _regains_control(system, x, i)
+    return n_unsettled == 0
+
+
+@kernel(allocates=False)
 def switch_limits(system: System, x: np.ndarray, work: Work, share: float) -> int:
     """After a solution, change the kinds that it contradicts, and return how many.
 

@@ -27,6 +27,7 @@ def assert_same(first, second, lookup):
     assert first.areas.pilot_bus.map(lookup).equals(second.areas.pilot_bus)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "counts"),
     [

@@ -72,6 +72,7 @@ def test_meshed_grids_with_every_element(seed):
     assert result.savings > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("meshed", "power_flow"), [(False, "sweep"), (True, "newton")])
 def test_mv_oberrhein(meshed, power_flow):
     net = network("mv_oberrhein")

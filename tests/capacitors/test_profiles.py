@@ -25,6 +25,7 @@ def feeder_and_days():
     return net, {("load", "scaling"): load, ("sgen", "p_mw"): pd.DataFrame({0: 4 * sun})}
 
 
+@pytest.mark.slow
 def test_the_plan_keeps_load_and_pv_apart_and_holds_at_every_step():
     net, profiles = feeder_and_days()
     result = pps.place_capacitors(

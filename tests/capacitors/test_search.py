@@ -30,6 +30,7 @@ def grid():
     return pps.Grid(pps.cases.load("feeder34"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_the_default_matches_an_independent_exhaustive_search(seed):
     net, options = small_case(seed)

@@ -51,6 +51,7 @@ def assert_as_runpp(net, result, seen, *, every=1, **options):
         assert case.max_loading_percent >= max(loadings) - 1e-3
 
 
+@pytest.mark.slow
 def test_every_branch_of_example_multivoltage():
     net = network("example_multivoltage")
     result, seen = recorded(net)

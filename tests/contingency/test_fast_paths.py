@@ -7,6 +7,7 @@ import pytest
 import pp_security as pps
 from pp_security.limits import Limits
 from pp_security_contingency import LOST_LOAD, SHORTFALL, Engine, Settings
+from pp_security_cpf import margin
 from random_nets import network, random_net, two_buses
 from regulators.regulated_nets import remote_case14
 
@@ -35,9 +36,7 @@ def compare_with_solvers(engine, cases):
     found = {row: (states, k) for rows, states in solutions.groups for k, row in enumerate(rows.tolist())}
     for row, case in enumerate(cases):
         after = engine.base.after(outage := engine.outage(case))
-        solves = after.try_solve()
-        if solves and not after.settled:
-            continue
+        solves = after.try_solve() and after.settled
         assert solves == (row in found), outage
         if not solves:
             continue
@@ -74,6 +73,7 @@ def test_the_chord_method_meets_q_limits_as_newtons_does(flow):
     assert engine.n_by_path["chord"] > 0.9 * engine.n_by_path.total()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", FLOWS)
 @pytest.mark.parametrize("seed", range(3))
 def test_every_path_agrees_with_a_solver_on_random_nets(seed, flow):
@@ -131,7 +131,9 @@ def test_a_case_past_the_nose_is_given_up_without_a_solver(p_mw, solves):
     assert engine.n_by_path["solver"] == 0
 
 
-def test_a_root_with_units_at_their_upper_limits_far_above_their_set_points_is_no_solution():
-    cases = pps.contingencies(network("case24_ieee_rts"), order=2, flow="realistic").cases
-    assert cases.converged.sum() > 600
-    assert cases.max_vm_pu.max() < 1.2
+def test_a_root_past_a_collapse_at_a_limit_is_no_solution():
+    """This net is 6 % from collapse. A continuation from a lower load tells which outages it survives."""
+    net = network("case24_ieee_rts")
+    cases, intact = pps.contingencies(net, flow="realistic").cases, pps.Solver(net, flow="realistic")
+    assert cases.converged.tolist() == [margin(intact.after(one)).max_loading >= 1 for one in cases.outage]
+    assert pps.contingencies(net, order=2, flow="realistic").cases.max_vm_pu.max() < 1.2

@@ -77,6 +77,7 @@ def test_ctrl_c_returns_what_was_found_and_a_checkpoint_goes_on(grid, tmp_path, 
     same_tables(resumed, straight)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_after_a_kill(whole, tmp_path):
     net, path = tmp_path / "net.json", tmp_path / "run.npz"
     pps.write_net(network("case30"), net)
@@ -117,6 +118,7 @@ def test_a_checkpoint_serves_only_its_own_study(grid, tmp_path):
         assert path.read_bytes() == content
 
 
+@pytest.mark.slow
 def test_dask_gives_equal_results_also_when_a_worker_is_lost(grid, whole, tmp_path):
     distributed, marker, here = pytest.importorskip("distributed"), tmp_path / "lost", os.getpid()
 

@@ -28,6 +28,7 @@ def test_margins_of_the_published_sets(expected, case, table, growth):
         np.testing.assert_allclose(found, row[f"reference_{growth}"], atol=TOLERANCE)
 
 
+@pytest.mark.slow
 # benchmarks/controls.py has every budget in both conventions.
 @pytest.mark.parametrize(("case", "growth"), [("ieee14", "proportional"), ("brazil107", "slack")])
 def test_the_sweep_reaches_the_exhaustive_optimum(expected, case, growth):
@@ -45,6 +46,7 @@ def test_the_local_search_beats_the_published_sets():
     assert not result.proven
 
 
+@pytest.mark.slow
 def test_four_percent_cannot_be_had_under_a_cap():
     net = pps.cases.load("brazil107")
     # Without three large banks, to be quick. The benchmark has all twelve banks.

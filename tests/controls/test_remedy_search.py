@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import pp_security as pps
 from controls.remedy_nets import after, corridor, keeps_limits, moves, only, unit
+from pp_security import parallel
 from pp_security_controls._remedies import curative
 from pp_security_controls._remedies.program import Program
 from pp_security_controls._remedies.shortlist import Shortlist
@@ -80,6 +81,7 @@ def test_a_case_that_takes_long_leaves_time_for_the_others(monkeypatch):
         return plan(situation)
 
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(parallel._Stops, "seconds", 0.0)
     monkeypatch.setattr(curative, "best_plan", endless_for_the_first)
     result = pps.remedies(net, outages=[("line", index) for index in range(6)], max_seconds=10, verify=False)
     assert result.cases.outage[result.cases.status == "not_studied"].tolist() == [(("line", 0),)]

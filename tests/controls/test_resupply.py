@@ -26,7 +26,6 @@ LINE = ("line", 0)
     ("build", "lines"),
     [
         (pn.create_cigre_network_mv, [1, 2, 4, 7, 10]),
-        (pn.mv_oberrhein, [5, 11, 62, 127]),
         pytest.param(pn.create_cigre_network_mv, None, marks=pytest.mark.slow, id="cigre-every-line"),
         pytest.param(pn.mv_oberrhein, None, marks=pytest.mark.slow, id="oberrhein-every-line"),
     ],

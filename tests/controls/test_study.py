@@ -47,6 +47,7 @@ def test_every_optimizer_runs_on_the_problem(grid, optimizer):
     assert 0 < len(problem.plan(found.vector)) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [{}, {"required_margin_percent": (63, 39)}, {"required_margin_percent": 90}])
 def test_dropping_plans_early_and_the_local_search_lose_nothing(grid, goal):
     options = {**MIXED, **goal, "budget": 2, "controls": {"shunt": [2, 4, 6, 14, 15], "set_point": [6, 8]}}

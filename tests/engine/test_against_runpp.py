@@ -42,6 +42,7 @@ def assert_same_tables(result, net, reference, tables):
         pd.testing.assert_frame_equal(ours[live], theirs[live].astype(float), atol=2e-5, rtol=1e-6, obj=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_net_of_pandapower(name):
     net = getattr(pn, name)()

@@ -46,6 +46,7 @@ def test_kernels_are_cached_outside_the_installation_and_follow_what_they_call(t
     assert run() == ("63", 1)
 
 
+@pytest.mark.slow
 def test_a_kernel_follows_a_helper_module_and_outlives_a_damaged_cache(tmp_path):
     (tmp_path / "main.py").write_text(
         "import helpers\nfrom pp_security.solver import kernel\n"
@@ -95,6 +96,7 @@ def main():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("helper", "compiles_here"), [("outer(0)", False), ("raise SystemExit(1)", True)])
 def test_a_second_process_compiles_ahead_outside_the_time_budget(tmp_path, helper, compiles_here):
     (tmp_path / "ahead.py").write_text(AHEAD.format(helper))

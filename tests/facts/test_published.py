@@ -91,6 +91,7 @@ def test_the_index_against_andes(expected, name, system, side):
         np.testing.assert_allclose(result.plan.size_mvar, reference["size"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_all_729_plans(folder, every_plan):
     reference, net = pd.read_csv(folder / "reference/kundur_all_plans.csv"), case("kundur")
     places = ["{} {}".format(*site(net, name)) for name in SITES]

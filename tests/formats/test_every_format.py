@@ -268,6 +268,7 @@ def survives(read, text, suffix):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sample.RICH_TEXTS)
 @settings(max_examples=35)
 @given(edits=st.lists(EDITS, min_size=1, max_size=4))

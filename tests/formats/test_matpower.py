@@ -21,6 +21,7 @@ TEXT = sample.matpower()
 NEXT_LINE = TEXT.count("\n") + 1
 
 
+@pytest.mark.slow
 def test_every_stock_case_gives_matpowers_answer(reference_data):
     table = pd.read_csv(reference_data / "formats/matpower_power_flows.csv")
     assert len(table) > 50

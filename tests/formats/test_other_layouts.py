@@ -131,6 +131,7 @@ def test_a_shifted_area_number_and_a_blank_base(read):
     assert (net.bus.area_name[9001], net.sn_mva) == ("South", 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEXTS, "uct"])
 def test_a_mutated_file_gives_a_net_or_our_error(read, name):
     draw = random.Random(name)

@@ -105,6 +105,7 @@ def test_builder_warns_of_a_misspelt_column(tables):
         from_tables(tables[0].rename(columns={"q_load_mvar": "q_load_mvr"}), tables[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", pps.cases.names())
 def test_every_case_is_credited_and_solves_after_saving(name):
     assert pps.cases.describe(name).credit

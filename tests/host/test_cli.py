@@ -178,6 +178,7 @@ def start(install):
         yield process, site / "result.json"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 def test_ctrl_c(start):
     process, file = start
@@ -185,6 +186,7 @@ def test_ctrl_c(start):
     assert (process.wait(30), process.stderr.read().strip(), file.exists()) == (130, "interrupted", False)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 def test_a_closed_pipe_is_quiet_and_the_file_is_written(start):
     process, file = start

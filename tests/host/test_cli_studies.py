@@ -77,6 +77,7 @@ def test_cpf_towards_a_target_net_in_a_file(cli, pristine):
     assert json.loads(done.out)["max_loading"] == pytest.approx(1.6071, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_one_options_file_serves_several_studies(cli, cli_error, tmp_path):
     text = """
         seed = 1

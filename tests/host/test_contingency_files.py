@@ -212,6 +212,7 @@ def test_mutated_lists_give_outages_or_our_error(net, save):
         save(name, texts[name])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pp_security.SecurityWarning")
 @pytest.mark.parametrize(("name", "count"), [("savnw", 9), ("go_617", 6), ("case9", 6), ("case9_pw", 6)])
 def test_public_lists_run_on_their_grids(reference_data, name, count):

@@ -28,11 +28,13 @@ def python(site, *words):
     return subprocess.run([sys.executable, *words], env=environment, cwd=site, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_its_own_tests_pass(site):
     done = python(site, "-m", "pytest", "-p", "no:cacheprovider", "-c", EXAMPLE / "pyproject.toml", EXAMPLE)
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 def test_python_and_the_command_line_agree(site, monkeypatch, fresh_registry, cli):
     monkeypatch.syspath_prepend(site)
     result = pps.l_index(pps.cases.load("feeder34"))

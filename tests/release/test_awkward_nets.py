@@ -98,6 +98,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["runpp", "realistic"])
 @pytest.mark.parametrize("build", NETS)
 @pytest.mark.parametrize("name", study_names())

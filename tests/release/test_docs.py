@@ -29,6 +29,7 @@ def without_code(page):
     return re.sub(r"```.*?```", "", text_of(page), flags=re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pp_security.SecurityWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python\n" in text_of(p)], ids=name_of)
 def test_the_examples_run(page, tmp_path, monkeypatch, fresh_registry):

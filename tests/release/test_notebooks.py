@@ -13,6 +13,7 @@ def n_plots(notebook):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)

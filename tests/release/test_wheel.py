@@ -51,6 +51,7 @@ def test_it_holds_every_file_of_the_packages_and_nothing_else(wheel):
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == files
 
 
+@pytest.mark.slow
 def test_it_runs_studies(wheel, tmp_path):
     site = tmp_path / "site"
     pip("install", "--target", site, wheel)

@@ -13,7 +13,7 @@ import numpy as np
 from pp_security import ConvergenceError, FlowOptions, Grid, Solver
 from pp_security.limits import Limits
 from pp_security.outages import Outage
-from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, newton, unbalanced
+from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, is_settled, newton, unbalanced
 from pp_security_contingency._batch import simd
 from pp_security_contingency._batch.busbars import Stubs
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
@@ -308,11 +308,15 @@ class Engine:
                 return np.where(system.kind != DEAD, 1 + 1j * x[:, 0], dead) if dc_flow(*arguments) else None
             if solver.grid is self.grid and not (self._has_tcsc or self._has_switches):
                 system.kind[(system.kind > PQ) & ~system.releasable] = PV
-                if fast_decoupled(*arguments):
+                if fast_decoupled(*arguments) and self._settles(system, x):
                     return np.where(system.kind != DEAD, solver.work.v, dead)
-        if not solver.try_solve(thorough=thorough):
+        if not (solver.try_solve(thorough=thorough) and self._settles(solver.system, solver.x)):
             return None
         return solver.voltages
+
+    def _settles(self, system: System, x: np.ndarray) -> bool:
+        """The rule of `solve_each`."""
+        return bool(is_settled(system, x) or not is_settled(self.base.system, self.base.x))
 
     @cached_property
     def size(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from pp_security.solver.kernels import (
     PV,
     System,
     Work,
+    is_settled,
     solve_persistently,
     solve_regulated,
     unbalanced,
@@ -72,6 +73,7 @@ def solve_each(
     `reactances` is None for Newton's method, and `moves` without regulators, which spares compiling.
     """
     cases, v, progress, lost = batch.cases, batch.v, batch.progress, batch.lost
+    must_settle = method != DC and is_settled(intact, x0)
     for c in chosen:
         own, lane = v[c // WIDTH], c % WIDTH
         n_dead = cut_off(graph, effects, trail, cases[c], lost[c])
@@ -90,6 +92,8 @@ def solve_each(
             stop_devices(moves, trail.is_off)
             solved = solve_regulated(changed, moves.own, x, work) >= 0
             record_and_return(moves, c, intact, changed)
+        # Sources that cannot settle mean a collapse at a limit, unless they cannot in the intact grid either.
+        solved = solved and (not must_settle or is_settled(changed, x))
         progress[c // WIDTH, lane] = SOLVED if solved else UNSOLVED
         if solved:
             lost[c, SHORTFALL], lost[c, SURPLUS] = unbalanced(changed, x)
