@@ -139,10 +139,9 @@ class ContingencyResult(Result):
             )
         if self.n_short:
             case = self.cases.loc[self.cases["shortfall_mw"].idxmax()]
-            lines.append(
-                f"{self.n_short:,} with a shortfall; after {_title(case)} the units lack "
-                f"{case.shortfall_mw:.5g} MW"
-            )
+            example = f"; after {_title(case)} the units lack {case.shortfall_mw:.5g} MW"
+            # With `top`, none of them may be among the rows that are kept.
+            lines.append(f"{self.n_short:,} with a shortfall{example if case.shortfall_mw > 0 else ''}")
         lines.append(f"{self.n_solved:,} solved" + ", the worst:" * bool(self.n_solved))
         lines += [f"  {self._describe(case)}" for _, case in self.solved.head(_NAMED).iterrows()]
         lines.append(

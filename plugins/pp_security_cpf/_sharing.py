@@ -76,7 +76,7 @@ class Sharing:
             target = first_other if length == distance[first_other] else NO_LIMIT
             ahead = shares & (distance < length)
             if ahead.sum() < _FEWEST_LIMITS:
-                self._length *= _AFTER_PLAIN_STEP
+                self._length = float(self._length) * _AFTER_PLAIN_STEP
                 return None
             curve.point[:] = curve.start + length * curve.heading
             was_limited = self._settle(limits, shares, ahead, target, length)

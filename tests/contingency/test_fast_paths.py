@@ -119,6 +119,9 @@ def test_a_shortfall_is_found_on_the_chord_method():
     compare_with_solvers(engine, singles(engine))
     assert (engine.solve(singles(engine)).lost[:, SHORTFALL] > 100).sum() >= 4
     assert engine.n_by_path["chord"] >= 12
+    few = pps.contingencies(net, elements=["gen", "line"], flow="realistic", top=1)
+    assert few.n_short
+    assert "lack 0 MW" not in few.summary()
 
 
 @pytest.mark.parametrize(("p_mw", "solves"), [(99.0, True), (101.0, False), (150.0, False)])
