@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pytest
 
 import pp_security as pps
@@ -34,6 +35,22 @@ def test_a_run_that_stays_in_synchronism_at_a_low_voltage_is_insecure():
     assert not pps.simulate(_feeder(), events=dyn.Trip("line 2"), criteria=lax).insecure
     with pytest.raises(pps.OptionError, match="min_vm_pu"):
         pps.simulate(_feeder(), criteria={"min_vm": 0.7})
+
+
+def test_voltages_that_are_out_of_band_before_the_fault_are_named():
+    # Most units of this case are sgens without Q, so the Q limits of the others leave it sagging.
+    net = pn.case24_ieee_rts()
+    options = {"faults": "line 0", "typical_data": True, "max_s": 0.05, "tolerance_s": 0.05}
+    result = pps.screen_faults(net, **options)
+    vm_pu = pps.Solver(net, flow="realistic").vm_pu
+    assert set(result.faults.status) == {"violation"}
+    assert f"{(vm_pu < 0.89).sum()} buses outside 0.9 to 1.1 pu" in result.notes[0]
+    assert f"bus {vm_pu.idxmin()} is at {vm_pu.min():.3f} pu" in result.summary()
+    assert result.faults.violations.str.endswith(f"and began at {vm_pu.min():.3f}").all()
+    assert pps.simulate(net, typical_data=True, flow="realistic", end_s=0.1).notes == result.notes
+    unlimited = pps.screen_faults(net, flow="runpp", **options)
+    assert not unlimited.insecure
+    assert "Before any event" not in unlimited.summary()
 
 
 def test_a_falling_frequency_is_insecure():

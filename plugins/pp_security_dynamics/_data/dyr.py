@@ -169,8 +169,10 @@ def dyr_changes(net: pandapowerNet, path: Path) -> dict[str, Any]:
         if name.startswith("USR") and record.values:
             name = record.values[0].upper()
         if name != record.model or name not in known or known[name].kind == "load":
-            lacking += [(name, key, "not modelled")] if key else []
-            rows += [] if key else [_remark(name, None, "not modelled, and nothing takes its place")]
+            if key:
+                lacking.append((name, key, "not modelled"))
+            else:
+                rows.append(_remark(name, None, "not modelled, and nothing takes its place"))
         elif key is None:
             rows.append(_remark(name, None, _ABOUT_NO_UNIT))
         elif not record.closed and len(record.values) < len(known[name].parameters.split()):
@@ -182,14 +184,14 @@ def dyr_changes(net: pandapowerNet, path: Path) -> dict[str, Any]:
                     raise ValueError(f"line {lines[place]} has given this unit its {model.kind} already")
                 lines[place] = record.line
                 row = {"element": key[0], "element_index": key[1], "model": name} | _parameters(record, model)
-                row, *said = _with_source_impedance(net, row, model)
-                rows += [models.checked(row, known), *said]
+                row, *assumptions = _with_source_impedance(net, row, model)
+                rows += [models.checked(row, known), *assumptions]
             except ValueError as error:
                 raise FileError(f"{path}, line {record.line}: {error}") from None
     if not lines and not lacking:
         raise FileError(f"{path} has no record for a unit of this net, by bus index and unit id")
     rows += _stand_ins(lacking, set(lines))
     changes = models.model_changes(net, rows, whole_units=True)
-    if said_all := remarks(rows):
-        warn(f"{path}: {' '.join(said_all)}")
+    if sentences := remarks(rows):
+        warn(f"{path}: {' '.join(sentences)}")
     return changes

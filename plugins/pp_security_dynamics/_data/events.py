@@ -174,10 +174,8 @@ def _from_mapping(given: Mapping[str, Any]) -> Event:
 def read_event_table(source: str | os.PathLike[str] | pd.DataFrame, **columns: type) -> pd.DataFrame:
     """A table of events, with the types of any `columns` of your own. Others are dropped with a warning."""
     known = {**_COLUMNS, **columns}
-    table, label = (
-        read_table(source, optional=known),
-        "the table" if isinstance(source, pd.DataFrame) else source,
-    )
+    table = read_table(source, optional=known)
+    label = "the table" if isinstance(source, pd.DataFrame) else source
     if table.empty:
         raise (OptionError if isinstance(source, pd.DataFrame) else FileError)(f"{label} lists no event")
     for name in table.columns.difference([*known, "comment"]):
@@ -203,9 +201,12 @@ def read_events(events: Events | Mapping[str, Any] | None) -> tuple[Event, ...]:
             if isinstance(events, pd.DataFrame):
                 raise
             raise FileError(f"{events}: {error}") from None
-    items: Iterable[Any] = [] if events is None else events if isinstance(events, Iterable) else [events]
+    if events is None:
+        return ()
+    is_many = isinstance(events, Iterable) and not isinstance(events, Mapping)
+    items: Any = events if is_many else [events]
     found = []
-    for item in [items] if isinstance(items, Mapping) else items:
+    for item in items:
         if not isinstance(item, Mapping | Event) or type(item) is Event:
             example = "Fault(8, duration_s=0.1) or {'kind': 'fault', 'bus': 8, 'duration_s': 0.1}"
             raise OptionError(f"{item!r} is not an event, such as {example}")
@@ -221,7 +222,8 @@ def timeline(events: Iterable[Event]) -> dict[float, list[Event]]:
         if isinstance(event, Fault) and event.duration_s is not None:
             cleared_s = event.time_s + event.duration_s
             steps.append(ClearFault(event.bus, time_s=cleared_s))
-            steps += [Trip(event.trip, time_s=cleared_s)] if event.trip else []
+            if event.trip:
+                steps.append(Trip(event.trip, time_s=cleared_s))
     instants: dict[float, list[Event]] = {}
     for step in steps:
         instants.setdefault(round(step.time_s, 6), []).append(step)

@@ -7,7 +7,7 @@ import difflib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+TypicalModel: TypeAlias = Literal["round_rotor", "classical"]
 
 # In the order of loading: a device's blanks are filled from its type.
 _TABLES = {
@@ -39,7 +40,7 @@ _TABLES = {
 }
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
-_TYPICAL_LOADING = 0.8
+_TYPICAL_LOADING, _TYPICAL_POWER_FACTOR = 0.8, 0.9
 # A round rotor that absorbs much more of its rating than this is past its steady-state stability limit.
 _TYPICAL_ABSORPTION = 0.25
 # A greater max_p_mw on a lightly loaded unit is a stand-in for "no limit".
@@ -138,8 +139,10 @@ def _read(table: NetTable, net: pandapowerNet, source: Source, sheet: str | None
     ]
     if table is models.UNIT_MODEL:
         return models.model_changes(net, models.checked_rows(records))
-    records = list(map(_tables.with_model, records)) if table is _tables.MACHINE else records
-    records = facts.completed(net, records) if table is facts.FACTS else records
+    if table is _tables.MACHINE:
+        records = list(map(_tables.with_model, records))
+    elif table is facts.FACTS:
+        records = facts.completed(net, records)
     return _tables.merged(table, net, pd.DataFrame(records, dtype=object))
 
 
@@ -170,7 +173,7 @@ def _located(net: pandapowerNet, table: str, position: int, row: dict[str, Any])
 def add_typical_data(
     net: pandapowerNet,
     *,
-    model: Literal["round_rotor", "classical"] = "round_rotor",
+    model: TypicalModel = "round_rotor",
     ext_grids: bool = False,
 ) -> list[tuple[str, int]]:
     """Give typical data to each gen that has no machine, and return those elements.
@@ -185,8 +188,8 @@ def add_typical_data(
         ext_grids: Make machines of the ext_grids too. Otherwise they stay infinite buses.
     """
     require_net(net)
-    if model not in ("round_rotor", "classical"):
-        raise OptionError(f"model must be 'round_rotor' or 'classical', not {model!r}")
+    if model not in (choices := get_args(TypicalModel)):
+        raise OptionError(f"model must be {' or '.join(map(repr, choices))}, not {model!r}")
     return fill_typical(net, Solver(net, flow=resolve_flow(net)), model, ext_grids)
 
 
@@ -194,7 +197,7 @@ def fill_typical(net: pandapowerNet, solver: Solver, model: str, ext_grids: bool
     grid = solver.grid
     power_mva, sources = solver.source_power() * grid.base_mva, grid.sources
     owners = list(zip(sources.table.tolist(), sources.index.tolist(), strict=True))
-    known = set(_tables.keys(_tables.read(_tables.MACHINE, net))) | models.units_with(net, _tables.MACHINE)
+    known = models.units_with(net, _tables.MACHINE)
     wanted = ("gen", "ext_grid") if ext_grids else ("gen",)
     units = {
         key: s for key, s in zip(owners, power_mva, strict=True) if key[0] in wanted and key not in known
@@ -215,7 +218,7 @@ def fill_typical(net: pandapowerNet, solver: Solver, model: str, ext_grids: bool
     draft = copy.copy(net)
     changes: dict[str, Any] = {}
     for table, planned in plans:
-        own = set(_tables.keys(_tables.read(table, net))) | models.units_with(net, table)
+        own = models.units_with(net, table)
         rows = [
             {"element": key[0], "element_index": key[1], **values, "assumed": True}
             for key, values in planned.items()
@@ -238,6 +241,6 @@ def _rating_mva(net: pandapowerNet, unit: tuple[str, int], power_mva: complex, l
     output_mva = float(np.fmax(abs(power_mva), abs(p_mw) if power_mva == 0 else 0.0))
     if 0 < sn_mva < np.inf and sn_mva >= output_mva:
         return sn_mva
-    capacity_mva = max_p_mw / 0.9 if max_p_mw <= _LARGEST_PLANT_MW else 0.0
+    capacity_mva = max_p_mw / _TYPICAL_POWER_FACTOR if max_p_mw <= _LARGEST_PLANT_MW else 0.0
     needed_mva = max(output_mva / _TYPICAL_LOADING, -power_mva.imag / _TYPICAL_ABSORPTION)
     return float(f"{max(needed_mva, capacity_mva, least_mva):.3g}")

@@ -38,7 +38,8 @@ UNIT_MODEL = NetTable(
         Column("instead", str, None),
     ],
 )
-_RELEASED = {
+# The tables that hold the plain models, beside `net.unit_model`.
+_TABLE_OF_SLOT = {
     "source": tables.MACHINE,
     "exciter": tables.EXCITER,
     "governor": tables.GOVERNOR,
@@ -74,7 +75,9 @@ def read_rows(net: pandapowerNet) -> dict[int, Row]:
     if (table := tables.read(UNIT_MODEL, narrow)) is None:
         return {}
     table = table.join(parameters)
-    names, cells, given = table.columns.to_numpy(), table.to_numpy(dtype=object), table.notna().to_numpy()
+    names = table.columns.to_numpy()
+    cells = table.to_numpy(dtype=object)
+    given = table.notna().to_numpy()
     return {
         int(index): dict(zip(names[has], row[has], strict=True))
         for index, row, has in zip(table.index, cells, given, strict=True)
@@ -125,10 +128,11 @@ def model_changes(net: pandapowerNet, rows: list[Row], whole_units: bool = False
     declared, parameters = _parted(pd.DataFrame([*kept, *rows]))
     changes = UNIT_MODEL.changes(net, declared)
     changes[UNIT_MODEL.name] = changes[UNIT_MODEL.name].join(parameters)
-    for where, table in _RELEASED.items():
+    for where, table in _TABLE_OF_SLOT.items():
         if (old := tables.read(table, net)) is not None:
             gone = np.array([key in renewed or (key, where) in taken for key in tables.keys(old)])
-            changes |= {table.name: old[~gone]} if gone.any() else {}
+            if gone.any():
+                changes[table.name] = old[~gone]
     return changes
 
 
@@ -167,10 +171,11 @@ def checked_rows(rows: list[Row]) -> list[Row]:
 
 
 def units_with(net: pandapowerNet, table: NetTable) -> set[Key]:
-    """The units for which `net.unit_model` holds what a row of this table would give them."""
+    """The units that have a row in this table, or a model of the same kind in `net.unit_model`."""
     rows = [row for row in read_rows(net).values() if "instead" not in row and row["in_service"]]
-    names = {name for name, model in known_models().items() if _RELEASED.get(slot(model)) is table}
-    return {key_of(row) for row in rows if row["model"].upper() in names}
+    names = {name for name, model in known_models().items() if _TABLE_OF_SLOT.get(slot(model)) is table}
+    standard = {key_of(row) for row in rows if row["model"].upper() in names}
+    return standard.union(tables.keys(tables.read(table, net)))
 
 
 def has_dynamic_data(net: pandapowerNet) -> bool:
@@ -206,11 +211,11 @@ def as_standard(table: str, row: Row) -> Row:
     return kept | {name: row[name] for name in (*tables.KEY, "assumed")}
 
 
-def released_rows(net: pandapowerNet, units: set[Key]) -> list[Row]:
+def table_rows(net: pandapowerNet, units: set[Key]) -> list[Row]:
     """What the four tables of machines and controls hold for these units, as standard models."""
     return [
         as_standard(table.name, row)
-        for table in _RELEASED.values()
+        for table in _TABLE_OF_SLOT.values()
         if units and (frame := tables.read(table, net)) is not None
         for row in frame.to_dict("records")
         if key_of(row) in units and row.get("in_service", True)

@@ -59,7 +59,9 @@ class Signal:
     __array_ufunc__ = None
 
     def __init__(self, start: Any, operation: int | None = None, operands: tuple[Value, ...] = ()) -> None:
-        self.start, self.operation, self.operands = constant(start), operation, operands
+        self.start = constant(start)
+        self.operation = operation
+        self.operands = operands
         self.needs_network: bool = any(isinstance(one, Signal) and one.needs_network for one in operands)
 
     def __bool__(self) -> bool:

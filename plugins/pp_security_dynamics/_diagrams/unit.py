@@ -92,7 +92,9 @@ class Unit(Blocks):
         vm_at: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         super().__init__(len(v0))
-        self._models, self._vm_at, self._f_hz = dict(models), vm_at, f_hz
+        self._models = dict(models)
+        self._vm_at = vm_at
+        self._f_hz = f_hz
         self.v0, self.i0, self.sn_mva = constant(v0), constant(i0), constant(sn_mva)
         self.inputs: dict[str, Signal] = {}
         self.outputs: dict[str, Value] = {}

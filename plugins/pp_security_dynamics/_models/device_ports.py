@@ -15,6 +15,7 @@ from pp_security_dynamics._models.network import Network
 from pp_security_dynamics._models.switching import Stage
 
 _KINDS = {"svc": layout.SVC, "tcsc": layout.TCSC, "sssc": layout.SSSC, "statcom": layout.STATCOM}
+_LEAST_FLOW_PU = 1e-7
 
 
 def series_obstacle(network: Network, branch: int) -> str | None:
@@ -53,17 +54,15 @@ class Port:
         if obstacle := series_obstacle(network, self.branch):
             raise UnsupportedError(obstacle, table=device.element, rows=[device.element_index])
         z = record["impedance"] = branches.impedance[self.branch] * layout.BASE_MVA / network.grid.base_mva
-        (record["start"], record["end"]), record["turn"] = (
-            branches.nodes[self.branch],
-            1 / branches.ratio[self.branch],
-        )
+        record["start"], record["end"] = branches.nodes[self.branch]
+        record["turn"] = 1 / branches.ratio[self.branch]
         record["xc_min"] = (device.xc_min_fraction or 0.0) * z.imag
         record["xc_max"] = (device.xc_max_fraction or 0.0) * z.imag
         if device.device == "tcsc":
             record["u_min"], record["u_max"] = record["xc_min"], record["xc_max"]
         p = record["set_point"] = _initial_power(network, self.branch)
         # With no flow to hold, the sign would be that of rounding noise.
-        record["sign"] = np.sign(p) if abs(p) > 1e-7 else 0.0
+        record["sign"] = np.sign(p) if abs(p) > _LEAST_FLOW_PU else 0.0
 
     def _damp(self, network: Network, device: Device) -> None:
         branches, record, loop = network.grid.branches, self.record[0], self.loop[0]
@@ -73,10 +72,8 @@ class Port:
         record["signal_start"], record["signal_end"] = branches.nodes[self.signal]
         p = record["signal_p"] = _initial_power(network, self.signal)
         # The signal is the flow in its initial direction, whichever end the net calls "from".
-        loop["gain"], loop["washout_rate"] = (
-            device.damping_k_pu * (-1 if p < -1e-7 else 1),
-            1 / device.damping_tw_s,
-        )
+        loop["gain"] = device.damping_k_pu * (-1 if p < -_LEAST_FLOW_PU else 1)
+        loop["washout_rate"] = 1 / device.damping_tw_s
         loop["lead_1"], loop["rate_1"] = lead_lag(device.damping_t1_s, device.damping_t2_s)
         loop["lead_2"], loop["rate_2"] = lead_lag(device.damping_t3_s, device.damping_t4_s)
         loop["high"] = device.damping_max_pu or np.inf
@@ -118,7 +115,7 @@ class Assembly:
         for k, port in enumerate(ports):
             records[k], self.loops[len(machines.keys) + k] = port.record[0], port.loop[0]
             records[k]["signal_port"] = (
-                branches.index(port.signal) if 0 <= port.signal in branches else len(ports)
+                branches.index(port.signal) if port.signal >= 0 and port.signal in branches else len(ports)
             )
         read = [
             machines.records["node"],

@@ -23,7 +23,9 @@ _AT_REST_PER_S = 1e-6
 
 def _states(roots: Iterable[Value]) -> list[StateVariable]:
     """The states that these values depend on. Any other has no effect, and is left out."""
-    found, seen, waiting = [], set(), list(roots)
+    found = []
+    seen = set()
+    waiting = list(roots)
     while waiting:
         if isinstance(signal := waiting.pop(), Signal) and id(signal) not in seen:
             seen.add(id(signal))
@@ -156,7 +158,9 @@ class Linked:
 
     def program(self, stage: Stage, first_row: int, log: np.ndarray | None) -> layout.Program:
         """A program with registers of its own, for one stage. Its states start at `first_row` of x."""
-        ports, states, registers = self.ports.copy(), self._states.copy(), self._registers.copy()
+        ports = self.ports.copy()
+        states = self._states.copy()
+        registers = self._registers.copy()
         ports["on"] = stage.unit_on & stage.topology.live[ports["node"]]
         ports["slot"] = np.where(ports["on"], stage.topology.slot[ports["node"]], stage.topology.slot[-1])
         states["on"] = ports["on"][self._owner]

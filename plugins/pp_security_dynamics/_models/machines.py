@@ -55,7 +55,7 @@ class Machines:
     Attributes:
         keys: Each one's `(table, index)`.
         source: The row among the grid's sources of each one that `net.machine` alone describes.
-        linked: The program of the units that have standard models, or None.
+        members, linked: The units that have standard models, and their program or None.
         bus, power_mva: Where each one stands, and its initial output.
         infinite: The rows among the grid's sources that are infinite buses.
         records, loops, x: Parameters and initial states for the kernels.
@@ -72,7 +72,8 @@ class Machines:
         units = Units(net, network) if needs_units(net) else None
         self.unit_notes = units.notes if units else []
         self.linked = Linked(units, network) if units and units.members else None
-        for member in self.linked.members if self.linked else ():
+        self.members = self.linked.members if self.linked else []
+        for member in self.members:
             source.pop(member.key, None)
         frame = tables.MACHINE.read(net)
         known = tables.keys(frame)
@@ -108,10 +109,8 @@ class Machines:
                 rows = _Rows(table, controls, self.position)
                 self.assumed[rows.at] |= rows["assumed"]
                 attach(rows)
-        self.bus, self.power_mva = (
-            sources.bus[self.source],
-            network.source_power[self.source] * layout.BASE_MVA,
-        )
+        self.bus = sources.bus[self.source]
+        self.power_mva = network.source_power[self.source] * layout.BASE_MVA
         if self.linked and self.linked.rotors:
             self._add_rotors(self.linked, network, int(frame.index.max()) + 1 if len(frame) else 0)
 
@@ -122,6 +121,11 @@ class Machines:
             2 * np.pi * network.grid.f_hz * np.abs(behind * v * m["admittance"]) * m["inertia_rate"]
         )
         self.longest_step_s = _SWING_RAD_PER_STEP / float(np.sqrt(swing_squared.max(initial=1.0)))
+
+    @property
+    def inertia_mws(self) -> np.ndarray:
+        """Each rotor's kinetic energy."""
+        return self.h_s * self.sn_mva
 
     def _add_rotors(self, linked: Linked, network: Network, first_index: int) -> None:
         """The kernels turn these rotors, and their diagrams do the rest. An H of zero is an infinite one."""
@@ -206,11 +210,9 @@ class Machines:
     def _governors(self, rows: _Rows) -> None:
         m, at = self.records, rows.at
         tm = m["p_ref"][at]
-        m["has_governor"][at], m["droop_gain"][at], m["valve_rate"][at] = (
-            True,
-            1 / rows["r_pu"],
-            1 / rows["t1_s"],
-        )
+        m["has_governor"][at] = True
+        m["droop_gain"][at] = 1 / rows["r_pu"]
+        m["valve_rate"][at] = 1 / rows["t1_s"]
         m["turbine_lead"][at], m["turbine_rate"][at] = lead_lag(rows["t2_s"], rows["t3_s"])
         m["valve_min"][at], m["valve_max"][at] = rows.limits("valve_min_pu", "valve_max_pu", tm, "an opening")
         self.x[at, layout.VALVE] = self.x[at, layout.TURBINE] = tm

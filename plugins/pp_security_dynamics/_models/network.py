@@ -152,7 +152,9 @@ def factorise(
     live = is_fed[island]
     free = live & (fixed_v == 0)
 
-    rows, columns, values = ends[:, [0, 0, 1, 1]].ravel(), ends[:, [0, 1, 0, 1]].ravel(), two_ports.ravel()
+    rows = ends[:, [0, 0, 1, 1]].ravel()
+    columns = ends[:, [0, 1, 0, 1]].ravel()
+    values = two_ports.ravel()
     rhs = fixed_v.copy()
     np.subtract.at(rhs, rows, values * fixed_v[columns] * free[rows])
     inner, diagonal = free[rows] & free[columns], np.arange(n)

@@ -28,6 +28,7 @@ _STATUS = {
     layout.FINISHED: "stable",
     layout.LOST_SYNCHRONISM: "lost_synchronism",
     layout.DIVERGED: "diverged",
+    layout.STEP_TOO_LARGE: "diverged",
 }
 
 
@@ -69,7 +70,9 @@ class Scenario:
         max_angle_degree: float | None = None,
     ) -> None:
         require_positive(end_s=end_s, step_s=step_s, sample_s=sample_s, max_angle_degree=max_angle_degree)
-        self.events, self.end_s, self.step_s = read_events(events), round(end_s, 6), step_s
+        self.events = read_events(events)
+        self.end_s = round(end_s, 6)
+        self.step_s = step_s
         instants = timeline(self.events)
         breakers = breakers_to_open(system.grid, itertools.chain(*instants.values()))
         self.system = system = system._with_breakers(breakers)
@@ -116,7 +119,9 @@ class Scenario:
         self._times, self._samples, labels, uniform, filled = [], [], [], [], 0
         for stage, (start_s, stop_s) in enumerate(itertools.pairwise(bounds_s)):
             first, last = np.searchsorted(grid_s, [start_s + 2 * _JUST_AFTER_S, stop_s])
-            times_s = np.concatenate([[start_s], grid_s[first:last], [stop_s] * bool(stop_s > start_s)])
+            times_s = np.append(start_s, grid_s[first:last])
+            if stop_s > start_s:
+                times_s = np.append(times_s, stop_s)
             regular = np.zeros(len(times_s), dtype=bool)
             regular[1 : 1 + max(last - first, 0)] = np.arange(first, last) % stride == 0
             regular[-1] = last % stride == 0 and grid_s[last] == stop_s
@@ -126,7 +131,8 @@ class Scenario:
             self._times.append(times_s)
             self._samples.append(np.where(kept, filled + np.cumsum(kept) - 1, -1))
             labels.append(times_s[kept])
-            labels[-1][0] += _JUST_AFTER_S * bool(stage)
+            if stage:
+                labels[-1][0] += _JUST_AFTER_S
             uniform.append(regular[kept])
             filled += len(labels[-1])
         self.time_s, self.uniform = np.concatenate(labels), np.concatenate(uniform)
@@ -151,7 +157,9 @@ class Scenario:
             OptionError: `step_s` was given, and is too large for the fastest mode.
         """
         devices = (*self.system.devices, *devices)
-        assembly, machines, count = self.system._assembly(devices), self.system._machines, len(self.time_s)
+        assembly = self.system._assembly(devices)
+        machines = self.system._machines
+        count = len(self.time_s)
         trace = layout.Trace(
             v=np.empty((count, self.system.grid.n_nodes), dtype=complex),
             machines=np.empty((5, count, len(machines.keys))),
@@ -159,7 +167,10 @@ class Scenario:
             current=np.empty((count, len(devices)), dtype=complex),
             spread=np.empty(count),
         )
-        x, work, widest_rad, filled = assembly.x, assembly.work(), 0.0, 0
+        x = assembly.x
+        work = assembly.work()
+        widest_rad = 0.0
+        filled = 0
         limits = (
             machines.longest_step_s,
             1 if self.step_s else _MOST_SUBSTEPS,
@@ -183,5 +194,15 @@ class Scenario:
                 f"step_s={self.step_s:g} is too large: at {times_s[reached]:g} s the fastest mode needs "
                 f"{safe_s:.2g} s or less. Leave step_s out, and it is chosen for you"
             )
-        outcome = (_STATUS.get(status, "diverged"), float(times_s[reached]), math.degrees(widest_rad))
-        return Trajectory(self, devices, assembly, trace, filled, *outcome, signals, mismatches)
+        return Trajectory(
+            self,
+            devices,
+            assembly,
+            trace,
+            count=filled,
+            status=_STATUS[status],
+            stopped_s=float(times_s[reached]),
+            max_spread_degree=math.degrees(widest_rad),
+            signals=signals,
+            mismatches=mismatches,
+        )

@@ -77,7 +77,7 @@ class Switching:
         self._added = np.zeros(self._grid.n_nodes, dtype=complex)
         self._p_ref = machines.records["p_ref"].copy()
         self._share = np.ones(len(self._grid.branches))
-        self._members = machines.linked.members if machines.linked else []
+        self._members = machines.members
         self._unit_step = np.zeros(len(self._members))
         for member in self._members:
             # A machine's own admittance is in its record.
@@ -114,7 +114,7 @@ class Switching:
 
     def _fault(self, event: events.Fault) -> None:
         node, sources = self._node(event.bus), self._grid.sources
-        infinite = self._machines.infinite[self._on["sources"][self._machines.infinite]]
+        infinite = self._infinite_on()
         if len(there := infinite[sources.node[infinite] == node]):
             problem = f"is an infinite bus, so a fault at bus {event.bus} would do nothing. Give it a machine"
             raise UnsupportedError(problem, table="ext_grid", rows=sources.index[there].tolist())
@@ -132,7 +132,7 @@ class Switching:
         if table == "switch":
             self._switch(events.Switch(switch=index, closed=on, time_s=time_s))
             return
-        self._note(element, on)
+        self._record_status(element, on)
         if table == "bus":
             self._trip_bus(index)
             return
@@ -163,10 +163,8 @@ class Switching:
         table, index = net_table(element[0]), element[1]
         if (table, index) not in self._grid.branches:
             raise OptionError(f"net.{table} has no row {index}")
-        row, count = (
-            self._grid.branches.find(table, index)[0],
-            int(self._grid.net[table].at[index, "parallel"]),
-        )
+        row = self._grid.branches.find(table, index)[0]
+        count = int(self._grid.net[table].at[index, "parallel"])
         running = round(self._share[row] * count) if self._on["branches"][row] else 0
         left = running + (1 if on else -1)
         if not 0 <= left <= count:
@@ -176,10 +174,12 @@ class Switching:
             self._set_status((table, index), on, time_s)
         if left:
             self._share[row] = left / count
-            self._note(element, left == count)
+            self._record_status(element, left == count)
 
-    def _note(self, element: tuple[str, int], on: bool) -> None:
-        self.removed = [other for other in self.removed if other != element] + ([] if on else [element])
+    def _record_status(self, element: tuple[str, int], on: bool) -> None:
+        self.removed = [other for other in self.removed if other != element]
+        if not on:
+            self.removed.append(element)
 
     def _trip_bus(self, bus: int) -> None:
         node, grid = self._node(bus), self._grid
@@ -202,7 +202,7 @@ class Switching:
             status = "closed" if event.closed else "open"
             raise OptionError(f"at {event.time_s:g} s, switch {index} is already {status}")
         self._closed[index] = event.closed
-        self._note(("switch", index), event.closed)
+        self._record_status(("switch", index), event.closed)
         if ("switch", index) in branches:
             self._on["branches"][branches.find("switch", index)] = event.closed
         elif kind != "b":
@@ -246,6 +246,11 @@ class Switching:
                 f"at {event.time_s:g} s, {name} is not a running machine or sgen, so it cannot step"
             )
 
+    def _infinite_on(self) -> np.ndarray:
+        """The rows among the grid's sources of the infinite buses that have not tripped."""
+        infinite = self._machines.infinite
+        return infinite[self._on["sources"][infinite]]
+
     def _units_on(self) -> np.ndarray:
         return np.array([self._on[member.group][member.row] for member in self._members], dtype=bool)
 
@@ -270,7 +275,9 @@ class Switching:
 
     def stage(self) -> Stage:
         """The present stage. A topology that is known already is not factorised again."""
-        grid, machines, y = self._grid, self._machines, self._two_ports()
+        grid = self._grid
+        machines = self._machines
+        y = self._two_ports()
         conducts = self._on["branches"] & ~self._open_ends.any(axis=1)
         records = machines.records.copy()
         running = records["on"] = self._machines_on()
@@ -285,7 +292,7 @@ class Switching:
         ties = np.array(list(self._ties.values()), dtype=np.int64).reshape(-1, 2)
         ends = np.concatenate([grid.branches.nodes[conducts], ties])
         two_ports = np.concatenate([y[conducts], np.tile(TIE_ADMITTANCE, (len(ties), 1))])
-        infinite = grid.sources.node[machines.infinite[self._on["sources"][machines.infinite]]]
+        infinite = grid.sources.node[self._infinite_on()]
         fixed_v = np.zeros(grid.n_nodes, dtype=complex)
         fixed_v[infinite] = self._network.v[infinite]
 
@@ -299,13 +306,18 @@ class Switching:
         records["p_ref"] = self._p_ref
         anchors = np.tile([np.inf, -np.inf], (len(islands), 1))
         for node in infinite:
-            here, angle = (
-                islands == topology.island[node],
-                machines.node_angle[node] - machines.node_offset[node],
-            )
-            anchors[here, 0], anchors[here, 1] = (
-                np.minimum(anchors[here, 0], angle),
-                np.maximum(anchors[here, 1], angle),
-            )
-        units = (self._units_on(), self._unit_step.copy())
-        return Stage(topology, records, anchors, y, conducts, self._share.copy(), *units, bool(self._faults))
+            here = islands == topology.island[node]
+            angle = machines.node_angle[node] - machines.node_offset[node]
+            anchors[here, 0] = np.minimum(anchors[here, 0], angle)
+            anchors[here, 1] = np.maximum(anchors[here, 1], angle)
+        return Stage(
+            topology=topology,
+            machines=records,
+            anchors=anchors,
+            admittance=y,
+            conducts=conducts,
+            circuit_share=self._share.copy(),
+            unit_on=self._units_on(),
+            unit_step=self._unit_step.copy(),
+            faulted=bool(self._faults),
+        )

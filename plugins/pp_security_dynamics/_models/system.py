@@ -69,19 +69,18 @@ class DynamicSystem:
                 filling.fill_typical(source, self.power_flow(), "round_rotor", ext_grids=False)
             self._data = {name: table for name, table in source.items() if table is not before.get(name)}
         self._prepare(source, Network(self.power_flow()))
-        if held := self._held():
+        if held := self._held_note():
             warn(held)
 
     def _prepare(self, net: pandapowerNet, network: Network) -> None:
         self._network = network
-        self.grid = self._network.grid
-        self._machines = Machines(net, self._network)
+        self.grid = network.grid
+        self._machines = Machines(net, network)
         self.devices = facts.as_devices(tables.read(facts.FACTS, net))
         self._topologies: dict[bytes, Topology] = {}
         self._ports: dict[Device, Port] = {}
-        members = self._machines.linked.members if self._machines.linked else []
-        self.assumed = bool(self._machines.assumed.any()) or any(member.assumed for member in members)
-        notes = (self._typical(), *self._machines.unit_notes, self._inverters(), self._held())
+        self.assumed = any(self._machines.assumed) or any(unit.assumed for unit in self._machines.members)
+        notes = (self._typical_note(), *self._machines.unit_notes, self._asymmetric_note(), self._held_note())
         self.notes = tuple(filter(None, notes))
 
     @classmethod
@@ -145,10 +144,8 @@ class DynamicSystem:
         if not device.is_series:
             return reach * layout.BASE_MVA
         port, branches = Port(self._network, device), self.grid.branches
-        record, rated = (
-            port.record[0],
-            branches.rated_current[port.branch, 1] * self.grid.base_mva / layout.BASE_MVA,
-        )
+        record = port.record[0]
+        rated = branches.rated_current[port.branch, 1] * self.grid.base_mva / layout.BASE_MVA
         start, end = self._network.v[branches.nodes[port.branch]]
         current = rated if np.isfinite(rated) else abs((record["turn"] * start - end) / record["impedance"])
         voltage = max(record["xc_max"], -record["xc_min"]) * current
@@ -207,18 +204,18 @@ class DynamicSystem:
                 self._ports[device] = Port(self._network, device)
         return Assembly(self._network, self._machines, devices, [self._ports[device] for device in devices])
 
-    def _typical(self) -> str:
+    def _typical_note(self) -> str:
         count = int(self._machines.assumed.sum())
         share = f"{count} of {len(self._machines.keys)} machines"
         return f"Typical data is assumed for {share}, so the figures are only indicative." if count else ""
 
-    def _inverters(self) -> str:
+    def _asymmetric_note(self) -> str:
         injections = self.grid.injections
         running = self._network.on["injections"] & self.energised[injections.node]
         count = int((running & (injections.table == "asymmetric_sgen")).sum())
         return f"Asymmetric sgens ({count}) are negative constant-admittance loads." if count else ""
 
-    def _held(self) -> str:
+    def _held_note(self) -> str:
         """Name the power-flow controls that have no dynamic model. A device of ours at their bus is one."""
         sources, branches, network = self.grid.sources, self.grid.branches, self._network
         modelled = [device.element_index for device in self.devices if not device.is_series]
@@ -228,6 +225,7 @@ class DynamicSystem:
             f"{table} {index}" for table, index in zip(sources.table[held], sources.index[held], strict=True)
         ]
         for index in branches.index[(branches.table == "tcsc") & network.on["branches"]]:
-            names += [f"tcsc {index}"] if self.grid.net["tcsc"].at[index, "controllable"] else []
+            if self.grid.net["tcsc"].at[index, "controllable"]:
+                names.append(f"tcsc {index}")
         text = f"{listing(dict.fromkeys(names))}: no dynamic model, so held at the power flow's admittance."
         return text if names else ""

@@ -48,11 +48,9 @@ class Trajectory:
         self._signals, self._mismatches = signals[:count], mismatches
         self.scenario, self.devices, self.status = scenario, devices, status
         self.stopped_s, self.max_spread_degree = stopped_s, max_spread_degree
-        self.time_s, self.uniform, self.voltages = (
-            scenario.time_s[:count],
-            scenario.uniform[:count],
-            trace.v[:count],
-        )
+        self.time_s = scenario.time_s[:count]
+        self.uniform = scenario.uniform[:count]
+        self.voltages = trace.v[:count]
         self._angle, self._slip, self._tm, self._te, self._efd = trace.machines[:, :count]
         self._u, self._q = trace.devices[:, :count]
         self._current, self._spread, self._assembly = trace.current[:count], trace.spread[:count], assembly

@@ -54,7 +54,7 @@ class Units:
     def __init__(self, net: pandapowerNet, network: Network) -> None:
         self._network, self._known = network, models.known_models()
         stored = models.read_rows(net)
-        self.members = self._running(net, self._by_unit(net, stored))
+        self.members = self._running(self._by_unit(net, stored))
         self._rate(net)
         self._share_reactive_power(net)
         alike: dict[tuple[str, ...], list[Member]] = {}
@@ -75,14 +75,14 @@ class Units:
                     raise ValueError(f"its unit has another {model.kind}")
             except ValueError as error:
                 raise DataError(str(error), table=UNIT_MODEL.name, rows=[index]) from None
-        for row in models.released_rows(net, set(units)):
+        for row in models.table_rows(net, set(units)):
             model, key = self._known[row["model"]], models.key_of(row)
             if (other := units[key].setdefault(models.slot(model), row)) is not row:
                 problem = f"has {other['model']} in net.unit_model and another {model.kind} besides. Drop one"
                 raise DataError(problem, table=key[0], rows=[key[1]])
         return units
 
-    def _running(self, net: pandapowerNet, units: dict[Key, dict[str, Row]]) -> list[Member]:
+    def _running(self, units: dict[Key, dict[str, Row]]) -> list[Member]:
         network, members = self._network, []
         for group, power in (("sources", network.source_power), ("injections", network.injection_power)):
             elements = getattr(network.grid, group)
@@ -135,7 +135,8 @@ class Units:
             model = self._known[first["model"]]
             values = np.array([[m.models[where][name] for m in members] for name in model.names], dtype=float)
             parts[model.kind] = model, Parameters(**dict(zip(model.names, constant(values), strict=True)))
-        v, sn_mva = network.v[[m.node for m in members]], np.array([m.sn_mva for m in members])
+        v = network.v[[m.node for m in members]]
+        sn_mva = np.array([m.sn_mva for m in members])
         current = (np.array([member.power_mva for member in members]) / sn_mva / v).conj()
         unit = Unit(parts, v, current, sn_mva, network.grid.f_hz, self._vm_at)
         try:

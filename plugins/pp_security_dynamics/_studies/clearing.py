@@ -48,10 +48,7 @@ class ClearingTimeResult(DynamicResult):
         return self.seconds == 0
 
     def summary(self) -> str:
-        trip = self.options.get("trip")
-        fault = f"Fault at bus {self.options.get('bus')}" + (
-            f", opening {outage_label(trip)}" if trip else ""
-        )
+        fault = f"Fault at {fault_label(self.options.get('bus'), self.options.get('trip'))}"
         if math.isinf(self.seconds):
             return self.with_notes(
                 f"{fault}: stable for any duration up to {self.trials['duration_s'].max():g} s"
@@ -74,11 +71,22 @@ class ClearingTimeResult(DynamicResult):
             ax.axvline(
                 1000 * self.seconds, color="grey", linestyle="--", label=f"{1000 * self.seconds:.1f} ms"
             )
-        title = "Critical clearing time" + (" (typical data)" if self.assumed else "")
+        title = self.plot_title("Critical clearing time")
         ax.set(xlabel="Fault duration (ms)", ylabel="Widest spread of rotor angles (°)", title=title)
         ax.grid(alpha=0.3)
         ax.legend()
         return ax
+
+
+def fault_label(bus: int | None, trip: Outage | None) -> str:
+    return f"bus {bus}, opening {outage_label(trip)}" if trip else f"bus {bus}"
+
+
+def check_search(end_s: float, max_s: float, tolerance_s: float) -> None:
+    """Refuse times with which `critical_duration` cannot search."""
+    require_positive(end_s=end_s, max_s=max_s, tolerance_s=tolerance_s)
+    if max_s >= end_s:
+        raise OptionError(f"max_s ({max_s:g}) must be less than end_s ({end_s:g})")
 
 
 class Critical(NamedTuple):
@@ -120,7 +128,10 @@ def critical_duration(
         stable_s = duration_s
     while math.inf > unstable_s - stable_s > max(tolerance_s, _FINEST_S):
         middle_s = round((stable_s + unstable_s) / 2, 6)
-        stable_s, unstable_s = (middle_s, unstable_s) if is_stable(middle_s) else (stable_s, middle_s)
+        if is_stable(middle_s):
+            stable_s = middle_s
+        else:
+            unstable_s = middle_s
     return Critical(stable_s if math.isfinite(unstable_s) else math.inf, unstable_s, trials)
 
 
@@ -131,8 +142,8 @@ def clearing_time(
     *,
     bus: int,
     trip: Outage | None = None,
-    r_pu: float = 0.0,
-    x_pu: float = 0.001,
+    r_pu: float = Fault.r_pu,
+    x_pu: float = Fault.x_pu,
     end_s: float = 3.0,
     max_s: float = 1.0,
     tolerance_s: float = 0.0005,
@@ -158,9 +169,7 @@ def clearing_time(
         typical_data: Assume typical data for the gens that have none.
         flow: The power flow to start from: runpp, realistic, or fields of FlowOptions.
     """
-    require_positive(end_s=end_s, max_s=max_s, tolerance_s=tolerance_s)
-    if max_s >= end_s:
-        raise OptionError(f"max_s ({max_s:g}) must be less than end_s ({end_s:g})")
+    check_search(end_s, max_s, tolerance_s)
     system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
     trip = as_outage(trip or (), system.grid.net)
     if not len(system.machines):

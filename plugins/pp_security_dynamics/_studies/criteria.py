@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pp_security import OptionError
-from pp_security.errors import suggestion
+from pp_security.errors import counted, suggestion
+from pp_security_dynamics._models.system import DynamicSystem
 from pp_security_dynamics._models.trajectory import Trajectory
 
 # Swings smaller than this are over, whatever their damping.
@@ -66,6 +67,30 @@ def as_criteria(given: DynamicCriteria | Mapping[str, Any] | None) -> DynamicCri
     return DynamicCriteria(**settings)
 
 
+def starting_notes(system: DynamicSystem, criteria: DynamicCriteria) -> tuple[str, ...]:
+    """The system's notes, after one on voltages that fail the final band without any event."""
+    grid = system.grid
+    vm_pu = np.abs(system._network.v)[grid.bus_node]
+    beyond = _outside_band(vm_pu, criteria) * system.energised[grid.bus_node]
+    if not beyond.any():
+        return system.notes
+    worst = int(beyond.argmax())
+    note = (
+        f"Before any event, the power flow has {counted(np.count_nonzero(beyond), 'bus')} outside "
+        f"{criteria.min_vm_pu:g} to {criteria.max_vm_pu:g} pu (bus {grid.buses[worst]} is at "
+        f"{vm_pu[worst]:.3f} pu), so even a harmless event can fail the final voltage."
+    )
+    if system.flow.enforce_q_lims:
+        note += " That power flow holds the units at their Q limits."
+    return note, *system.notes
+
+
+def _outside_band(vm_pu: np.ndarray, criteria: DynamicCriteria) -> np.ndarray:
+    """How far each voltage is outside the final band, where that is more than a ripple."""
+    beyond = np.abs(vm_pu - np.clip(vm_pu, criteria.min_vm_pu, criteria.max_vm_pu))
+    return np.where(beyond > _RIPPLE_PU, beyond, 0.0)
+
+
 class Check(NamedTuple):
     criterion: str
     status: str
@@ -112,7 +137,7 @@ def _judged_parts(run: Trajectory) -> tuple[np.ndarray, list[tuple[np.ndarray, n
     drawing = network.on["injections"] & (network.injection_power.real < 0)
     serving = np.isin(island, island[np.append(system.grid.injections.node[drawing], system.infinite_nodes)])
     judged = stage.topology.live & (serving if serving.any() else True)
-    inertia, groups = system._machines.h_s * system._machines.sn_mva, []
+    inertia, groups = system._machines.inertia_mws, []
     counted = machines["on"] & judged[machines["node"]]
     for label in np.unique(machines["island"][counted]):
         own = np.flatnonzero(counted & (machines["island"] == label))
@@ -124,6 +149,10 @@ def _judged_parts(run: Trajectory) -> tuple[np.ndarray, list[tuple[np.ndarray, n
 def _ends_early(run: Trajectory, criteria: DynamicCriteria) -> bool:
     since_s = run.stopped_s - run.scenario._times[-1][0]
     return bool(run.scenario.events) and since_s < criteria.recovery_s
+
+
+def _too_early(criterion: str, criteria: DynamicCriteria) -> Check:
+    return _unchecked(criterion, f"the run ends within {criteria.recovery_s:g} s of an event")
 
 
 def _voltages(run: Trajectory, nodes: np.ndarray, criteria: DynamicCriteria) -> Iterator[Check]:
@@ -152,9 +181,10 @@ def _voltages(run: Trajectory, nodes: np.ndarray, criteria: DynamicCriteria) -> 
             detail = f"bus {buses[last.argmin()]} ends at {least:.3f} pu"
             yield _check("final_voltage", False, least, criteria.recovery_vm_pu, detail)
         else:
-            yield _unchecked("final_voltage", f"the run ends within {criteria.recovery_s:g} s of an event")
+            yield _too_early("final_voltage", criteria)
         return
-    first = np.clip(np.abs(run.voltages[0, nodes]), criteria.min_vm_pu, criteria.max_vm_pu)
+    start = np.abs(run.voltages[0, nodes])
+    first = np.clip(start, criteria.min_vm_pu, criteria.max_vm_pu)
     # A set point on the band's edge must not fail for a ripple.
     low = np.minimum(criteria.min_vm_pu, first - _RIPPLE_PU)
     high = np.maximum(criteria.max_vm_pu, first + _RIPPLE_PU)
@@ -162,6 +192,8 @@ def _voltages(run: Trajectory, nodes: np.ndarray, criteria: DynamicCriteria) -> 
     worst = int(room.argmin())
     limit = low[worst] if last[worst] - low[worst] == room[worst] else high[worst]
     detail = f"bus {buses[worst]} ends at {last[worst]:.3f} pu"
+    if start[worst] and _outside_band(start[worst], criteria):
+        detail += f", and began at {start[worst]:.3f}"
     yield _check("final_voltage", room[worst] >= 0, last[worst], limit, detail)
 
 
@@ -179,7 +211,7 @@ def _frequencies(
         ("final_frequency", final, criteria.final_frequency_percent, "ends at"),
     ):
         if name == "final_frequency" and _ends_early(run, criteria):
-            yield _unchecked(name, f"the run ends within {criteria.recovery_s:g} s of an event")
+            yield _too_early(name, criteria)
             return
         worst = values[np.abs(values).argmax()]
         value_hz, limit_hz = f_hz * (1 + worst), f_hz * (1 + math.copysign(percent / 100, worst))

@@ -1,4 +1,4 @@
-"""What the three dynamic studies' results share."""
+"""What the dynamic studies' results share."""
 
 from __future__ import annotations
 
@@ -22,3 +22,7 @@ class DynamicResult(Result):
     def with_notes(self, *lines: str) -> str:
         """For `summary`: a headline, further lines indented, and the notes."""
         return "\n  ".join([*lines, *self.notes])
+
+    def plot_title(self, title: str) -> str:
+        """For `plot`: the title, marked if the result rests on typical data."""
+        return f"{title} (typical data)" if self.assumed else title

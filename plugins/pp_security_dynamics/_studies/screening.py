@@ -17,14 +17,14 @@ import pandas as pd
 from pp_security import ConvergenceError, Grid, OptionError, SecurityError, study
 from pp_security.errors import counted
 from pp_security.flow import Flow, takes_flow
-from pp_security.outages import Outage, as_outage, check_outages, elements_in_service, net_table, outage_label
+from pp_security.outages import Outage, as_outage, check_outages, elements_in_service, net_table
 from pp_security.parallel import map_chunks, worker_count
 from pp_security.result import new_axes
 from pp_security_dynamics._data.events import Event, Fault, read_events
 from pp_security_dynamics._models.scenario import Scenario, require_positive
 from pp_security_dynamics._models.system import DynamicSystem
-from pp_security_dynamics._studies.clearing import critical_duration
-from pp_security_dynamics._studies.criteria import DynamicCriteria, as_criteria, judge
+from pp_security_dynamics._studies.clearing import check_search, critical_duration, fault_label
+from pp_security_dynamics._studies.criteria import DynamicCriteria, as_criteria, judge, starting_notes
 from pp_security_dynamics._studies.result import DynamicResult
 
 if TYPE_CHECKING:
@@ -64,9 +64,8 @@ class FaultScreeningResult(DynamicResult):
         lines = [f"Fault screening: {counted(len(faults), 'fault')}; {found}"]
         for row in faults.head(3).itertuples():
             critical = f"{1000 * row.critical_s:.0f} ms critical" if math.isfinite(row.critical_s) else ""
-            lines.append(
-                f"{_label(row)}: {'; '.join(filter(None, (critical, row.violations))) or row.status}"
-            )
+            found = "; ".join(filter(None, (critical, row.violations))) or row.status
+            lines.append(f"{fault_label(row.bus, row.trip)}: {found}")
         return self.with_notes(*lines)
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -78,16 +77,12 @@ class FaultScreeningResult(DynamicResult):
             if (own := ((rows["status"] == "secure") == secure).to_numpy()).any():
                 ax.barh(places[own], 1000 * rows["critical_s"][own], color=color, label=label)
         ax.plot(1000 * rows["duration_s"], places, "k|", markersize=10, label="Fault duration")
-        ax.set_yticks(places, [_label(row) for row in rows.itertuples()], fontsize="small")
+        ax.set_yticks(places, [fault_label(row.bus, row.trip) for row in rows.itertuples()], fontsize="small")
         title = "Shortest critical clearing times" if len(rows) else "No critical clearing time was found"
-        ax.set(xlabel="Time (ms)", title=title + (" (typical data)" if self.assumed else ""))
+        ax.set(xlabel="Time (ms)", title=self.plot_title(title))
         ax.grid(axis="x", alpha=0.3)
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return ax
-
-
-def _label(row: Any) -> str:
-    return f"bus {row.bus}" + (f", opening {outage_label(row.trip)}" if row.trip else "")
 
 
 def _at_ends(system: DynamicSystem, outage: Outage, duration_s: float) -> list[Fault]:
@@ -153,7 +148,7 @@ def _verdict(system: DynamicSystem, criteria: DynamicCriteria, end_s: float, fau
     except ConvergenceError as error:
         return {"status": "diverged", "violations": str(error)}
     except SecurityError as error:
-        error.args = (f"the fault at {_label(fault)}: {error}",)
+        error.args = (f"the fault at {fault_label(fault.bus, fault.trip)}: {error}",)
         raise
     checks = judge(run, criteria)
     violated = checks[checks["status"] == "violated"]
@@ -221,10 +216,8 @@ def screen_faults(
         max_seconds: The time budget, about. Verdicts come first, and then the clearing times.
         n_jobs: Threads; -1 is every core.
     """
-    require_positive(duration_s=duration_s, end_s=end_s, max_s=max_s, tolerance_s=tolerance_s)
-    require_positive(max_seconds=None if max_seconds == math.inf else max_seconds)
-    if max_s >= end_s:
-        raise OptionError(f"max_s ({max_s:g}) must be less than end_s ({end_s:g})")
+    check_search(end_s, max_s, tolerance_s)
+    require_positive(duration_s=duration_s, max_seconds=None if max_seconds == math.inf else max_seconds)
     worker_count(n_jobs)
     limits, deadline = as_criteria(criteria), time.time() + (max_seconds or math.inf)
     system = DynamicSystem.of(net, data=data, typical_data=typical_data, flow=flow)
@@ -256,6 +249,6 @@ def screen_faults(
         faults=ranked.reset_index(drop=True),
         complete=not table["status"].isin(["not_run", "diverged"]).any(),
         assumed=system.assumed,
-        notes=system.notes,
+        notes=starting_notes(system, limits),
         options={"criteria": limits},
     )

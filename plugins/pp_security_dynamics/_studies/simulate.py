@@ -18,7 +18,7 @@ from pp_security_dynamics._data.events import Events
 from pp_security_dynamics._models.scenario import Scenario
 from pp_security_dynamics._models.system import DynamicSystem
 from pp_security_dynamics._models.trajectory import Trajectory
-from pp_security_dynamics._studies.criteria import DynamicCriteria, as_criteria, judge
+from pp_security_dynamics._studies.criteria import DynamicCriteria, as_criteria, judge, starting_notes
 from pp_security_dynamics._studies.result import DynamicResult
 
 if TYPE_CHECKING:
@@ -97,8 +97,10 @@ class SimulationResult(DynamicResult):
         cls, run: Trajectory, buses: Sequence[int] | None = None, criteria: DynamicCriteria | None = None
     ) -> SimulationResult:
         """Label a run's curves: of every bus and branch, or of these buses and the branches at them."""
-        system = run.scenario.system
-        grid, machines, time_s = system.grid, system.machines, pd.Index(run.time_s, name="time_s")
+        system, criteria = run.scenario.system, criteria or DynamicCriteria()
+        grid = system.grid
+        machines = system.machines
+        time_s = pd.Index(run.time_s, name="time_s")
         shown = grid.buses if buses is None else pd.Index(buses, name="bus")
         nodes = grid.bus_node if buses is None else grid.nodes(buses)
         wanted = ~np.isin(grid.branches.table, ("xward", "ssc"))
@@ -121,7 +123,7 @@ class SimulationResult(DynamicResult):
             "branch_q_mvar": (power.imag, branch_labels),
             **{name: (getattr(run, name), devices) for name in ("facts_u_pu", "facts_q_mvar")},
         }
-        linked, inertia = system._machines.linked, system._machines.h_s * system._machines.sn_mva
+        linked, inertia = system._machines.linked, system._machines.inertia_mws
         names = [*machines.names, "signal"]
         shown_signals = pd.MultiIndex.from_tuples(linked.shown_labels if linked else [], names=names)
         return cls(
@@ -135,9 +137,9 @@ class SimulationResult(DynamicResult):
             stopped_s=run.stopped_s,
             max_spread_degree=run.max_spread_degree,
             n_lost_buses=run.n_lost_buses,
-            criteria=judge(run, criteria or DynamicCriteria()),
+            criteria=judge(run, criteria),
             assumed=system.assumed,
-            notes=system.notes,
+            notes=starting_notes(system, criteria),
             _weights=None if len(system.infinite_nodes) or np.isinf(inertia).any() else inertia,
         )
 
@@ -195,20 +197,16 @@ class SimulationResult(DynamicResult):
         moves = (table.max() - table.min()).fillna(0.0).to_numpy()
         for position in np.sort(np.argsort(-moves)[:_MOST_CURVES]):
             name = table.columns[position]
-            label = (
-                " ".join(map(str, name))
-                if isinstance(name, tuple)
-                else name
-                if name == curve
-                else f"bus {name}"
-            )
+            if isinstance(name, tuple):
+                label = " ".join(map(str, name))
+            else:
+                label = name if name == curve else f"bus {name}"
             ax.plot(table.index, table.iloc[:, position], linewidth=1.2, label=label)
         title = self.status.replace("_", " ").capitalize()
         if self.stable:
             title = "In synchronism" if self.delta_degree.shape[1] else "No machine"
             title += ", insecure" if self.insecure else ""
-        title += " (typical data)" if self.assumed else ""
-        ax.set(xlabel="Time (s)", ylabel=_AXIS_LABELS[curve], title=title)
+        ax.set(xlabel="Time (s)", ylabel=_AXIS_LABELS[curve], title=self.plot_title(title))
         ax.grid(alpha=0.3)
         if table.shape[1]:
             ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -253,8 +251,9 @@ def simulate(
     if buses is not None:
         system.grid.nodes(buses)
         buses = list(dict.fromkeys(np.atleast_1d(buses).tolist()))
-    timing = {"step_s": step_s, "sample_s": sample_s, "max_angle_degree": max_angle_degree}
-    scenario = Scenario(system, events, end_s=end_s, **timing)
+    scenario = Scenario(
+        system, events, end_s=end_s, step_s=step_s, sample_s=sample_s, max_angle_degree=max_angle_degree
+    )
     run = scenario.run()
     if run.status == "diverged":
         warn(

@@ -80,8 +80,7 @@ class SmallSignalResult(DynamicResult):
         top_hz = 1.1 * max(0.1, modes.loc[near, "frequency_hz"].max())
         ax.plot([0, -0.05 * 2 * np.pi * top_hz], [0, top_hz], "--", color="grey", label="5 % damping")
         ax.axvline(0, color="black", linewidth=0.8)
-        title = "Modes" + (" (typical data)" if self.assumed else "")
-        ax.set(xlabel="Real part (1/s)", ylabel="Frequency (Hz)", title=title)
+        ax.set(xlabel="Real part (1/s)", ylabel="Frequency (Hz)", title=self.plot_title("Modes"))
         ax.grid(alpha=0.3)
         ax.legend()
         return ax
