@@ -6,7 +6,6 @@ import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from itertools import islice
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -17,16 +16,17 @@ from pp_security.errors import suggestion, warn
 from pp_security.outages import as_outage
 from pp_security.solver import kernels
 from pp_security_dynamics import Device, DynamicSystem, make_devices
-from pp_security_facts._assessor import Assessor
+from pp_security_facts._disturbances import SERIES_TABLES
 from pp_security_facts._fixed import FIXED_DEVICES, AnyDevice, make_fixed
 from pp_security_facts._objectives import BASE_MVA, monitored_branches, monitored_nodes
+from pp_security_facts._simulations import Simulations
 
 Candidates: TypeAlias = int | str | os.PathLike[str] | pd.DataFrame | Iterable[Any]
 DeviceTypes: TypeAlias = Sequence[str] | Mapping[str, Mapping[str, Any]]
 BranchCriterion: TypeAlias = Literal["transfer", "outage"]
 
 _REGULATED = {"svc": "shunt", "statcom": "shunt", "tcsc": "series", "sssc": "series"}
-_FAMILY = _REGULATED | {"capacitor": "shunt", "reactor": "shunt", "series_capacitor": "series"}
+_FAMILY = _REGULATED | {kind: "shunt" if at == "bus" else "series" for kind, at in FIXED_DEVICES.items()}
 _REMARKS = ("name", "comment", "sensitivity", "penalty_alone")
 _TRIED_PER_KEPT = 4
 _MOST_MONITORED = 200
@@ -79,11 +79,12 @@ def _sites(system: DynamicSystem, rows: Iterable[Mapping[str, Any]], types: Mapp
         ]
         wanted += [{**types.get(kind, {}), **row, "device": kind} for kind in kinds]
     by_site: dict[tuple[str, int], list[AnyDevice]] = {}
-    made = make_devices(system.net, [row for row in wanted if row["device"] not in FIXED_DEVICES])
-    made_in_order, devices = iter(made), list[AnyDevice]()
-    for row in wanted:
-        devices += [make_fixed(system, row)] if row["device"] in FIXED_DEVICES else islice(made_in_order, 1)
-    for device in dict.fromkeys(devices):
+    made = iter(make_devices(system.net, [row for row in wanted if row["device"] not in FIXED_DEVICES]))
+    devices = [
+        make_fixed(system, row) if row["device"] in FIXED_DEVICES else next(made, None) for row in wanted
+    ]
+    # A row that is not in service makes no device.
+    for device in dict.fromkeys(filter(None, devices)):
         by_site.setdefault(device.site, []).append(device)
     return [Site(*site, tuple(devices)) for site, devices in by_site.items()]
 
@@ -138,41 +139,33 @@ def _rows(item: Any) -> list[dict[str, Any]]:
         item = {"bus": item}
     if not isinstance(item, Mapping):
         return [{"element": table, "element_index": index} for table, index in as_outage(item)]
-    if item.keys() <= {"bus", "line", "trafo", "impedance"}:
+    if item.keys() <= {"bus", *SERIES_TABLES}:
         listed = {table: np.atleast_1d(indices).tolist() for table, indices in item.items()}
         return [{"element": table, "element_index": index} for table in listed for index in listed[table]]
     row = {name: cell for name, cell in item.items() if not (pd.api.types.is_scalar(cell) and pd.isna(cell))}
     if "bus" in row:
         row |= {"element": "bus", "element_index": row.pop("bus")}
     kinds = row.pop("devices", ())
-    return [row | {"device": kind} for kind in (kinds.split(",") if isinstance(kinds, str) else kinds)] or [
-        row
-    ]
+    if isinstance(kinds, str):
+        kinds = kinds.split(",")
+    return [row | {"device": kind} for kind in kinds] or [row]
 
 
 def screened_sites(
-    assessor: Assessor, solver: Solver, count: int, types: Mapping[str, Any], criterion: BranchCriterion
+    simulations: Simulations, solver: Solver, count: int, types: Mapping[str, Any], criterion: BranchCriterion
 ) -> list[Site]:
     """Of a longer list by sensitivity, the `count` buses and `count` branches that help most alone."""
-    system, grid = assessor.system, assessor.system.grid
-    vm_moved, flow_moved = _movements(assessor)
+    system, grid = simulations.system, simulations.system.grid
+    vm_moved, flow_moved = _movements(simulations)
     shunts = _sites(system, [{"element": "bus", "element_index": grid.buses[0]}], types)
     gain = max((getattr(device, "k_pu", 0.0) for site in shunts for device in site.devices), default=0.0)
     by_node = _bus_effects(solver, vm_moved * bool(shunts), gain * BASE_MVA / grid.base_mva)
     by_branch = (_outage_effects if criterion == "outage" else _branch_effects)(solver, flow_moved)
-    opened = {element for scenario in assessor.scenarios for element in scenario.removed}
+    opened = {element for scenario in simulations.scenarios for element in scenario.removed}
     series_tables = {FIXED_DEVICES.get(kind) for kind in types if _FAMILY[kind] == "series"}
     families = {
-        "shunt": {
-            ("bus", int(bus)): value for bus, value in zip(grid.node_bus, by_node, strict=True) if bus >= 0
-        },
-        "series": dict(
-            zip(
-                zip(grid.branches.table.tolist(), grid.branches.index.tolist(), strict=True),
-                by_branch,
-                strict=True,
-            )
-        ),
+        "shunt": {("bus", int(bus)): by_node[node] for node, bus in enumerate(grid.node_bus) if bus >= 0},
+        "series": dict(zip(grid.branches.labels.tolist(), by_branch, strict=True)),
     }
     kept: list[Site] = []
     for family, effect in families.items():
@@ -191,7 +184,7 @@ def screened_sites(
                 shortlist.append(site)
         tried = []
         for found in _sites(system, [{"element": e, "element_index": i} for e, i in shortlist], types):
-            trials = (assessor.assess([device]) for device in found.devices)
+            trials = (simulations.performance([device]) for device in found.devices)
             shortfall, penalty = min((trial.shortfall, trial.penalty) for trial in trials)
             share = effect[found.element, found.element_index] / best
             ranked = Site(found.element, found.element_index, found.devices, share, penalty)
@@ -202,12 +195,12 @@ def screened_sites(
     return kept
 
 
-def _movements(assessor: Assessor) -> tuple[np.ndarray, np.ndarray]:
+def _movements(simulations: Simulations) -> tuple[np.ndarray, np.ndarray]:
     """How far the disturbances move each monitored node's voltage and branch's flow, without new devices."""
-    system, objective = assessor.system, assessor.objective
+    system, objective = simulations.system, simulations.objective
     nodes = monitored_nodes(system, getattr(objective, "buses", None))
     vm_moved, flow_moved = np.zeros(system.grid.n_nodes), np.zeros(len(system.grid.branches))
-    for scenario, disturbance in zip(assessor.scenarios, assessor.disturbances, strict=True):
+    for scenario, disturbance in zip(simulations.scenarios, simulations.disturbances, strict=True):
         rows = monitored_branches(system, disturbance.branches or getattr(objective, "branches", None))
         run = scenario.run()
         after = run.window(scenario.events[0].time_s, np.inf)
@@ -240,8 +233,12 @@ def _bus_effects(solver: Solver, vm_moved: np.ndarray, gain: float) -> np.ndarra
 
 def _branch_effects(solver: Solver, flow_moved: np.ndarray) -> np.ndarray:
     """For each branch, its own flow times the weighted sum of its |PTDF| on the flows that move most."""
-    factors, branches, n = solver.factorize(), solver.grid.branches, solver.grid.n_nodes
-    is_free, ends, effect = solver.system.kind[:n] >= kernels.PV, branches.nodes, np.zeros(len(branches))
+    factors = solver.factorize()
+    branches = solver.grid.branches
+    n = solver.grid.n_nodes
+    is_free = solver.system.kind[:n] >= kernels.PV
+    ends = branches.nodes
+    effect = np.zeros(len(branches))
     for row in np.argsort(-flow_moved)[:_MOST_MONITORED]:
         if flow_moved[row] > 0 and solver.state.branch_on[row]:
             change = np.zeros((n, 2))
@@ -258,9 +255,7 @@ def _outage_effects(solver: Solver, flow_moved: np.ndarray) -> np.ndarray:
     """
     branches, before = solver.grid.branches, solver.branch_power()[:, 0]
     effect = np.zeros(len(branches))
-    for row in np.flatnonzero(
-        solver.state.branch_on & np.isin(branches.table, ("line", "trafo", "impedance"))
-    ):
+    for row in np.flatnonzero(solver.state.branch_on & np.isin(branches.table, SERIES_TABLES)):
         try:
             after = solver.after((str(branches.table[row]), int(branches.index[row]))).solve()
         except ConvergenceError:

@@ -19,6 +19,8 @@ from pp_security.outages import as_outage, outage_label
 from pp_security_dynamics import DynamicSystem, Event, Fault, read_event_table, read_events
 
 _SCREENED_BRANCHES, _SCREENING_FAULT_S = 12, 0.1
+SERIES_TABLES = ("line", "trafo", "impedance")
+_SETTINGS = ("name", "weight", "branches")
 _OWN_COLUMNS = {"disturbance": str, "name": str, "weight": float, "branches": str}
 
 
@@ -107,14 +109,12 @@ def _one(item: Any) -> Disturbance:
         return item
     if not isinstance(item, Mapping):
         return Disturbance(item)
-    own = {name: item[name] for name in ("name", "weight", "branches") if name in item}
+    own = {name: item[name] for name in _SETTINGS if name in item}
     rest = {name: value for name, value in item.items() if name not in own}
     if "events" not in rest:
         return Disturbance(rest, **own)
     for name in rest.keys() - {"events", "type"}:
-        raise OptionError(
-            f"a disturbance has no {name!r}. {suggestion(name, ['name', 'weight', 'branches'])}"
-        )
+        raise OptionError(f"a disturbance has no {name!r}. {suggestion(name, _SETTINGS)}")
     return Disturbance(rest["events"], **own)
 
 
@@ -123,9 +123,8 @@ def _from_table(source: str | os.PathLike[str] | pd.DataFrame) -> list[Disturban
     key = next((column for column in ("disturbance", "name") if column in table), None)
     groups: dict[str | int, list[int]] = {}
     for row in table.index:
-        groups.setdefault(
-            row if key is None or pd.isna(table.at[row, key]) else table.at[row, key], []
-        ).append(row)
+        stands_alone = key is None or pd.isna(table.at[row, key])
+        groups.setdefault(row if stands_alone else table.at[row, key], []).append(row)
     found = []
     try:
         for name, rows in groups.items():
@@ -133,7 +132,8 @@ def _from_table(source: str | os.PathLike[str] | pd.DataFrame) -> list[Disturban
             for column in table.columns.intersection(["weight", "branches"]):
                 if len(values := table.loc[rows, column].dropna().unique()) > 1:
                     raise OptionError(f"the rows of {name!r} disagree on {column}")
-                fields |= dict(zip([column], values, strict=False))
+                if len(values):
+                    fields[column] = values[0]
             events = table.loc[rows].drop(columns=list(_OWN_COLUMNS), errors="ignore").to_dict("records")
             found.append(Disturbance(events, **fields))
     except OptionError as error:
@@ -149,7 +149,7 @@ def trial_faults(system: DynamicSystem, solver: Solver) -> list[Disturbance]:
     solver = solver.copy()
     n_islands, found = len(set(solver.islands)), []
     usable = solver.state.branch_on & system.energised[branches.nodes[:, 0]]
-    usable &= np.isin(branches.table, ("line", "trafo", "impedance"))
+    usable &= np.isin(branches.table, SERIES_TABLES)
     for row in sorted(np.flatnonzero(usable), key=lambda row: -round(power[row].max(), 9)):
         element = (str(branches.table[row]), int(branches.index[row]))
         solver.set_in_service(*element, False)

@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from pp_security import OptionError
 from pp_security.errors import suggestion
 from pp_security.limits import USUAL_BAND_PU, Limit, node_limits, voltage_limits
 from pp_security.outages import as_outage
+from pp_security.registry import default_registry
 from pp_security_dynamics import DynamicSystem, Fault, Linearisation, Scenario, Trajectory, damping_ratio
 from pp_security_facts._disturbances import Disturbance
 
@@ -40,6 +41,7 @@ Objective: TypeAlias = Measure | Preparing
 _TERMS = "abcdefghijk"
 # The base of the index's powers, and of the devices' settings.
 BASE_MVA = 100.0
+USUAL_END_S = 20.0
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "tcsc")
 
 
@@ -125,7 +127,7 @@ class QualityIndex:
         require_amounts("window_s", start=self.window_s[0], end=self.window_s[1])
 
     def end_s(self, last_event_s: float) -> float:
-        return max(20.0, self.window_s[1])
+        return max(USUAL_END_S, self.window_s[1])
 
     def prepare(self, scenario: Scenario, disturbance: Disturbance) -> Measure:
         """The measure of this scenario's runs."""
@@ -140,10 +142,8 @@ class QualityIndex:
                 f"{self.first_swing_end_s:g} s, which must lie within the run. Set it in QualityIndex"
             )
         system, known = scenario.system, list(scenario.system.machines)
-        nodes, branches = (
-            monitored_nodes(system, self.buses),
-            monitored_branches(system, disturbance.branches or self.branches),
-        )
+        nodes = monitored_nodes(system, self.buses)
+        branches = monitored_branches(system, disturbance.branches or self.branches)
         wanted = known if self.machines is None else as_outage(self.machines)
         for table, index in set(wanted).difference(known):
             raise OptionError(f"{table} {index} is not a running machine, so it cannot be monitored")
@@ -273,3 +273,23 @@ class Damping:
         shortfall = 100 * (self.target_ratio - damping_ratio(values))
         names = [f"mode at {value.imag / (2 * np.pi):.2f} Hz" for value in values[shortfall > 0]]
         return {"shortfall": pd.Series(shortfall[shortfall > 0], names, dtype=float)}
+
+
+def find_objective(objective: Any) -> Any:
+    """An objective from its name, from a mapping of `type` and settings, or itself."""
+    settings = dict(objective) if isinstance(objective, Mapping) else {}
+    choice = settings.pop("type", QualityIndex.name) if isinstance(objective, Mapping) else objective
+    registry = default_registry()
+    # A saved result's options name the class.
+    by_class = {
+        type(known).__name__: known for known in registry.collect("register_facts_objectives").values()
+    }
+    found = registry.get("register_facts_objectives", by_class.get(str(choice), choice), kind="objective")
+    if isinstance(found, type) or not (callable(found) or hasattr(found, "prepare")):
+        raise OptionError(
+            f"objective must be a name, a function of a run, or an object with prepare, not {found!r}"
+        )
+    names = [one.name for one in fields(found)] if is_dataclass(found) else []
+    for name in settings.keys() - set(names):
+        raise OptionError(f"the objective {choice!r} has no setting {name!r}. {suggestion(name, names)}")
+    return replace(found, **settings) if settings else found

@@ -6,6 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
@@ -17,12 +18,12 @@ from pp_security.flow import Flow
 from pp_security.search import Problem, Scores, Vectors, require_whole
 from pp_security_dynamics import DynamicSystem
 from pp_security_facts import _candidates
-from pp_security_facts._assessor import Assessor, find_objective
 from pp_security_facts._candidates import BranchCriterion, Candidates, DeviceTypes
 from pp_security_facts._cost import Prices, ScoreForm, Sizing, least_size_mvar, plan_score
 from pp_security_facts._disturbances import Disturbance, Disturbances, read_disturbances, trial_faults
 from pp_security_facts._fixed import AnyDevice
-from pp_security_facts._objectives import require_amounts
+from pp_security_facts._objectives import find_objective, require_amounts
+from pp_security_facts._simulations import Simulations
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -43,6 +44,11 @@ class Outcome(NamedTuple):
     investment: float
     penalty: float
     status: str
+
+    @property
+    def rank(self) -> tuple[float, float, float]:
+        """Less is better."""
+        return self.violation, self.score, self.investment
 
 
 class FactsProblem(Problem):
@@ -82,7 +88,9 @@ class FactsProblem(Problem):
         _check(cost_divisor, score_form, sizing, budget, branch_criterion)
         require_amounts("place_facts", min_size_mvar=0 if min_size_mvar is None else min_size_mvar)
         require_whole(0, optional=True, max_devices=max_devices)
-        self.cost_divisor, self.score_form, self.budget = float(cost_divisor), score_form, budget
+        self.cost_divisor = float(cost_divisor)
+        self.score_form = score_form
+        self.budget = budget
         self.prices, objective = _prices(prices), find_objective(objective)
         types = _candidates.device_types(devices, objective)
         given = None if disturbances is None else read_disturbances(disturbances)
@@ -90,14 +98,14 @@ class FactsProblem(Problem):
         min_size_mvar = least_size_mvar(system) if min_size_mvar is None else min_size_mvar
         settings = (objective, sizing, end_s, step_s, min_size_mvar)
         self.disturbances = given or _worst(
-            Assessor(system, trial_faults(system, system.power_flow()), *settings)
+            Simulations(system, trial_faults(system, system.power_flow()), *settings)
         )
-        self._assessor = Assessor(system, self.disturbances, *settings)
+        self._simulations = Simulations(system, self.disturbances, *settings)
         candidates = _SCREENED_SITES if candidates is None else candidates
         if isinstance(candidates, numbers.Integral):
             require_whole(1, candidates=candidates)
             self.sites = _candidates.screened_sites(
-                self._assessor, system.power_flow(), int(candidates), types, branch_criterion
+                self._simulations, system.power_flow(), int(candidates), types, branch_criterion
             )
         else:
             self.sites = _candidates.given_sites(system, candidates, types)
@@ -107,7 +115,7 @@ class FactsProblem(Problem):
 
         # As in the thesis, a random device is as likely to be in series as in shunt.
         at_bus = np.array([site.element == "bus" for site in self.sites])
-        voltages = system.grid.n_nodes * sum(len(scenario.time_s) for scenario in self._assessor.scenarios)
+        voltages = system.grid.n_nodes * sum(len(scenario.time_s) for scenario in self._simulations.scenarios)
         super().__init__(
             0,
             [len(site.devices) for site in self.sites],
@@ -128,7 +136,7 @@ class FactsProblem(Problem):
     def outcome(self, vector: ArrayLike) -> Outcome:
         """Simulate one plan under every disturbance, and score it."""
         devices = self.devices(vector)
-        found = self._assessor.assess(devices)
+        found = self._simulations.performance(devices)
         investment = float(self.prices.costs([device.device for device in devices], found.sizes_mvar).sum())
         score = plan_score(found.penalty, investment, self.cost_divisor, self.score_form)
         if not found.shortfall and self.budget is not None and investment > self.budget:
@@ -160,13 +168,7 @@ def _check(cost_divisor: float, score_form: str, sizing: str, budget: float | No
 
 
 def _prices(given: Prices | Mapping[str, Any] | None) -> Prices:
-    if isinstance(given, Mapping) and given.keys() <= {
-        "per_mvar",
-        "fixed",
-        "currency",
-        "exchange_rate",
-        "type",
-    }:
+    if isinstance(given, Mapping) and given.keys() <= {"type", *(field.name for field in fields(Prices))}:
         return Prices(**{name: value for name, value in given.items() if name != "type"})
     if not isinstance(given, Prices | None):
         raise OptionError(
@@ -175,7 +177,7 @@ def _prices(given: Prices | Mapping[str, Any] | None) -> Prices:
     return given or Prices()
 
 
-def _worst(trials: Assessor) -> tuple[Disturbance, ...]:
+def _worst(trials: Simulations) -> tuple[Disturbance, ...]:
     """The stable trials of greatest penalty. One that no device can cure would leave no plan feasible."""
     penalties = [trials.penalty(number, scenario.run()) for number, scenario in enumerate(trials.scenarios)]
     ranked = sorted(range(len(penalties)), key=lambda number: -round(penalties[number], 6))

@@ -14,6 +14,7 @@ from pp_security_facts._problem import FactsProblem, Outcome
 
 Vector = tuple[int, ...]
 
+_SIDES = ("before", "after")
 _CURVE_STRIDE = 4
 
 
@@ -30,8 +31,8 @@ def _without_each(vector: Vector) -> list[Vector]:
 def best_plan(problem: FactsProblem) -> Vector:
     """The best plan scored and the cheapest of equals, less any device that does not earn its place."""
     _known(problem, (0,) * problem.n_genes)
-    best = min(problem.outcomes, key=lambda vector: problem.outcomes[vector][:3])
-    while (leaner := min([best, *_without_each(best)], key=lambda v: _known(problem, v)[:3])) != best:
+    best = min(problem.outcomes, key=lambda vector: problem.outcomes[vector].rank)
+    while (leaner := min([best, *_without_each(best)], key=lambda v: _known(problem, v).rank)) != best:
         best = leaner
     return best
 
@@ -43,7 +44,7 @@ def _name(problem: FactsProblem, element: str, index: int) -> str:
 
 def plan_tables(problem: FactsProblem, vector: Vector) -> dict[str, pd.DataFrame]:
     devices, chosen = problem.devices(vector), _known(problem, vector)
-    sizes = problem._assessor.assess(devices).sizes_mvar
+    sizes = problem._simulations.performance(devices).sizes_mvar
     others = [_known(problem, other) for other in _without_each(vector)]
     plan = {
         "device": np.array([device.device for device in devices], dtype=object),
@@ -90,30 +91,25 @@ def comparison_tables(problem: FactsProblem, vector: Vector) -> dict[str, pd.Dat
     for number, disturbance in enumerate(problem.disturbances):
         verdict: dict[str, Any] = {"weight": float(disturbance.weight)}
         columns: dict[str, pd.Series] = {}
-        for side, devices in (("before", []), ("after", problem.devices(vector))):
-            assessor = problem._assessor.of_plan(devices)
-            run = assessor.scenarios[number].run(regulated(devices))
-            verdict |= {f"status_{side}": run.status, f"penalty_{side}": assessor.penalty(number, run)}
+        for side, devices in zip(_SIDES, ([], problem.devices(vector)), strict=True):
+            simulations = problem._simulations.of_plan(devices)
+            run = simulations.scenarios[number].run(regulated(devices))
+            verdict |= {f"status_{side}": run.status, f"penalty_{side}": simulations.penalty(number, run)}
             columns |= {f"{name}_{side}": curve for name, curve in _envelopes(run).items()}
-            for term, values in (assessor.terms(number, run) if run.status == "stable" else {}).items():
+            for term, values in (simulations.terms(number, run) if run.status == "stable" else {}).items():
                 for element, value in values.items() if isinstance(values, pd.Series) else [("", values)]:
                     if value:
                         row = terms.setdefault((disturbance.name, term, str(element)), {})
                         row[side] = row.get(side, 0.0) + float(value)
         verdicts[disturbance.name], curves[disturbance.name] = verdict, pd.DataFrame(columns)
-    rows = [
-        (
-            *key,
-            *(
-                row.get(side, 0.0 if verdicts[key[0]][f"status_{side}"] == "stable" else np.nan)
-                for side in ("before", "after")
-            ),
-        )
-        for key, row in sorted(terms.items(), key=lambda item: (list(verdicts).index(item[0][0]), item[0][1]))
-    ]
+    rows, names = [], list(verdicts)
+    for key in sorted(terms, key=lambda key: (names.index(key[0]), key[1])):
+        # A term that is missing is zero, unless its run failed.
+        blank = {side: 0.0 if verdicts[key[0]][f"status_{side}"] == "stable" else np.nan for side in _SIDES}
+        rows.append((*key, *(blank | terms[key]).values()))
     return {
         "disturbances": pd.DataFrame.from_dict(verdicts, orient="index").rename_axis("disturbance"),
-        "terms": pd.DataFrame(rows, columns=["disturbance", "term", "element", "before", "after"]),
+        "terms": pd.DataFrame(rows, columns=["disturbance", "term", "element", *_SIDES]),
         "curves": pd.concat(curves, names=["disturbance", "time_s"]),
     }
 

@@ -82,7 +82,8 @@ class FactsResult(DynamicResult):
     def summary(self) -> str:
         if not self.feasible:
             lines = ["FACTS placement: no plan found keeps synchronism within the limits"]
-            lines += [] if self.plan.empty else ["the nearest is:"]
+            if not self.plan.empty:
+                lines.append("the nearest is:")
         elif self.plan.empty:
             lines = [f"FACTS placement: no device pays; the bare network has a penalty of {self.penalty:.4g}"]
         else:
@@ -132,7 +133,8 @@ class FactsResult(DynamicResult):
         )
 
     def _plot_front(self, ax: Axes | None) -> Axes:
-        ax, plans = new_axes(ax), self.evaluated[np.isfinite(self.evaluated["penalty"])]
+        ax = new_axes(ax)
+        plans = self.evaluated[np.isfinite(self.evaluated["penalty"])]
         ax.plot(
             plans["investment"], plans["penalty"], ".", color="silver", markersize=4, label="Plans scored"
         )
@@ -145,7 +147,7 @@ class FactsResult(DynamicResult):
         )
         if self.feasible:
             ax.plot(self.investment, self.penalty, "*", markersize=16, label="Recommended")
-        title = "FACTS plans" + (" (typical data)" if self.assumed else "")
+        title = self.plot_title("FACTS plans")
         ax.set(xlabel=f"Investment ({self.currency})", ylabel="Penalty", title=title)
         ax.grid(alpha=0.3)
         ax.legend()
@@ -156,7 +158,7 @@ class FactsResult(DynamicResult):
         for side, label, color in (("before", "Without the plan", "grey"), ("after", "With the plan", "C0")):
             ax.plot(table.index, table[f"{curve}_{side}"], color=color, label=label)
         ax.set(xlabel="Time (s)", ylabel=_CURVES[curve])
-        ax.set_title(name + (" (typical data)" if self.assumed else ""), parse_math=False)
+        ax.set_title(self.plot_title(name), parse_math=False)
         ax.grid(alpha=0.3)
         ax.legend()
         return ax

@@ -147,6 +147,8 @@ def place_facts(
         notes=problem.system.notes,
         options={"seed": seed, "disturbances": problem.disturbances, "prices": problem.prices},
         _devices=tuple(problem.devices(vector)),
-        _scenarios=dict(zip(names, problem._assessor.scenarios, strict=True)),
-        _planned=dict(zip(names, problem._assessor.of_plan(problem.devices(vector)).scenarios, strict=True)),
+        _scenarios=dict(zip(names, problem._simulations.scenarios, strict=True)),
+        _planned=dict(
+            zip(names, problem._simulations.of_plan(problem.devices(vector)).scenarios, strict=True)
+        ),
     )
