@@ -17,7 +17,7 @@ from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genet
 from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
 from pp_security_contingency._severity.margin import MarginIndex
 from pp_security_contingency._severity.margin_check import check_margins
-from pp_security_contingency._severity.outage_margins import OutageMargins
+from pp_security_contingency._severity.outage_margins import OutageMargins, number_elements
 from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 
@@ -42,6 +42,7 @@ __all__ = [
     "check_margins",
     "compiling_outage_kernels",
     "contingencies",
+    "number_elements",
     "plot_capture",
 ]
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import numbers
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -12,11 +11,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_security import OptionError, Solver
+from pp_security import Solver
 from pp_security.errors import counted, warn
 from pp_security.limits import USUAL_BAND_PU, Limits
-from pp_security.outages import Elements, Outage, Outages, select_outages
-from pp_security_contingency import LOST_LOAD, SHORTFALL, Engine, Settings, States
+from pp_security.outages import Elements, Outage, Outages, outage_label, select_outages
+from pp_security_contingency import LOST_LOAD, SHORTFALL, Engine, Settings, States, number_elements
 
 Ratings: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
 RequiredMargin: TypeAlias = float | tuple[float, float] | None
@@ -25,6 +24,10 @@ RequiredMargin: TypeAlias = float | tuple[float, float] | None
 INTACT = -1
 # Less load lost or power lacking than this is rounding.
 LEAST_MW = 1e-6
+# For the intact grid, and after an outage.
+USUAL_MARGINS_PERCENT = (7.0, 4.0)
+# A voltage this far out of its band is about as grave as a loading this far above its limit.
+_VOLTAGE_SCALE_PU, _LOADING_SCALE_PERCENT = 0.1, 100.0
 _CELLS_PER_BATCH = 500_000
 
 
@@ -73,6 +76,16 @@ class Criteria:
         """For each check, -1 if it is a lower limit, and else 1."""
         return np.where(self.normal.checks["kind"] == "undervoltage", -1.0, 1.0)
 
+    @cached_property
+    def is_loading(self) -> np.ndarray:
+        """For each check, whether it is of a loading, and not of a voltage."""
+        return (self.normal.checks["kind"] == "overload").to_numpy()
+
+    @property
+    def scale(self) -> np.ndarray:
+        """For each check, what an excess is divided by to compare it with others."""
+        return np.where(self.is_loading, _LOADING_SCALE_PERCENT, _VOLTAGE_SCALE_PU)
+
     def outage(self, number: int) -> Outage:
         return () if number == INTACT else self.outages[number]
 
@@ -81,13 +94,7 @@ class Criteria:
 
     @cached_property
     def _numbered(self) -> tuple[list[tuple[str, int]], np.ndarray]:
-        """The elements that go out, and a padded row of their numbers for each outage."""
-        elements = list(dict.fromkeys(element for outage in self.outages for element in outage))
-        place = {element: number for number, element in enumerate(elements)}
-        cases = np.full((len(self.outages), max([1, *map(len, self.outages)])), len(elements))
-        for row, outage in zip(cases, self.outages, strict=True):
-            row[: len(outage)] = [place[element] for element in outage]
-        return elements, cases
+        return number_elements(self.outages)
 
     def engine(self, intact: Solver) -> Engine:
         """For the outages of a solved operating point."""
@@ -131,14 +138,9 @@ class Criteria:
         return Found(outage, check, value, diverged, lost[:, 0], lost[:, 1])
 
 
-def required_margins(given: RequiredMargin) -> tuple[float, float] | None:
-    """For the intact grid and after an outage, in percent."""
-    if given is None:
-        return None
-    pair = tuple(given) if isinstance(given, tuple | list) else (given, given)
-    if len(pair) != 2 or not all(isinstance(x, numbers.Real) and 0 <= float(x) < np.inf for x in pair):
-        raise OptionError(f"required_margin_percent must be one or two numbers of 0 or more, not {given!r}")
-    return float(pair[0]), float(pair[1])
+def outage_texts(outages: Iterable[Outage]) -> list[str]:
+    """For a table in the net, where the intact grid is blank."""
+    return [outage_label(outage) if outage else "" for outage in outages]
 
 
 def describe(kind: str, element: str, index: Any) -> str:

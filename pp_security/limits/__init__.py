@@ -3,6 +3,7 @@
 from pp_security.limits._bounds import Limit, loading_limits, node_limits, voltage_limits
 from pp_security.limits._interfaces import create_interface
 from pp_security.limits._limits import TOLERANCE_PERCENT, USUAL_BAND_PU, Limits
+from pp_security.limits._margins import required_margins
 from pp_security.limits._ratings import placeholder_trafos
 
 __all__ = [
@@ -14,5 +15,6 @@ __all__ = [
     "loading_limits",
     "node_limits",
     "placeholder_trafos",
+    "required_margins",
     "voltage_limits",
 ]

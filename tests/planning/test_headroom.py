@@ -164,7 +164,7 @@ def test_max_mw_and_a_dead_bus():
         ("transfer_limit", {"from_areas": [7], "to_areas": [2]}, "no bus has the area 7"),
         ("transfer_limit", {"from_areas": [2], "to_areas": [1]}, "sending side"),
         ("transfer_limit", {"from_areas": [1], "to_areas": [0]}, "receiving side"),
-        ("transfer_limit", {**AREAS, "required_margin_percent": -1}, "0 or more"),
+        ("transfer_limit", {**AREAS, "required_margin_percent": -1}, "zero or more"),
         ("connection_capacity", {"power_factor": 0}, "power_factor"),
         ("connection_capacity", {"buses": [9]}, "no row 9"),
         ("connection_capacity", {"max_mw": np.inf}, "max_mw"),

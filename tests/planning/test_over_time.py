@@ -267,3 +267,11 @@ def test_the_commands(tmp_path, capsys, monkeypatch):
     )
     assert main(["connection-capacity", "ring.json", "--kind", "generation", "--out", "map.png"]) == 0
     assert "Transfer limit" in capsys.readouterr().out
+
+
+def test_a_step_length_that_read_profiles_do_not_have_is_refused():
+    net = ring()
+    profiles = read_profiles(net, day())
+    assert read_profiles(net, profiles, step_hours=0.5) is profiles
+    with pytest.raises(pps.OptionError, match="step_hours already"):
+        pps.over_time(net, profiles=profiles, step_hours=2)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pp_security import Result
 from pp_security.outages import outage_label
+from pp_security_planning._criteria import LEAST_MW
 
 INTACT, ANY_OUTAGE, ANY_STEP = "intact", "any outage", "any step"
-_LEAST_MW = 1e-6
 # How a run went, and not what it found.
 _NO_FINDINGS = ("seconds", "n_evaluated", "n_screened", "critical_point", "order", "step_hours")
 _CASE_TABLES = ("cases", "n1_cases")
@@ -45,9 +45,9 @@ class Findings:
             )
             self.listed = {INTACT, *map(_case, cases["outage"])}
             self.solved = {INTACT, *map(_case, cases["outage"][is_whole])}
-        self.verdict = result.values().get("verdict") or ("insecure" if result.insecure else "secure")
-        if result.study not in ("assess", "contingencies", "over_time"):
-            self.verdict = ""
+        self.verdict = ""
+        if result.study in ("assess", "contingencies", "over_time"):
+            self.verdict = result.values().get("verdict") or ("insecure" if result.insecure else "secure")
 
     def _limits(self) -> Iterator[tuple[Violation, float, float]]:
         for name, table in self._tables.items():
@@ -70,7 +70,7 @@ class Findings:
                 if not row.get("converged", True) or "no solution" in row.get("outcome", ""):
                     yield Violation(case, "", "no_solution"), np.nan, np.nan
                 for kind in ("lost_load", "shortfall"):
-                    if row.get(f"{kind}_mw", 0) > _LEAST_MW:
+                    if row.get(f"{kind}_mw", 0) > LEAST_MW:
                         yield Violation(case, "", kind), row[f"{kind}_mw"], 0.0
 
     def _figures(self) -> Iterator[tuple[str, str, float]]:

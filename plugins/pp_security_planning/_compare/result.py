@@ -14,6 +14,7 @@ import pandas as pd
 from pp_security import Result
 from pp_security.files import atomic_path
 from pp_security.result import new_axes
+from pp_security_planning._compare.findings import INTACT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,11 +80,11 @@ class CompareResult(Result):
             f"violations: {', '.join(counts) or 'none'}",
         ]
         for row in pd.concat([self.appeared, self.grew]).head(_NAMED).itertuples():
-            values = " -> ".join(f"{value:.5g}" for value in (row.before, row.after) if value == value)
+            values = " -> ".join(f"{value:.5g}" for value in (row.before, row.after) if pd.notna(value))
             what = " ".join(filter(None, (row.element, row.kind.replace("_", " "), f"({row.case})", values)))
             lines.append(f"{row.change}: {what}")
         moved = self.figures[self.figures["effect"] != ""]
-        is_detail = ~moved["subject"].isin(["", "intact"]).to_numpy()
+        is_detail = ~moved["subject"].isin(["", INTACT]).to_numpy()
         for row in pd.concat([moved[~is_detail], moved[is_detail]]).head(2 * _NAMED).itertuples():
             name = f"{row.figure} ({row.subject})" if row.subject else row.figure
             lines.append(f"{name}: {row.before:.5g} -> {row.after:.5g}, {row.effect}")

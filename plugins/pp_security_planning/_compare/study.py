@@ -76,7 +76,9 @@ def compare(
         side if isinstance(side, Result) else getattr(pp_security, run.replace("-", "_"))(side, **options)
         for side in sides
     )
-    old, new, share = Findings(first), Findings(second), tolerance_percent / 100
+    old = Findings(first)
+    new = Findings(second)
+    share = tolerance_percent / 100
     violations = _violations(old, new, share)
     return CompareResult(
         violations=violations,
@@ -159,7 +161,9 @@ def _notes(first: Result, second: Result, violations: pd.DataFrame) -> tuple[str
         plain = {name: result.options.get(name) for name in _CRITERIA}
         return fields | {k: v for k, v in plain.items() if isinstance(v, str | int | float | None)}
 
-    notes, old, new = [], rules(first), rules(second)
+    notes = []
+    old = rules(first)
+    new = rules(second)
     if different := [name for name in old if name in new and name != "type" and old[name] != new[name]]:
         notes.append(f"the two runs differ in their options, and not only in the grid: {listing(different)}")
     for side, result in (("before", first), ("after", second)):

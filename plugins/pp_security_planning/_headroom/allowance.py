@@ -9,10 +9,9 @@ from pp_security import Solver
 from pp_security_planning._criteria import INTACT, LEAST_MW, Criteria, Found
 
 # As in contingencies, an old violation counts as worsened from this share of its limit on.
-WORSE_LOADING, WORSE_VOLTAGE = 0.01, 0.002
+WORSE_LOADING, _WORSE_VOLTAGE = 0.01, 0.002
 _WORSE_SHORTFALL = 0.01
-# Ten times further out of its band is about as grave for a voltage as for a loading.
-_VOLTAGE_SCALE_PU, _LOADING_SCALE, _SHORTFALL_SCALE_MW = 0.1, 100.0, 100.0
+_SHORTFALL_SCALE_MW = 100.0
 
 
 class Allowance:
@@ -24,15 +23,14 @@ class Allowance:
     def __init__(self, criteria: Criteria, intact: Solver, today: Found) -> None:
         self.criteria, self.today = criteria, today
         self.outward = np.append(criteria.outward, 1.0)
-        is_loading = (criteria.normal.checks["kind"] == "overload").to_numpy()
-        self._scale = np.append(np.where(is_loading, _LOADING_SCALE, _VOLTAGE_SCALE_PU), _SHORTFALL_SCALE_MW)
-        self._worse = np.where(is_loading, WORSE_LOADING, WORSE_VOLTAGE)
-        self._thresholds = [
+        self._shortfall_check = len(criteria.outward)
+        self._scale = np.append(criteria.scale, _SHORTFALL_SCALE_MW)
+        self._intact_threshold, self._outage_threshold = (
             np.append(limits.checks["threshold"].to_numpy(), LEAST_MW)
-            for limits in (criteria.after_outage, criteria.normal)
-        ]
+            for limits in (criteria.normal, criteria.after_outage)
+        )
         values = self.values(INTACT, intact)
-        broken = np.flatnonzero(self.outward * values > self.outward * self._thresholds[1])
+        broken = np.flatnonzero(self.outward * values > self.outward * self._intact_threshold)
         outage, check, value = self._with_shortfalls(today)
         outage = np.append(np.full(len(broken), INTACT), outage)
         check, value = np.append(broken, check), np.append(values[broken], value)
@@ -42,8 +40,9 @@ class Allowance:
         self._limit = np.where(
             self._outage == INTACT, *(self.limit(number)[self._check] for number in (INTACT, 0))
         )
-        leeway = np.append(self._worse, 0.0)[self._check] * self._limit
-        leeway = np.where(self._check == len(self._worse), _WORSE_SHORTFALL * self._value, leeway)
+        worse = np.where(criteria.is_loading, WORSE_LOADING, _WORSE_VOLTAGE)
+        leeway = np.append(worse, 0.0)[self._check] * self._limit
+        leeway = np.where(self._check == self._shortfall_check, _WORSE_SHORTFALL * self._value, leeway)
         self._raised = np.append(self._value + self.outward[self._check] * leeway, np.nan)
 
     def _key(self, outage: np.ndarray | int, check: np.ndarray | int) -> np.ndarray:
@@ -53,7 +52,7 @@ class Allowance:
         short = np.flatnonzero(found.shortfall_mw > LEAST_MW)
         return (
             np.append(found.outage, short),
-            np.append(found.check, np.full(len(short), len(self._worse))),
+            np.append(found.check, np.full(len(short), self._shortfall_check)),
             np.append(found.value, found.shortfall_mw[short]),
         )
 
@@ -70,7 +69,7 @@ class Allowance:
 
     def excess(self, outage: int, state: Solver) -> np.ndarray:
         """For each check. It is far below zero where there is no limit or no supply."""
-        allowed = self._thresholds[outage == INTACT].copy()
+        allowed = (self._intact_threshold if outage == INTACT else self._outage_threshold).copy()
         own = slice(*np.searchsorted(self._outage, [outage, outage + 1]))
         allowed[self._check[own]] = self._raised[own]
         excess = self.outward * (self.values(outage, state) - allowed) / self._scale
@@ -83,7 +82,7 @@ class Allowance:
         outage, check, value = self._with_shortfalls(found)
         keys = self._key(outage, check)
         place = np.searchsorted(self._keys, keys)
-        allowed = np.where(self._keys[place] == keys, self._raised[place], self._thresholds[0][check])
+        allowed = np.where(self._keys[place] == keys, self._raised[place], self._outage_threshold[check])
         worst = np.where(found.diverged, np.inf, 0.0)
         np.fmax.at(worst, outage, self.outward[check] * (value - allowed) / self._scale[check])
         worst[self.today.diverged] = 0.0
@@ -91,7 +90,7 @@ class Allowance:
 
     def name(self, check: int) -> tuple[str, str, int | None]:
         """The kind, the table and the index."""
-        if check == len(self._worse):
+        if check == self._shortfall_check:
             return "shortfall", "", None
         checks = self.criteria.normal.checks
         return (

@@ -30,7 +30,9 @@ def first_crossing(
     excess_at: Excess, at_zero: np.ndarray, probe_mw: float, most_mw: float, least_mw: float
 ) -> Crossing | None:
     """Try `probe_mw`, and go on up to `most_mw` while all is well. None means that `most_mw` passes."""
-    low, at_low, high = 0.0, at_zero, min(probe_mw, most_mw)
+    low = 0.0
+    at_low = at_zero
+    high = min(probe_mw, most_mw)
     while not fails(at_high := excess_at(high)):
         if high >= most_mw:
             return None

@@ -15,7 +15,7 @@ from pp_security.errors import counted
 from pp_security.outages import outage_label
 from pp_security.result import new_axes
 from pp_security_areas import Sketch
-from pp_security_planning._criteria import Criteria, describe
+from pp_security_planning._criteria import Criteria, describe, outage_texts
 from pp_security_planning._headroom.search import Bound
 
 if TYPE_CHECKING:
@@ -93,7 +93,8 @@ class TransferLimitResult(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The limit that each ranked outage sets, with what binds."""
-        ax, rows = new_axes(ax), self.by_outage[np.isfinite(self.by_outage["limit_mw"])]
+        ax = new_axes(ax)
+        rows = self.by_outage[np.isfinite(self.by_outage["limit_mw"])]
         colours = [
             "C3" if place == 0 else "C0" if outage else "0.6" for place, outage in enumerate(rows["outage"])
         ]
@@ -113,7 +114,8 @@ class TransferLimitResult(Result):
         changed: dict[str, Any] = {}
         for sign, rows in ((-1, before), (1, added)):
             for name, own in () if rows is None else rows[rows["element"] != "ext_grid"].groupby("element"):
-                table, index = changed.setdefault(name, net[name].copy()), own["element_index"].to_numpy()
+                table = changed.setdefault(name, net[name].copy())
+                index = own["element_index"].to_numpy()
                 if len(missing := np.setdiff1d(index, table.index)):
                     raise DataError("the transfer moves it, but this net lacks it", table=name, rows=missing)
                 scaling = table.loc[index, "scaling"].to_numpy()
@@ -171,9 +173,11 @@ class ConnectionCapacityResult(Result):
         ends = np.column_stack(sparse.triu(sketch.links).nonzero())
         ax.add_collection(LineCollection(list(xy[ends]), colors="0.7", linewidths=0.8))
         place = sketch.bus_position.reindex(self.bus.index).dropna().drop_duplicates().astype(int)
-        mw, points = self.bus["capacity_mw"][place.index].to_numpy(), xy[place.to_numpy()]
+        mw = self.bus["capacity_mw"][place.index].to_numpy()
+        points = xy[place.to_numpy()]
         x, y = points.T
-        size, usual = float(np.clip(5000 / len(xy), 6, 110)), mw[np.isfinite(mw) & (mw > 0)]
+        size = float(np.clip(5000 / len(xy), 6, 110))
+        usual = mw[np.isfinite(mw) & (mw > 0)]
         # A few strong buses would leave one colour for all the others.
         top = float(np.quantile(usual, 0.95)) if len(usual) else 1.0
         dots = ax.scatter(
@@ -194,5 +198,4 @@ class ConnectionCapacityResult(Result):
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
         """`res_connection_capacity`, with outages as text."""
-        labels = [outage_label(outage) if outage else "" for outage in self.bus["outage"]]
-        return {"res_connection_capacity": self.bus.assign(outage=labels)}
+        return {"res_connection_capacity": self.bus.assign(outage=outage_texts(self.bus["outage"]))}

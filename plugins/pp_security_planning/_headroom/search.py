@@ -13,11 +13,11 @@ import numpy as np
 
 from pp_security import ConvergenceError, Solver
 from pp_security.errors import counted
-from pp_security_planning._criteria import INTACT, LEAST_MW, Criteria, Found
+from pp_security_planning._criteria import INTACT, LEAST_MW, Criteria
 from pp_security_planning._headroom.allowance import WORSE_LOADING, Allowance
 from pp_security_planning._headroom.crossing import fails, first_crossing
 
-# Past this many times the grid's own flows, there is taken to be no limit.
+# Times the grid's greatest flow: where there is taken to be no limit, and the finest step of the search.
 _CEILING, _RESOLUTION = 1000.0, 1e-7
 # Added power of which this share or more flows through an overloaded branch is blocked outright.
 _BLOCKING_SHARE = 0.05
@@ -28,7 +28,7 @@ Change = Callable[[Solver, float], None]
 
 
 class Bound(NamedTuple):
-    """A limit, with the outage's number and what it violates."""
+    """A limit, with the outage's number and what it violates. One that is `blocked` is reported as zero."""
 
     mw: float
     outage: int
@@ -66,9 +66,7 @@ class Today:
         self.base, self.criteria = intact.after(()).solve(), criteria
         engine = criteria.engine(self.base)
         self.allowance = Allowance(criteria, self.base, criteria.scan(engine))
-        estimated: Found = criteria.scan(engine, estimate=True)._replace(
-            diverged=self.allowance.today.diverged
-        )
+        estimated = criteria.scan(engine, estimate=True)._replace(diverged=self.allowance.today.diverged)
         self.estimated = Allowance(criteria, self.base, estimated)
         flows_mw = np.abs(intact.branch_power()).max(initial=0) * intact.grid.base_mva
         self.size_mw = float(flows_mw) if flows_mw > LEAST_MW else 1.0
@@ -108,7 +106,8 @@ class Path:
     def at(self, mw: float) -> Solver | None:
         """The solved intact grid, which always starts from today's so that it has one answer."""
         if mw != self._last[0]:
-            self._change(solver := self.today.base.copy(), mw)
+            solver = self.today.base.copy()
+            self._change(solver, mw)
             self._last = mw, solver if solver.try_solve(thorough=False) else None
         return self._last[1]
 
@@ -150,7 +149,9 @@ class Path:
 
     def confirmed(self, bound: Bound) -> Bound:
         """Lower a bound until no outage fails at it."""
-        today, criteria, misleading = self.today, self.criteria, set()
+        today = self.today
+        criteria = self.criteria
+        misleading = set()
         while criteria.outages and bound.mw > 0 and not bound.blocked:
             if (intact := self.at(bound.mw)) is None:
                 bound = self.lowered(bound, [INTACT])

@@ -10,11 +10,11 @@ import pandas as pd
 
 from pp_security import Grid, OptionError, Solver, study
 from pp_security.flow import Flow, takes_flow
-from pp_security.limits import TOLERANCE_PERCENT, Limit
+from pp_security.limits import TOLERANCE_PERCENT, Limit, required_margins
 from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.search import require_whole
 from pp_security_cpf import Transfer, direction_of
-from pp_security_planning._criteria import INTACT, Criteria, Ratings, RequiredMargin, required_margins
+from pp_security_planning._criteria import INTACT, USUAL_MARGINS_PERCENT, Criteria, Ratings, RequiredMargin
 from pp_security_planning._headroom.margin_bounds import MarginBounds
 from pp_security_planning._headroom.results import TransferLimitResult, bound_table
 from pp_security_planning._headroom.search import Bound, Path, Today
@@ -38,7 +38,7 @@ def transfer_limit(
     to_buses: Sequence[int] | None = None,
     outages: Outages | None = None,
     elements: Elements | None = None,
-    required_margin_percent: RequiredMargin = (7.0, 4.0),
+    required_margin_percent: RequiredMargin = USUAL_MARGINS_PERCENT,
     enforce_p_lims: bool = True,
     top: int = 5,
     ratings: Ratings = None,
@@ -76,7 +76,8 @@ def transfer_limit(
     """
     require_whole(1, top=top)
     grid, outages, left_out = prepare_outages(Grid.of(net), outages)
-    required, intact = required_margins(required_margin_percent), Solver(grid, flow=flow)
+    required = None if required_margin_percent is None else required_margins(required_margin_percent)
+    intact = Solver(grid, flow=flow)
     transfer = Transfer(
         from_areas=from_areas,
         to_areas=to_areas,
@@ -136,7 +137,7 @@ def _bounds(path: Path, margins: MarginBounds, end: Bound, top: int) -> list[Bou
     bounds = {INTACT: alone} | {bound.outage: bound for bound in _ranked(path, alone.mw, top)}
     bounds |= {n: lower for n, bound in bounds.items() if (lower := margins.bound_of(n, bound.reported_mw))}
     while True:
-        least = path.confirmed(min(bounds.values(), key=_power))
+        least = path.confirmed(min(bounds.values(), key=lambda bound: bound.reported_mw))
         bounds[least.outage] = least
         if not (short := margins.bounds_below(least)):
             break
@@ -146,15 +147,13 @@ def _bounds(path: Path, margins: MarginBounds, end: Bound, top: int) -> list[Bou
     return [bound for bound in ranked if bound.outage in (INTACT, *kept)]
 
 
-def _power(bound: Bound) -> float:
-    return bound.reported_mw
-
-
 def _ranked(path: Path, most_mw: float, top: int) -> list[Bound]:
     """The limits of the first `top` outages to fail, or of more. Halving sorts out those that fail late."""
     if not path.criteria.outages or most_mw <= 0:
         return []
-    low, high, failing = 0.0, most_mw, path.failing(most_mw)
+    low = 0.0
+    high = most_mw
+    failing = path.failing(most_mw)
     early: dict[int, float] = {}
     for _ in range(_MOST_HALVINGS):
         if len(early) + len(failing) <= 2 * top:

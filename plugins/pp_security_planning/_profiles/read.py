@@ -52,6 +52,8 @@ def read_profiles(
         step_hours: How long a step lasts. By default the usual gap between the time stamps, or else 1.
     """
     if isinstance(profiles, Profiles):
+        if step_hours not in (None, profiles.step_hours):
+            raise OptionError("these profiles have their step_hours already. Give it when they are read")
         return profiles
     if step_hours is not None and not 0 < step_hours < np.inf:
         raise OptionError(f"step_hours must be a finite number above zero, not {step_hours!r}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 import warnings
 
 import numpy as np
@@ -40,8 +41,8 @@ def read_stamps(labels: pd.Index) -> pd.DatetimeIndex | pd.TimedeltaIndex | None
 
 
 def _year_first(text: pd.Series, day_first: bool) -> pd.Series:
-    def rewritten(match: object) -> str:
-        first, second, year = match.groups()  # type: ignore[attr-defined]
+    def rewritten(match: re.Match[str]) -> str:
+        first, second, year = match.groups()
         day, month = (first, second) if day_first else (second, first)
         return f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2}"
 

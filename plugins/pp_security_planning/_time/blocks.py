@@ -48,7 +48,8 @@ class Work:
         for step in left.tolist():
             worst.clear(step)
             if solved := _advanced(solver, injections[step], sources[step]):
-                self._solve_outages(solver := solved, worst, step)
+                solver = solved
+                self._solve_outages(solver, worst, step)
         return worst.summary()
 
     def _solve_outages(self, intact: Solver, worst: Worst, step: int) -> None:

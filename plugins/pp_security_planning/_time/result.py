@@ -14,7 +14,7 @@ from pp_security import Grid, OptionError, Result
 from pp_security.errors import counted, suggestion
 from pp_security.outages import outage_label
 from pp_security.result import new_axes
-from pp_security_planning._criteria import LEAST_MW, describe
+from pp_security_planning._criteria import LEAST_MW, describe, outage_texts
 from pp_security_planning._profiles.profiles import Profiles
 
 if TYPE_CHECKING:
@@ -65,30 +65,32 @@ class OverTimeResult(Result):
     def insecure_hours(self) -> float:
         return float((~self.steps["secure"]).sum() * self.step_hours)
 
+    @property
+    def _headline(self) -> str:
+        return f"Insecure in {self.insecure_hours:,.6g} of {len(self.steps) * self.step_hours:,.6g} h"
+
     def summary(self) -> str:
         steps = self.steps
         lines = [
-            f"Insecure in {self.insecure_hours:,.6g} of {len(steps) * self.step_hours:,.6g} h: "
-            f"{counted(len(steps), 'step')}, {counted(self.n_outages, 'outage')}"
+            f"{self._headline}: {counted(len(steps), 'step')}, {counted(self.n_outages, 'outage')}"
             + (" (interrupted, so partial)" if self.partial else "")
         ]
+        intact_violates = steps["n_intact_violations"] > 0
+        lost_mw = steps["lost_load_mw"]
         causes = {
             "the intact grid has no solution": ~steps["converged"],
-            "the intact grid violates a limit": steps["n_intact_violations"] > 0,
-            "only an outage violates a limit": (steps["n_violations"] > 0)
-            & (steps["n_intact_violations"] == 0),
+            "the intact grid violates a limit": intact_violates,
+            "only an outage violates a limit": (steps["n_violations"] > 0) & ~intact_violates,
             "an outage has no solution": steps["n_diverged"] > 0,
             "the units cannot make up the power": steps["shortfall_mw"] > LEAST_MW,
             "the required margin is lacking": np.asarray(steps.get("n_short_of_margin", 0)) > 0,
-            f"an outage cuts off load, up to {steps['lost_load_mw'].max():.4g} MW": steps["lost_load_mw"]
-            > LEAST_MW,
+            f"an outage cuts off load, up to {lost_mw.max():.4g} MW": lost_mw > LEAST_MW,
         }
         lines += [
             f"{own.sum() * self.step_hours:,.6g} h: {cause}" for cause, own in causes.items() if own.any()
         ]
-        for (element, index, kind), row in (
-            self.by_element[self.by_element["hours"] > 0].head(_NAMED).iterrows()
-        ):
+        violated = self.by_element[self.by_element["hours"] > 0]
+        for (element, index, kind), row in violated.head(_NAMED).iterrows():
             when = f"after {outage_label(row.outage)}" if row.outage else "intact"
             lines.append(
                 f"{describe(kind, element, index)} in {row.hours:,.6g} h; at worst {row.value:.4g} "
@@ -140,7 +142,7 @@ class OverTimeResult(Result):
             raise OptionError(f"kind must be 'duration' or 'calendar', not {kind!r}")
         ax = new_axes(ax)
         (self._duration if kind == "duration" else self._calendar)(ax, column)
-        ax.set_title(f"Insecure in {self.insecure_hours:,.6g} of {len(self.steps) * self.step_hours:,.6g} h")
+        ax.set_title(self._headline)
         return ax
 
     def _duration(self, ax: Axes, column: str) -> None:
@@ -183,8 +185,7 @@ class OverTimeResult(Result):
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:
         """`res_over_time`, with outages as text."""
-        labels = [outage_label(outage) if outage else "" for outage in self.steps["worst_outage"]]
-        return {"res_over_time": self.steps.assign(worst_outage=labels)}
+        return {"res_over_time": self.steps.assign(worst_outage=outage_texts(self.steps["worst_outage"]))}
 
 
 def _is_lower(column: str) -> bool:

@@ -44,7 +44,9 @@ def solve_block(
     solver: Solver, criteria: Criteria, injections: np.ndarray, sources: np.ndarray, worst: Worst
 ) -> np.ndarray:
     """Fill `worst`, and return the steps that are still to be solved."""
-    count, grid, mean = len(injections), solver.grid, solver.copy()
+    count = len(injections)
+    grid = solver.grid
+    mean = solver.copy()
     everything = np.arange(count)
     mean.set_schedule(injections.mean(axis=0), sources.mean(axis=0))
     if count < _LEAST_STEPS or not mean.try_solve(thorough=False):
@@ -56,7 +58,8 @@ def solve_block(
     after, base = block.extremes(), mean.after(()).solve()
     # A ward's shunt counts as load too.
     steady_mw = mean.demand_mw() - np.maximum(-mean.state.injection_power.real, 0) * grid.base_mva
-    demand_mw, served = np.maximum(-injections.real, 0) * grid.base_mva + steady_mw, _served(mean)
+    demand_mw = np.maximum(-injections.real, 0) * grid.base_mva + steady_mw
+    served = _served(mean)
     for number, outage in enumerate(criteria.outages):
         state = base.after(outage)
         if not (state.energised.any() and _keeps_its_form(state) and state.try_solve(thorough=False)):
@@ -94,7 +97,8 @@ class _Block:
         steps = np.minimum(np.arange(packs * LANES), len(injections) - 1)
         self._injections, self._sources = injections[steps], sources[steps]
         self._v = np.zeros((packs, mean.grid.n_nodes, 2, LANES))
-        self._start, self._start_mean = np.zeros_like(self._v), np.ones(mean.grid.n_nodes, dtype=complex)
+        self._start = np.zeros_like(self._v)
+        self._start_mean = np.ones(mean.grid.n_nodes, dtype=complex)
         self._start[:, :, 0] = 1.0
         self._intact_power = self._power(mean)
         self.failed = np.zeros((packs, LANES), dtype=bool)
@@ -104,7 +108,8 @@ class _Block:
 
     def start_from_here(self) -> None:
         """An outage changes each step's voltages much as it changes those of the mean."""
-        self._start, self._start_mean = self._v.copy(), np.nan_to_num(self._mean.voltages, nan=1.0)
+        self._start = self._v.copy()
+        self._start_mean = np.nan_to_num(self._mean.voltages, nan=1.0)
 
     def _power(self, state: Solver) -> np.ndarray:
         grid, on = state.grid, state.state

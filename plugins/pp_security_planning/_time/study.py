@@ -11,16 +11,16 @@ import pandas as pd
 
 from pp_security import Grid, Solver, study
 from pp_security.flow import Flow, takes_flow
-from pp_security.limits import TOLERANCE_PERCENT, Limit
+from pp_security.limits import TOLERANCE_PERCENT, USUAL_BAND_PU, Limit, required_margins
 from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.parallel import clock, is_interrupt, map_chunks, progress_bar, worker_count
 from pp_security_planning._criteria import (
     INTACT,
     LEAST_MW,
+    USUAL_MARGINS_PERCENT,
     Criteria,
     Ratings,
     RequiredMargin,
-    required_margins,
 )
 from pp_security_planning._profiles.profiles import Profiles
 from pp_security_planning._profiles.read import ProfilesOption, grid_for, read_profiles
@@ -44,13 +44,13 @@ def over_time(
     elements: Elements | None = None,
     allow_load_loss: bool = False,
     margin: bool = False,
-    required_margin_percent: RequiredMargin = (7.0, 4.0),
+    required_margin_percent: RequiredMargin = USUAL_MARGINS_PERCENT,
     ratings: Ratings = None,
     min_vm_pu: Limit = "net",
     max_vm_pu: Limit = "net",
     max_loading_percent: Limit = "net",
     tolerance_percent: float = TOLERANCE_PERCENT,
-    otherwise_vm_pu: tuple[float, float] = (0.95, 1.05),
+    otherwise_vm_pu: tuple[float, float] = USUAL_BAND_PU,
     flow: Flow = None,
     checkpoint: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -81,7 +81,10 @@ def over_time(
         n_jobs: Threads; -1 is every core. Inside joblib's Dask backend, the cluster is used.
         progress: Whether to draw a bar. By default it appears for a long run in a terminal or notebook.
     """
-    began, required = clock(), required_margins(required_margin_percent) or (-np.inf, -np.inf)
+    began = clock()
+    required = (-np.inf, -np.inf)
+    if required_margin_percent is not None:
+        required = required_margins(required_margin_percent)
     worker_count(n_jobs)
     read = read_profiles(net, profiles, step_hours=step_hours)
     grid, outages, left_out = prepare_outages(grid_for(net, read), outages)

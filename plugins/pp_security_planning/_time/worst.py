@@ -71,7 +71,8 @@ class Worst:
     def __init__(self, n_steps: int, criteria: Criteria) -> None:
         shape, self._criteria = (n_steps, len(criteria.outward)), criteria
         self.intact, self.after = np.full(shape, np.nan), np.full(shape, np.nan)
-        self.by, self.steps = np.full(shape, INTACT, dtype=np.int32), np.zeros(n_steps, STEP)
+        self.by = np.full(shape, INTACT, dtype=np.int32)
+        self.steps = np.zeros(n_steps, STEP)
         self.clear(np.arange(n_steps))
 
     def clear(self, steps: np.ndarray | int) -> None:
@@ -83,11 +84,10 @@ class Worst:
     def summary(self) -> Summary:
         """`worst_outage` comes in as one that has no solution, lacks margin or leaves a shortfall."""
         criteria, steps, outward = self._criteria, self.steps, self._criteria.outward
-        is_loading = (criteria.normal.checks["kind"] == "overload").to_numpy()
+        is_loading = criteria.is_loading
         excess, broken = [], []
         for values, limits in ((self.intact, criteria.normal), (self.after, criteria.after_outage)):
-            # A tenth of a per unit weighs as much as a whole rating.
-            beyond = (values - limits.checks["limit"].to_numpy()) * outward / np.where(is_loading, 100.0, 0.1)
+            beyond = (values - limits.checks["limit"].to_numpy()) * outward / criteria.scale
             excess.append(np.where(np.isnan(beyond), -np.inf, beyond))
             broken.append(limits.exceeded(values))
         is_after = (excess[1] > excess[0] + _ROUNDING) | (broken[1] & ~broken[0])
