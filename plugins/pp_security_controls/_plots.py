@@ -19,7 +19,8 @@ _MOST_LABELS = 30
 
 def _margins(result: ControlsResult, ax: Axes) -> None:
     table = result.margins
-    rows, before = np.arange(len(table)), result._margin_percent(table.loading_before)
+    rows = np.arange(len(table))
+    before = result._margin_percent(table.loading_before)
     ax.barh(rows - 0.2, before, height=0.4, color=_BEFORE, label="Before")
     ax.barh(rows + 0.2, table.margin_percent, height=0.4, color=_AFTER, label="With the plan")
     if table.required_percent.any():

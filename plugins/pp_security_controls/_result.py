@@ -17,14 +17,13 @@ from pp_security.result import new_axes
 from pp_security_controls import _plots
 from pp_security_controls._actions.control import Cells, edited_tables
 from pp_security_controls._criteria.check import net_with
+from pp_security_controls._criteria.demands import HIGH_VM_PU
 from pp_security_cpf import CPFResult, GrowthOption, cpf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandapower import pandapowerNet
 
-# More margin comes with more voltage, so without a limit a plan goes past what equipment stands.
-_HIGH_VM_PU = 1.1
 _CUT_SHORT = {
     "interrupted": "Ctrl-C ended the search",
     "max_seconds": "the time limit ended the search",
@@ -61,7 +60,7 @@ class ControlsResult(Result):
         partial: Whether Ctrl-C cut the study short.
         stop_reason: Why the plan's search ended, as in `pp_security.search.SearchResult`.
         n_evaluated: The plans scored, summed over all searches.
-        notes: What the default outages leave out.
+        notes: What the default outages, or those of a contingency file, leave out.
     """
 
     plan: pd.DataFrame
@@ -145,8 +144,9 @@ class ControlsResult(Result):
         if bus.empty:
             return []
         text = f"Intact voltages run from {bus.vm_pu.min():.3f} to {bus.vm_pu.max():.3f} pu."
-        if unchecked := int((bus.max_vm_pu.isna() & (bus.vm_pu > _HIGH_VM_PU)).sum()):
-            text += f" Buses above {_HIGH_VM_PU} pu that have no upper limit: {unchecked}. Set max_vm_pu."
+        # More margin comes with more voltage, so without a limit a plan goes past what equipment stands.
+        if unchecked := int((bus.max_vm_pu.isna() & (bus.vm_pu > HIGH_VM_PU)).sum()):
+            text += f" Buses above {HIGH_VM_PU} pu that have no upper limit: {unchecked}. Set max_vm_pu."
         return [text]
 
     def _faults(self) -> list[str]:

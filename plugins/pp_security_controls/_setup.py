@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import os
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
-import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Solver
 from pp_security.flow import Flow, resolve_flow, takes_flow
-from pp_security.limits import Limit
-from pp_security.outages import Outage, Outages, resolve_outages
+from pp_security.limits import Limit, required_margins
+from pp_security.outages import Outage, Outages, prepare_outages
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
 from pp_security_controls._actions.space import Space
 from pp_security_controls._criteria.cases import Case
 from pp_security_controls._criteria.demands import Demands
 from pp_security_controls._criteria.goal import Goal, OwnObjective
-from pp_security_controls._criteria.scores import Assessor
+from pp_security_controls._criteria.scores import Scorer
 from pp_security_controls._criteria.screening import within_reach, worst_outages
 from pp_security_controls._search.problem import PlanProblem
 from pp_security_cpf import GrowthOption, margin
@@ -30,6 +27,9 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Required = float | tuple[float, float] | None
+Count = Literal["changes", "energised"]
+Objective = Literal["margin", "cost"]
+Overloads = Literal["auto", "forbid", "no_worse", "allow"]
 USUAL_FLOW = {"enforce_q_lims": True, "release_q_lims": True}
 
 
@@ -55,9 +55,9 @@ class ControlProblem(PlanProblem):
         n_outages: int = 10,
         controls: ControlsOption = "shunt",
         budget: int | None = None,
-        count: Literal["changes", "energised"] = "changes",
+        count: Count = "changes",
         required_margin_percent: Required = None,
-        objective: Literal["margin", "cost"] | OwnObjective | None = None,
+        objective: Objective | OwnObjective | None = None,
         growth: GrowthOption = "proportional",
         min_vm_pu: Limit = "net",
         max_vm_pu: Limit = "net",
@@ -65,11 +65,11 @@ class ControlProblem(PlanProblem):
         emergency_max_vm_pu: float | None = None,
         max_loading_percent: Limit | Literal["auto"] = "auto",
         ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
-        overloads: Literal["auto", "forbid", "no_worse", "allow"] = "auto",
+        overloads: Overloads = "auto",
         flow: Flow = None,
     ) -> None:
         require_whole(0, optional=True, budget=budget)
-        assessor, _ = prepare(
+        scorer, _ = prepare(
             net,
             outages=outages,
             n_outages=n_outages,
@@ -86,7 +86,7 @@ class ControlProblem(PlanProblem):
             flow=flow,
             changes_nothing=budget == 0,
         )
-        super().__init__(assessor, cases=range(len(assessor.cases)), budget=budget)
+        super().__init__(scorer, cases=range(len(scorer.cases)), budget=budget)
 
 
 def prepare(
@@ -108,17 +108,16 @@ def prepare(
     changes_nothing: bool,
     n_jobs: int | None = None,
     **screening: Any,
-) -> tuple[Assessor, list[str]]:
+) -> tuple[Scorer, list[str]]:
     """Case 0 is the intact grid. `screening` goes to the ranking of the default outages, which has notes."""
     require_whole(1, n_outages=n_outages)
-    if count not in ("changes", "energised"):
-        raise OptionError(f"count must be 'changes' or 'energised', not {count!r}")
-    if not callable(objective) and objective not in (None, "margin", "cost"):
-        raise OptionError(f"objective must be 'margin' or 'cost', or a function, not {objective!r}")
-    if overloads not in ("auto", "forbid", "no_worse", "allow"):
-        raise OptionError(f"overloads must be 'auto', 'forbid', 'no_worse' or 'allow', not {overloads!r}")
-    required, kinds, grid = _percentages(required_margin_percent), resolve_kinds(controls), Grid.of(net)
-    listed = None if outages is None else resolve_outages(grid.net, outages)
+    _require_choice("count", count, Count)
+    _require_choice("overloads", overloads, Overloads)
+    if objective is not None and not callable(objective):
+        _require_choice("objective", objective, Objective, besides=", or a function")
+    required = required_margins(0.0 if required_margin_percent is None else required_margin_percent)
+    kinds = resolve_kinds(controls)
+    grid, listed, left_out = prepare_outages(Grid.of(net), outages)
     low, high = (usual if other is None else other for usual, other in zip(bounds, emergency, strict=True))
     # With no margin to win, keeping the limits is the whole question.
     only_limits = objective == "cost" and required_margin_percent is None
@@ -146,7 +145,7 @@ def prepare(
     # This also refuses a wrong growth, before the outages are screened.
     per_step = margin(intact.copy(), growth, stop_at=1.0).percent_per_step
     cases = [Case.of(intact, (), growth, now, required[0], per_step)]
-    notes: list[str] = []
+    notes = list(left_out)
 
     def case_of(outage: Outage) -> Case:
         return Case.of(intact, outage, growth, later, required[1], per_step)
@@ -163,21 +162,11 @@ def prepare(
         )
     cases += [case_of(outage) for outage in listed if outage]
     cheapest = objective == "cost" or (objective is None and required_margin_percent is not None)
-    return Assessor(
-        space, cases, Goal(space, cheapest=cheapest, own=objective if callable(objective) else None), n_jobs
-    ), notes
+    goal = Goal(space, cheapest=cheapest, own=objective if callable(objective) else None)
+    return Scorer(space, cases, goal, n_jobs), notes
 
 
-def _percentages(percent: Required) -> np.ndarray:
-    """The least margin of the intact grid, and after an outage."""
-    many = isinstance(percent, Iterable) and not isinstance(percent, str | Mapping)
-    pair: list[Any] = list(percent) if many else [0.0 if percent is None else percent] * 2  # type: ignore[arg-type]
-    if len(pair) != 2 or not all(
-        isinstance(one, numbers.Real) and not isinstance(one, bool) and 0 <= float(one) < math.inf
-        for one in pair
-    ):
-        raise OptionError(
-            "required_margin_percent must be a percentage of zero or more, or a pair such as (7, 4) for the "
-            f"intact grid and after an outage, not {percent!r}"
-        )
-    return np.array(pair, dtype=float)
+def _require_choice(name: str, value: Any, choices: Any, besides: str = "") -> None:
+    if value not in get_args(choices):
+        known = " or ".join(map(repr, get_args(choices)))
+        raise OptionError(f"{name} must be {known}{besides}, not {value!r}")

@@ -19,7 +19,7 @@ from pp_security_controls._criteria.goal import OwnObjective
 from pp_security_controls._report import build_result
 from pp_security_controls._result import ControlsResult
 from pp_security_controls._search.searches import Searches, default_optimizer
-from pp_security_controls._setup import USUAL_FLOW, Required, prepare
+from pp_security_controls._setup import USUAL_FLOW, Count, Objective, Overloads, Required, prepare
 from pp_security_cpf import GrowthOption
 
 if TYPE_CHECKING:
@@ -37,9 +37,9 @@ def select_controls(
     n_outages: int = 10,
     controls: ControlsOption = "shunt",
     budget: int | Literal["all"] | Sequence[int] | None = None,
-    count: Literal["changes", "energised"] = "changes",
+    count: Count = "changes",
     required_margin_percent: Required = None,
-    objective: Literal["margin", "cost"] | OwnObjective | None = None,
+    objective: Objective | OwnObjective | None = None,
     per_outage: bool = False,
     growth: GrowthOption = "proportional",
     min_vm_pu: Limit = "net",
@@ -48,7 +48,7 @@ def select_controls(
     emergency_max_vm_pu: float | None = None,
     max_loading_percent: Limit | Literal["auto"] = "auto",
     ratings: str | os.PathLike[str] | pd.DataFrame | None = None,
-    overloads: Literal["auto", "forbid", "no_worse", "allow"] = "auto",
+    overloads: Overloads = "auto",
     flow: Flow = None,
     optimizer: str | Optimizer = "auto",
     seed: int | None = None,
@@ -100,8 +100,10 @@ def select_controls(
     began = clock()
     Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
-    method, seed, budgets = find_optimizer(optimizer), resolve_seed(seed), _budgets(budget)
-    assessor, notes = prepare(
+    method = find_optimizer(optimizer)
+    seed = resolve_seed(seed)
+    budgets = _budgets(budget)
+    scorer, notes = prepare(
         net,
         outages=outages,
         n_outages=n_outages,
@@ -121,12 +123,12 @@ def select_controls(
         n_jobs=n_jobs,
         progress=progress,
     )
-    budgets = budgets or list(range(assessor.space.units.max(axis=1).sum() + 1))
-    cases = range(len(assessor.cases))
+    budgets = budgets or list(range(scorer.space.units.max(axis=1).sum() + 1))
+    cases = range(len(scorer.cases))
     alone = cases[1:] if per_outage else range(0)
     searches = Searches(
-        assessor,
-        default_optimizer(assessor) if optimizer == "auto" else method,
+        scorer,
+        default_optimizer(scorer) if optimizer == "auto" else method,
         seed=seed,
         left=len(budgets) + len(alone),
         deadline=None if max_seconds is None else began + max_seconds,
@@ -136,15 +138,15 @@ def select_controls(
     )
     by_budget, by_outage = searches.sweep(cases, budgets), []
     for case in alone:
-        by_outage += searches.sweep([case], budgets[-1:], outage_label(assessor.cases[case].outage))
+        by_outage += searches.sweep([case], budgets[-1:], outage_label(scorer.cases[case].outage))
     options = {
         "seed": seed,
-        "objective": assessor.goal.own or ("cost" if assessor.goal.cheapest else "margin"),
-        "outages": [case.outage for case in assessor.cases[1:]],
+        "objective": scorer.goal.own or ("cost" if scorer.goal.cheapest else "margin"),
+        "outages": [case.outage for case in scorer.cases[1:]],
     }
     is_sweep = isinstance(budget, Iterable)
     return build_result(
-        assessor,
+        scorer,
         by_budget,
         by_outage,
         is_sweep=is_sweep,

@@ -13,26 +13,26 @@ from pp_security.outages import Outage
 from pp_security_controls._criteria.cases import Trial
 
 if TYPE_CHECKING:
-    from pp_security_controls._criteria.scores import Assessor
+    from pp_security_controls._criteria.scores import Scorer
 
 
 def outage_column(outages: Sequence[Outage]) -> pd.Series:
     return pd.Series(list(outages), dtype=object)
 
 
-def margins_table(assessor: Assessor, cases: Sequence[int], trials: Sequence[Trial]) -> pd.DataFrame:
-    supplied = assessor.cases[0].start.demand_mw()
+def margins_table(scorer: Scorer, cases: Sequence[int], trials: Sequence[Trial]) -> pd.DataFrame:
+    supplied = scorer.cases[0].start.demand_mw()
     rows = [_margin_row(trial) for trial in trials]
     table = pd.DataFrame(rows).astype({"weakest_bus": "Int64"})
     table.insert(0, "outage", outage_column([trial.case.outage for trial in trials]))
-    table.insert(2, "loading_before", assessor.figures(assessor.space.present, cases)[:, 1])
+    table.insert(2, "loading_before", scorer.figures(scorer.space.present, cases)[:, 1])
     return table.assign(lost_load_mw=[round((supplied - t.case.start.demand_mw()).sum(), 9) for t in trials])
 
 
 def _margin_row(trial: Trial) -> dict[str, Any]:
     end, grid = trial.collapse, trial.solver.grid
     return {
-        "status": status_of(trial),
+        "status": _status(trial),
         "max_loading": trial.loading,
         "margin_percent": trial.case.percent_per_step * (trial.loading - 1),
         "margin_mw": math.nan if end is None else end.margin_mw,
@@ -44,7 +44,7 @@ def _margin_row(trial: Trial) -> dict[str, Any]:
     }
 
 
-def status_of(trial: Trial) -> str:
+def _status(trial: Trial) -> str:
     if trial.voltages is None or trial.collapse is None:
         return "no_solution"
     if trial.excess_pu > 0:

@@ -223,7 +223,7 @@ def test_sensitivities_match_finite_differences(flow):
     net.trafo[["tap_min", "tap_max", "tap_step_percent"]] = [-3, 3, 0.01]
     net.trafo["tap_changer_type"] = "Ratio"
     grid = pps.Grid(net)
-    offer, rules = Offer(grid, resolve_kinds("all")), Rules(grid, after_outage=True)
+    offer, rules = Offer(grid, resolve_kinds("all"), pps.FlowOptions()), Rules(grid, after_outage=True)
     solver = pps.Solver(grid, flow=flow, enforce_q_lims=False).after("line 3").solve()
 
     def excess(one):
@@ -306,3 +306,17 @@ def test_an_overloaded_interface_is_relieved():
     assert result.cases.status.tolist() == ["cleared"]
     result.apply(net)
     assert solved(net).res_line.p_from_mw[0] <= flow_mw - 20 + 1e-3
+
+
+def test_the_limits_of_a_monitoring_file_hold_for_remedies_and_plans(tmp_path):
+    net = corridor(p_mw=60.0, x_pu=0.3)
+    pp.create_shunt(net, 1, q_mvar=-5.0, step=0, max_step=4)
+    (tmp_path / "list.con").write_text("CONTINGENCY A\nOPEN BRANCH FROM BUS 0 TO BUS 1 CKT 1\nEND\nEND\n")
+    options = {"outages": tmp_path / "list.con", "controls": "shunt"}
+    assert only(pps.remedies(net, **options)).status == "secure"
+    assert pps.select_controls(net, objective="cost", **options).plan.empty
+    (tmp_path / "list.mon").write_text("MONITOR VOLTAGE RANGE ALL BUSES 0.99 1.1\nEND\n")
+    result = pps.remedies(net, **options)
+    assert only(result).status == "cleared"
+    assert after(net, result, LINE).res_bus.vm_pu[1] >= 0.99
+    assert pps.select_controls(net, objective="cost", **options).plan.after.tolist() == [1]

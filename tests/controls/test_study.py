@@ -14,7 +14,7 @@ from pp_security.registry import default_registry
 from pp_security.search import Stop, minimize
 from pp_security.testing import check_study
 from pp_security_controls import ControlProblem, ShuntSteps
-from pp_security_controls._criteria import scores as _assessor
+from pp_security_controls._criteria import scores
 from pp_security_optimizers import IteratedLocalSearch
 from random_nets import solved, two_buses
 
@@ -60,8 +60,8 @@ def test_dropping_plans_early_and_the_local_search_lose_nothing(grid, goal):
 
 def test_a_seed_fixes_the_result_whatever_the_workers(grid, monkeypatch):
     # As on a large grid: small chunks, and one plan's cases shared among the threads.
-    monkeypatch.setattr(_assessor, "_THREADED_NODES", 0)
-    monkeypatch.setattr(_assessor.Assessor, "affordable", 600)
+    monkeypatch.setattr(scores, "_THREADED_NODES", 0)
+    monkeypatch.setattr(scores.Scorer, "affordable", 600)
     options = {**MIXED, "outages": "published", "budget": 5, "seed": 3}
     one, three = (pps.select_controls(grid, n_jobs=n_jobs, **options) for n_jobs in (1, 3))
     pd.testing.assert_frame_equal(one.plan, three.plan)

@@ -45,27 +45,27 @@ class Kind:
                 if value > MOST_SETTINGS:
                     raise OptionError(f"{self.name}: steps is past the limit of {MOST_SETTINGS}")
 
+    def _frames(self, grid: Grid, tables: Sequence[str]) -> dict[str, pd.DataFrame]:
+        """The tables, or the rows of the only one that `index` names."""
+        if self.index is None:
+            return {table: grid.net[table] for table in tables}
+        if len(tables) > 1:
+            raise OptionError(f"{self.name}: index needs one table. Set tables to one of {listing(tables)}")
+        many = isinstance(self.index, Iterable) and not isinstance(self.index, str)
+        wanted = list(self.index) if many else [self.index]
+        if not wanted:
+            raise OptionError(f"{self.name}: the list of candidates, index, is empty")
+        frame = grid.net[tables[0]]
+        known = frame.index.tolist()
+        if unknown := [row for row in wanted if row not in known]:
+            raise DataError("named as a control, but not in the net", table=tables[0], rows=unknown)
+        return {tables[0]: frame[frame.index.isin(wanted)]}
+
     def _rows(self, grid: Grid, tables: Sequence[str]) -> Iterator[tuple[str, int, dict[str, Any]]]:
         """The rows in service that `index` allows."""
-        wanted = None
-        if self.index is not None:
-            if len(tables) > 1:
-                raise OptionError(
-                    f"{self.name}: index needs one table. Set tables to one of {listing(tables)}"
-                )
-            many = isinstance(self.index, Iterable) and not isinstance(self.index, str)
-            wanted = list(self.index) if many else [self.index]
-            if not wanted:
-                raise OptionError(f"{self.name}: the list of candidates, index, is empty")
-        for table in tables:
-            frame = grid.net[table]
-            if wanted is not None:
-                known = frame.index.tolist()
-                if unknown := [row for row in wanted if row not in known]:
-                    raise DataError("named as a control, but not in the net", table=table, rows=unknown)
-                frame = frame[frame.index.isin(wanted)]
-                if len(off := frame.index[~frame.in_service.astype(bool)]):
-                    raise DataError("named as a control, but out of service", table=table, rows=off)
+        for table, frame in self._frames(grid, tables).items():
+            if self.index is not None and len(off := frame.index[~frame.in_service.astype(bool)]):
+                raise DataError("named as a control, but out of service", table=table, rows=off)
             for index, row in frame[frame.in_service.astype(bool)].sort_index().to_dict("index").items():
                 yield table, int(index), {column: cell for column, cell in row.items() if _is_given(cell)}
 

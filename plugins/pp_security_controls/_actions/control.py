@@ -137,9 +137,7 @@ def _configured(kind: Any, settings: Any) -> ControlKind:
     return dataclasses.replace(kind, **fields) if fields else kind
 
 
-def controls_of(
-    grid: Grid, kinds: Sequence[ControlKind], flow: FlowOptions | None = None
-) -> list[tuple[str, Control]]:
+def controls_of(grid: Grid, kinds: Sequence[ControlKind], flow: FlowOptions) -> list[tuple[str, Control]]:
     """Each control with the name of its kind. One that two kinds offer goes to the first."""
     found: dict[tuple[str, int, str], tuple[str, Control]] = {}
     for kind in kinds:

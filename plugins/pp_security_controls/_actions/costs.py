@@ -102,15 +102,15 @@ class MeritOrder:
 
 def _blocks(units: Sequence[PricedUnit]) -> tuple[np.ndarray, np.ndarray]:
     """Rows of price and MW: what can be given up, the dearest first, and what can be added, the cheapest."""
-    sides: tuple[list[np.ndarray], ...] = [np.empty((0, 2))], [np.empty((0, 2))]
+    sides = {-1: [np.empty((0, 2))], 1: [np.empty((0, 2))]}
     # A slack without limits can at most stand in for all the others.
     reach = sum(abs(mw) for _, *outputs in units for mw in outputs if math.isfinite(mw))
     for curve, low, present, high in units:
-        for side, width in zip(sides, (max(low - present, -reach), min(high - present, reach)), strict=True):
-            if (-width if side is sides[0] else width) > 1e-6:
+        for sign, width in ((-1, max(low - present, -reach)), (1, min(high - present, reach))):
+            if sign * width > 1e-6:
                 prices = np.diff(curve(present + width * _SHARES)) * _BLOCKS / width
-                side.append(np.column_stack([prices, np.full(_BLOCKS, abs(width) / _BLOCKS)]))
-    down, up = (np.vstack(side) for side in sides)
+                sides[sign].append(np.column_stack([prices, np.full(_BLOCKS, abs(width) / _BLOCKS)]))
+    down, up = np.vstack(sides[-1]), np.vstack(sides[1])
     return down[np.argsort(-down[:, 0])], up[np.argsort(up[:, 0])]
 
 

@@ -87,7 +87,9 @@ class Effects:
 
     def terms(self, solver: Solver, voltages: np.ndarray) -> Iterator[Term]:
         """What a unit of each control does at the nodes of a solver, while its voltages stand still."""
-        grid, state, v = solver.grid, solver.state, np.nan_to_num(voltages)
+        grid = solver.grid
+        state = solver.state
+        v = np.nan_to_num(voltages)
         for name, (genes, rows, change) in self._parts.items():
             if name == "branch":
                 ends = grid.branches.nodes[rows]

@@ -10,9 +10,9 @@ Place = tuple[str, int, str]
 _COLUMNS = {"taps": ("tap_pos",), "phase": ("tap_pos", "shift_degree"), "shunts": ("step",)}
 
 
-def regulated_places(grid: Grid, flow: FlowOptions | None) -> set[Place]:
+def regulated_places(grid: Grid, flow: FlowOptions) -> set[Place]:
     """The cells of the net that are theirs, by (table, index, column)."""
-    if flow is None or not flow.regulate or not grid.has_regulators:
+    if not flow.regulate or not grid.has_regulators:
         return set()
     acting = grid.regulators[grid.regulators["kind"].isin(flow.regulator_kinds)]
     places = {

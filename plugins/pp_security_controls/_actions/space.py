@@ -39,7 +39,7 @@ class Space:
     """
 
     def __init__(
-        self, grid: Grid, kinds: Sequence[ControlKind], *, energised: bool, flow: FlowOptions | None = None
+        self, grid: Grid, kinds: Sequence[ControlKind], *, energised: bool, flow: FlowOptions
     ) -> None:
         self.grid, self._flow = grid, flow
         self.controls: list[Control] = []
@@ -59,7 +59,9 @@ class Space:
         self.last_resort = np.array([control.last_resort for control in self.controls])
 
     def _collect(self, kinds: Sequence[ControlKind]) -> None:
-        probe, effects, ignored = Probe(self.grid), [], []
+        probe = Probe(self.grid)
+        effects = []
+        ignored = []
         for kind, control in controls_of(self.grid, kinds, self._flow):
             movable = len(settings_of(control)[0]) > 1
             if movable and not isinstance(control, Switch) and (effect := probe.effect(control)):
@@ -156,7 +158,8 @@ class Twins:
             nodes = {}
         sizes = Counter(nodes.values())
         pooled = sorted((gene for gene in nodes if sizes[nodes[gene]] > 1), key=nodes.__getitem__)
-        self._pooled, self._alone = np.array(pooled, dtype=np.int64), np.setdiff1d(space.genes, pooled)
+        self._pooled = np.array(pooled, dtype=np.int64)
+        self._alone = np.setdiff1d(space.genes, pooled)
         self._starts = np.unique([nodes[gene] for gene in pooled], return_index=True)[1]
         self._admittance = np.array(
             [[grid.step_admittance(space.controls[g].index, v) for v in space.values[g]] for g in pooled]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from pp_security import DataError, Grid, OptionError, Solver, UnsupportedError
+from pp_security import Grid, Solver, UnsupportedError
 from pp_security_controls._actions.base import Kind, Price
 from pp_security_controls._actions.control import Cells, Control
 
@@ -62,25 +62,19 @@ class Switching(Kind):
     cost: Price = 10.0
 
     def controls(self, grid: Grid) -> Iterator[Control]:
-        tables = self._tables(self.tables, ["switch", "line"])
-        if self.index is not None and len(tables) > 1:
-            raise OptionError(f"{self.name}: index needs one table. Set tables to switch or line")
-        if "switch" in tables:
-            yield from self._switches(grid)
-        if "line" in tables:
-            yield from self._lines(grid)
+        frames = self._frames(grid, self._tables(self.tables, ["switch", "line"]))
+        if "switch" in frames:
+            yield from self._switches(grid, self._allowed(frames["switch"]))
+        if "line" in frames:
+            yield from self._lines(grid, self._allowed(frames["line"]))
 
-    def _allowed(self, grid: Grid, table: str) -> pd.DataFrame:
-        frame = grid.net[table].sort_index()
-        if self.index is None:
-            return frame[frame["controllable"].ne(False).fillna(True)] if "controllable" in frame else frame
-        wanted = list(self.index) if isinstance(self.index, Iterable) else [self.index]
-        if unknown := [row for row in wanted if row not in frame.index]:
-            raise DataError("named as a control, but not in the net", table=table, rows=unknown)
-        return frame[frame.index.isin(wanted)]
+    def _allowed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if self.index is None and "controllable" in frame:
+            frame = frame[frame["controllable"].ne(False).fillna(True)]
+        return frame.sort_index()
 
-    def _switches(self, grid: Grid) -> Iterator[Control]:
-        net, allowed = grid.net, self._allowed(grid, "switch")
+    def _switches(self, grid: Grid, allowed: pd.DataFrame) -> Iterator[Control]:
+        net = grid.net
         live = set(net.bus.index[net.bus["in_service"].astype(bool)])
         for row in allowed[allowed["et"] == "b"].itertuples():
             if row.bus in live and row.element in live:
@@ -88,15 +82,12 @@ class Switching(Kind):
         opened = net.switch[~net.switch["closed"].astype(bool) & (net.switch["et"] != "b")].sort_index()
         for (kind, element), rows in opened.groupby(["et", "element"]):
             branch = _SWITCHED[kind], int(element)
-            places = grid.branches.find(*branch)
             if rows.index.isin(allowed.index).all() and net[branch[0]].at[branch[1], "in_service"]:
-                buses = [bus for bus in grid.branches.buses[places].ravel().tolist() if bus >= 0]
-                yield self._switch(rows.index.tolist(), False, buses, branch)
+                yield self._switch(rows.index.tolist(), False, _buses_of(grid, branch), branch)
         if self.index is not None:
             for row in allowed[allowed["closed"].astype(bool) & (allowed["et"] != "b")].itertuples():
                 branch = _SWITCHED[row.et], int(row.element)
-                ends = grid.branches.buses[grid.branches.find(*branch)].ravel()
-                yield self._switch([row.Index], True, ends[ends >= 0].tolist(), branch)
+                yield self._switch([row.Index], True, _buses_of(grid, branch), branch)
 
     def _switch(
         self, switches: list[int], closed: bool, buses: Sequence[int], branch: tuple[str, int] | None
@@ -113,10 +104,10 @@ class Switching(Kind):
             branch=branch,
         )
 
-    def _lines(self, grid: Grid) -> Iterator[Control]:
+    def _lines(self, grid: Grid, allowed: pd.DataFrame) -> Iterator[Control]:
         switches = grid.net.switch
         is_open = set(switches["element"][(switches["et"] == "l") & ~switches["closed"].astype(bool)])
-        for row in self._allowed(grid, "line")[["from_bus", "to_bus", "in_service"]].itertuples():
+        for row in allowed[["from_bus", "to_bus", "in_service"]].itertuples():
             if row.Index not in is_open and (row.in_service or self.spare_lines or self.index is not None):
                 yield Line(
                     table="line",
@@ -127,3 +118,8 @@ class Switching(Kind):
                     costs=self._price("cost", row.Index),
                     buses=(int(row.from_bus), int(row.to_bus)),
                 )
+
+
+def _buses_of(grid: Grid, branch: tuple[str, int]) -> list[int]:
+    ends = grid.branches.buses[grid.branches.find(*branch)].ravel()
+    return ends[ends >= 0].tolist()

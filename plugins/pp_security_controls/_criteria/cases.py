@@ -11,7 +11,17 @@ import numpy as np
 
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.outages import Outage, outage_label
-from pp_security.solver.kernels import PQ, PV, REF, factorize, jacobian, mismatch, solve_with_limits
+from pp_security.solver.kernels import (
+    AT_MAX,
+    AT_MIN,
+    PQ,
+    PV,
+    REF,
+    factorize,
+    jacobian,
+    mismatch,
+    solve_with_limits,
+)
 from pp_security_controls._actions.control import Control
 from pp_security_controls._actions.effects import Effects
 from pp_security_controls._criteria.demands import Demands
@@ -19,7 +29,7 @@ from pp_security_controls._criteria.rules import PER_VM_PU
 from pp_security_controls._criteria.sensitivities import Quantities
 from pp_security_cpf import GrowthOption, Margin, margin
 
-VM_TOLERANCE_PU = 1e-6
+_VM_TOLERANCE_PU = 1e-6
 _ITERATIONS = 15
 # An overload that a plan makes, or makes worse, outweighs even the cases to which it gives a solution.
 _HARM_PU = 1e5
@@ -32,7 +42,7 @@ class Case:
     Attributes:
         start: Its solver with no plan. Every plan begins from a copy, so no answer depends on an earlier one.
         solves: Whether that has a solution.
-        upright: Whether its determinant is positive, as on the upper branch of most grids.
+        positive_determinant: Whether its Jacobian has one, as on the upper branch of most grids.
         band: The voltages that a plan must keep, by bus.
         overload_before, allowed_overload: The excess over each rating without a plan, and what a plan may
             leave.
@@ -43,7 +53,7 @@ class Case:
     outage: Outage
     start: Solver
     solves: bool
-    upright: bool
+    positive_determinant: bool
     growth: GrowthOption
     demands: Demands
     band: np.ndarray
@@ -66,27 +76,25 @@ class Case:
         if not solver.energised.any():
             raise OptionError(f"the outage {outage_label(outage)} leaves no slack, which no control can mend")
         solves = solver.try_solve()
-        upright, required = _is_upright(solver if solves else intact), 1 + required_percent / percent_per_step
-        band = demands.band(solver.vm_pu.to_numpy() if solves else None, intact.vm_pu.to_numpy())
+        positive_determinant = _has_positive_determinant(solver if solves else intact)
         before = demands.overload(solver, solver.voltages, solved=True) if solves else None
-        allowed = demands.allowed(before)
         return cls(
-            outage,
-            solver,
-            solves,
-            upright,
-            growth,
-            demands,
-            band,
-            before,
-            allowed,
-            required,
-            percent_per_step,
+            outage=outage,
+            start=solver,
+            solves=solves,
+            positive_determinant=positive_determinant,
+            growth=growth,
+            demands=demands,
+            band=demands.band(solver.vm_pu.to_numpy() if solves else None, intact.vm_pu.to_numpy()),
+            overload_before=before,
+            allowed_overload=demands.allowed(before),
+            required=1 + required_percent / percent_per_step,
+            percent_per_step=percent_per_step,
         )
 
 
-def _is_upright(solver: Solver) -> bool:
-    """Whether a solved solver's determinant is positive. It changes sign at the nose."""
+def _has_positive_determinant(solver: Solver) -> bool:
+    """Of a solved solver's Jacobian. It changes sign at the nose."""
     system, work = solver.system, solver.work
     mismatch(system, solver.x, work)
     jacobian(system, solver.x, work)
@@ -109,9 +117,11 @@ class Trial:
             return
         self.solved = self.solver.try_solve(thorough=False) and self.solver.settled
         self.voltages = self.solver.voltages if self.solved else self._from_below()
-        if self.solved and case.upright and not _is_upright(self.solver):
+        if self.solved and case.positive_determinant and not _has_positive_determinant(self.solver):
             # A large bank can send Newton's method to the lower branch, whose voltages say nothing.
-            lower, self.solved, self.voltages = self.solver.voltages, False, self._from_below()
+            lower = self.solver.voltages
+            self.solved = False
+            self.voltages = self._from_below()
             if self.voltages is not None and np.allclose(self.voltages, lower, atol=1e-5, equal_nan=True):
                 self.voltages = self.collapse = None
 
@@ -165,7 +175,7 @@ class Trial:
     def beyond_pu(self) -> np.ndarray:
         """How far each bus is above (positive) or below (negative) its limits."""
         beyond = self.vm_pu - np.clip(self.vm_pu, *self.case.band.T)
-        return np.where(np.abs(beyond) > VM_TOLERANCE_PU, beyond, 0.0)
+        return np.where(np.abs(beyond) > _VM_TOLERANCE_PU, beyond, 0.0)
 
     @cached_property
     def overload(self) -> np.ndarray:
@@ -187,7 +197,8 @@ class Trial:
         case, excess_pu = self.case, float(np.abs(self.beyond_pu).sum())
         if case.demands.rules.has_ratings and len(rows := self.overloaded):
             excess_pu += (self.overload - case.allowed_overload)[rows].sum() / PER_VM_PU
-            excess_pu += _HARM_PU * (case.demands.overloads == "no_worse" and case.solves)
+            if case.demands.overloads == "no_worse" and case.solves:
+                excess_pu += _HARM_PU
         return excess_pu
 
     @property
@@ -197,18 +208,19 @@ class Trial:
         runpp starts with every unit regulating, and never lets one leave a Q limit.
         """
         system, band = self.solver.system, self.case.band
-        if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and (system.kind > PQ).any()):
+        at_limit = (system.kind == AT_MIN) | (system.kind == AT_MAX)
+        if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and at_limit.any()):
             return False
         if len(system.droop):
             # runpp is then given the voltages at which the units stand.
             return False
         held, x = system.copy(), self.solver.x.copy()
-        held.kind[held.kind > PQ] = PV
+        held.kind[at_limit] = PV
         held.releasable[~held.b_limits.any(axis=1)] = False
         if solve_with_limits(held, x, self.solver.work, _ITERATIONS, np.inf, 0.0) < 0:
             return True
         vm_pu = np.where(np.isnan(self.vm_pu), np.nan, x[self.solver.grid.bus_node, 1])
-        return bool((np.abs(vm_pu - np.clip(vm_pu, *band.T)) > VM_TOLERANCE_PU).any())
+        return bool((np.abs(vm_pu - np.clip(vm_pu, *band.T)) > _VM_TOLERANCE_PU).any())
 
     def loading_slopes(self, effects: Effects) -> np.ndarray | float:
         if (end := self.collapse) is None:

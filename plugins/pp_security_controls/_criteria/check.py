@@ -56,12 +56,7 @@ class Checker:
             status, error = "no_solution", math.nan
         elif error <= _AGREEMENT_PU:
             status = "agrees"
-        elif (
-            _difference(
-                self._runpp(cells | released_set_points(trial.solver, trial.voltages), trial), trial.vm_pu
-            )
-            <= _AGREEMENT_PU
-        ):
+        elif self._agrees(cells | released_set_points(trial.solver, trial.voltages), trial):
             status = "agrees_when_released"
         else:
             status = "diverged" if np.isnan(plain).all() else "differs"
@@ -76,6 +71,9 @@ class Checker:
             "within_limits": within,
             "confirmed": excused or status in ("agrees", "no_solution"),
         }
+
+    def _agrees(self, cells: Cells, trial: Trial) -> bool:
+        return _difference(self._runpp(cells, trial), trial.vm_pu) <= _AGREEMENT_PU
 
     def _runpp(self, cells: Cells, trial: Trial) -> np.ndarray:
         """The voltage of each bus, or all NaN if runpp finds none."""

@@ -71,6 +71,11 @@ class Tally:
         loading = np.full(len(cost), np.inf)
         return cls(cost, resort_cost, n_changes, unsolved, excess_pu, shortfall, trapped, loading)
 
+    @property
+    def demerits(self) -> np.ndarray:
+        """What counts before the objective: the use of last resorts, and then runpp's disapproval."""
+        return 2 * self.resort_cost + self.trapped
+
     def add_voltages(
         self, rows: np.ndarray | slice, excess_pu: np.ndarray, trapped: np.ndarray | bool = False
     ) -> None:
@@ -111,8 +116,7 @@ class Goal:
         value = self.own(outcome)
         if not isinstance(value, numbers.Real) or not np.isfinite(value):
             raise OptionError(f"the objective must give one finite number for a plan, not {value!r}")
-        demerits = 2 * tally.resort_cost[row] + tally.trapped[row]
-        return float(value) + _OWN_TIE * tally.n_changes[row] + _OWN_DEMERIT * demerits
+        return float(value) + _OWN_TIE * tally.n_changes[row] + _OWN_DEMERIT * tally.demerits[row]
 
     def scores(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
         violation = (
@@ -121,11 +125,9 @@ class Goal:
             + np.minimum(_LOADING_QUANTUM * np.ceil(tally.shortfall / _LOADING_QUANTUM), _MOST_SHORTFALL)
         )
         loading = np.minimum(tally.loading, _MOST_LOADING)
-        # Before the objective itself: as little of the last resorts as can be, and then runpp's approval.
-        demerits = 2 * tally.resort_cost + tally.trapped
         if self.cheapest:
             # Ties go to fewer changes, and then to the larger margin.
             ties = 1e-4 * self._least_cost * (tally.n_changes - loading / (1 + loading))
-            return violation, tally.cost + ties + self._most_cost * demerits
+            return violation, tally.cost + ties + self._most_cost * tally.demerits
         ties = _LOADING_QUANTUM * (tally.n_changes + tally.cost / self._most_cost)
-        return violation, ties - loading + _MOST_LOADING * demerits
+        return violation, ties - loading + _MOST_LOADING * tally.demerits

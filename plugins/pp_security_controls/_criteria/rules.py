@@ -51,6 +51,7 @@ class Rules:
         self.tolerance = np.where(self._applies, leeway, 0.0)
         self.labels = list(zip(kind, checks["element"], checks["element_index"].tolist(), strict=True))
         self.is_rating = kind == "overload"
+        self.is_voltage = (kind == "undervoltage") | (kind == "overvoltage")
         limits = self.limits
         self.has_ratings = bool(limits.is_rated.any() or len(limits.switches) or len(limits.interfaces))
         self.n_branches, self.n_buses = len(grid.branches), len(grid.buses)
@@ -76,7 +77,9 @@ class Rules:
         return self._limits_in(grid).switches
 
     def values(self, solver: Solver, max_p_mw: np.ndarray) -> np.ndarray:
-        grid, rows, closed = solver.grid, self.branch_rows(solver.grid), 0.0
+        grid = solver.grid
+        rows = self.branch_rows(solver.grid)
+        closed = 0.0
         if (rows >= 0).sum() == len(grid.branches):
             values = self.limits.values(solver)
         else:

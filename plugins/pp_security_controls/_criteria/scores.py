@@ -28,7 +28,7 @@ _PROMISING = 2
 _UNSCORED = 1e300
 
 
-class Assessment(NamedTuple):
+class BatchScores(NamedTuple):
     """For each plan of a batch."""
 
     violation: np.ndarray
@@ -61,7 +61,7 @@ class _Known:
         return self
 
 
-class Assessor:
+class Scorer:
     """The memory only saves time: no answer depends on what it holds, so threads may fill it in any order."""
 
     def __init__(self, space: Space, cases: Sequence[Case], goal: Goal, n_jobs: int | None) -> None:
@@ -91,14 +91,15 @@ class Assessor:
         batch, row = _Batch(self, vector[None]), np.zeros(1, dtype=np.int64)
         worst, figures = np.full(1, np.inf), np.empty((len(cases), 2))
         for place, case in enumerate(cases):
-            if place == near_worst:
+            # With `near_worst`, the first case says how far the others must be traced.
+            if place == (1 if near_worst else 0):
                 batch.spread(0, cases[place:], worst[0])
             loading = batch.loading(case, row, worst)
             figures[place] = batch.voltages(case, row)[0, 0], loading[0]
             worst = np.fmin(worst, loading) if near_worst else worst
         return figures
 
-    def assess(self, vectors: Vectors, cases: Sequence[int], bar: Score | None = None) -> Assessment:
+    def scores(self, vectors: Vectors, cases: Sequence[int], bar: Score | None = None) -> BatchScores:
         """Go through the cases in order, and drop each plan once it is worse than the `bar`.
 
         A dropped plan's score is too kind, but still worse than the bar. All other scores are exact.
@@ -108,7 +109,8 @@ class Assessor:
         if bar is not None and self.goal.own:
             # Nothing is known of such an objective until the last case.
             bar = bar[0], math.inf
-        lost_at, (traced, failed) = np.full(len(vectors), -1), np.zeros((2, len(vectors)), dtype=bool)
+        lost_at = np.full(len(vectors), -1)
+        traced, failed = np.zeros((2, len(vectors)), dtype=bool)
 
         def contenders(rows: np.ndarray, case: int) -> np.ndarray:
             lost = self._beaten(tally, rows, bar)
@@ -143,7 +145,7 @@ class Assessor:
                 trials = [self.trial(vectors[row], case) for case in sorted(cases)]
                 if all(trial.solved for trial in trials):
                     objective[row] = self.goal.own_score(tally, row, [trial.solver for trial in trials])
-        return Assessment(np.where(failed, np.inf, violation), objective, lost_at, traced)
+        return BatchScores(np.where(failed, np.inf, violation), objective, lost_at, traced)
 
     def _beaten(self, tally: Tally, rows: np.ndarray, bar: Score | None) -> np.ndarray:
         if bar is None:
@@ -152,17 +154,17 @@ class Assessor:
         return (violation > bar[0]) | ((violation == bar[0]) & (objective > bar[1]))
 
 
-def _compute(assessor: Assessor, vector: Vectors, job: tuple[int, float]) -> _Known:
-    trial = assessor.trial(vector, job[0])
+def _compute(scorer: Scorer, vector: Vectors, job: tuple[int, float]) -> _Known:
+    trial = scorer.trial(vector, job[0])
     return _Known.of(trial).trace(trial, job[1])
 
 
 class _Batch:
     """Looks figures up, or computes them. It keeps the solvers of one case at a time."""
 
-    def __init__(self, assessor: Assessor, vectors: Vectors) -> None:
-        self._assessor, self._vectors, self._memory = assessor, vectors, assessor._memory
-        self._keys = assessor._twins.keys(vectors)
+    def __init__(self, scorer: Scorer, vectors: Vectors) -> None:
+        self._scorer, self._vectors, self._memory = scorer, vectors, scorer._memory
+        self._keys = scorer._twins.keys(vectors)
         self._case = -1
         self._trials: dict[int, Trial] = {}
 
@@ -170,7 +172,7 @@ class _Batch:
         if case != self._case:
             self._case, self._trials = case, {}
         if row not in self._trials:
-            self._trials[row] = self._assessor.trial(self._vectors[row], case)
+            self._trials[row] = self._scorer.trial(self._vectors[row], case)
         return self._trials[row]
 
     def _known(self, case: int, row: int) -> _Known:
@@ -178,7 +180,7 @@ class _Batch:
         return memory.get(key) or memory.setdefault(key, _Known.of(self._trial(case, row)))
 
     def _ceiling(self, case: int, worst: Any) -> Any:
-        return _HEADROOM * np.maximum(worst, self._assessor.cases[case].required)
+        return _HEADROOM * np.maximum(worst, self._scorer.cases[case].required)
 
     def voltages(self, case: int, rows: np.ndarray) -> np.ndarray:
         """Each plan's `excess_pu`, and each plan's `trapped`."""
@@ -196,13 +198,13 @@ class _Batch:
 
     def spread(self, row: int, cases: Sequence[int], worst: float) -> None:
         """Fill the memory with one plan's cases, if there are workers to share them."""
-        assessor, key = self._assessor, self._keys[row]
-        if assessor.space.grid.n_nodes < _THREADED_NODES or worker_count(assessor._n_jobs) == 1:
+        scorer, key = self._scorer, self._keys[row]
+        if scorer.space.grid.n_nodes < _THREADED_NODES or worker_count(scorer._n_jobs) == 1:
             return
         jobs = [(case, float(self._ceiling(case, worst))) for case in cases]
         jobs = [
             (c, top) for c, top in jobs if not (key in self._memory[c] and self._memory[c][key].covers(top))
         ]
-        compute = functools.partial(_compute, assessor, self._vectors[row])
-        for (case, _), known in zip(jobs, map_chunks(compute, jobs, n_jobs=assessor._n_jobs), strict=True):
+        compute = functools.partial(_compute, scorer, self._vectors[row])
+        for (case, _), known in zip(jobs, map_chunks(compute, jobs, n_jobs=scorer._n_jobs), strict=True):
             self._memory[case][key] = known

@@ -20,7 +20,8 @@ class Quantities:
 
     def __init__(self, solver: Solver, count: int) -> None:
         self._solver, self._grid = solver, solver.grid
-        self._voltages, self._power = np.nan_to_num(solver.voltages, nan=1.0), solver.branch_power()
+        self._voltages = np.nan_to_num(solver.voltages, nan=1.0)
+        self._power = solver.branch_power()
         self._by_state = np.zeros((count, len(solver.x), 2))
         # What a quantity owes to a control directly, by the name of the control's `Term`: (quantities, rows,
         # weights).
@@ -63,7 +64,9 @@ class Quantities:
 
     def add_reactive(self, first: int, nodes: np.ndarray) -> None:
         """The Q that the sources give at each of some nodes, in per unit."""
-        grid, state, places = self._grid, self._solver.state, first + np.arange(len(nodes))
+        grid = self._grid
+        state = self._solver.state
+        places = first + np.arange(len(nodes))
         own, ends = np.nonzero(nodes[:, None] == grid.branches.nodes.ravel())
         self._add_ends(places[own], ends, np.full(len(ends), -1j))
         susceptance = np.bincount(
@@ -105,7 +108,9 @@ class Quantities:
     def _add_branches(self, places: np.ndarray, rows: np.ndarray, rules: Rules, sizes: np.ndarray) -> None:
         if not len(rows):
             return
-        limits, branches, each = rules.limits, rules.branch_rows(self._grid)[rows], np.arange(len(rows))
+        limits = rules.limits
+        branches = rules.branch_rows(self._grid)[rows]
+        each = np.arange(len(rows))
         nodes, by_current = self._grid.branches.nodes[branches], limits.by_current[rows]
         vm_pu = np.where(by_current[:, None], np.abs(self._voltages[nodes]), 1.0)
         side = (np.abs(self._power[branches]) / vm_pu * limits.per_rating[rows]).argmax(axis=1)

@@ -14,6 +14,7 @@ from pp_security.outages import Outage
 from pp_security.regulators import regulated_tables
 from pp_security_controls._actions.control import Cells
 from pp_security_controls._criteria.check import net_with, released_set_points
+from pp_security_controls._remedies.case import running_sources
 from pp_security_controls._remedies.setting import Setting
 from pp_security_controls._remedies.situation import ROUNDING_MW
 
@@ -29,7 +30,7 @@ _REGULATED_COLUMNS = ("tap_pos", "shift_degree", "step", "vm_pu", "set_vm_pu", "
 def dispatch_cells(setting: Setting, solver: Solver) -> Cells:
     """What makes `runpp` find a solver's dispatch: outputs, a slack in each part, and regulators' moves."""
     grid, sources, gens = solver.grid, solver.grid.sources, setting.grid.net.gen
-    runs = solver.state.source_on & solver.energised[sources.node]
+    runs = running_sources(solver)
     p_mw, is_gen = solver.source_power().real * grid.base_mva, sources.table == "gen"
     rows = np.flatnonzero(
         runs & is_gen & ~sources.is_slack & (np.abs(p_mw - sources.p * grid.base_mva) > ROUNDING_MW)
@@ -102,5 +103,5 @@ class Confirmer:
         values = np.full(len(rules), np.nan)
         known = np.concatenate([rules.limits.loading_of(power / share, at_ends), vm_pu, vm_pu])
         values[: len(known)] = known
-        allowed = np.maximum(rules.tolerance, setting.allowance(outage)) + _ROUNDING
+        allowed = setting.threshold(outage) + _ROUNDING
         return "differs" if (rules.excess(values) > allowed).any() else "confirmed"

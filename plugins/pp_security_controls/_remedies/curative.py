@@ -65,10 +65,8 @@ def cure(setting: Setting, outcome: Outcome, confirmer: Confirmer | None) -> Non
         plan.cells |= released
     # A search that the clock has ended does not show that there is no remedy.
     if found.is_clear(setting) or not setting.out_of_time:
-        outcome.after, outcome.lost_mw, outcome.check, outcome.plan = (
-            found.after,
-            found.lost_mw,
-            found.check,
-            plan,
-        )
+        outcome.after = found.after
+        outcome.lost_mw = found.lost_mw
+        outcome.check = found.check
+        outcome.plan = plan
         outcome.studied = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_security import ConvergenceError
+from pp_security_controls._remedies.case import running_sources
 from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.program import Step
 from pp_security_controls._remedies.situation import Point, Situation
@@ -14,9 +15,10 @@ _STEPS, _STEPS_NEAR_COLLAPSE, _REPAIRS, _MOST_FAILURES = 8, 40, 10, 8
 _ENOUGH = 0.003
 # The steps end once they change the cost by less than this share, and leave each case this little violation.
 _SETTLED, _NEARLY_KEPT = 0.02, 0.005
-# A linear model that passes its limits by more than the first is followed only while it leaves the second's
-# share of the violation, and the third's of what the last one foresaw.
-_FEASIBLE, _STALLED, _BETTER = 5e-4, 0.5, 0.8
+# A linear model that passes its limits by less than this has kept them.
+_FEASIBLE = 5e-4
+# Any other is followed only while it leaves these shares: of the violation, and of what the last one foresaw.
+_STALLED, _BETTER = 0.5, 0.8
 _FIRST_DROP_PU, _FIRST_VM_STEP_PU = 0.05, 0.03
 # Shares of the load to shed in search of a solution.
 _SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 0.9, 0.99)
@@ -173,18 +175,13 @@ def _standing(point: Point) -> tuple[float, ...]:
 
 
 def restored(situation: Situation, point: Point, free: np.ndarray) -> Point | None:
-    """A point where every case has a solution: with all loads shed by one share, and the units lowered
-    alike.
-    """
+    """A point where every case has a solution, with all loads shed by one share and the units lowered."""
     offer, home = situation.offer, situation.home
     sheds = free & offer.is_resort & offer.is_smooth & (offer.power_mw < 0)
     if not sheds.any():
         return None
     units = free & offer.is_smooth & (offer.source >= 0)
-    solver = point.solvers[0]
-    lost_mw = situation.dispatch_mw[
-        ~(solver.state.source_on & solver.energised[solver.grid.sources.node])
-    ].sum()
+    lost_mw = situation.dispatch_mw[~running_sources(point.solvers[0])].sum()
     for share in _SHARES:
         plan = point.plan.copy()
         plan[sheds] += share * (situation.low - plan)[sheds]

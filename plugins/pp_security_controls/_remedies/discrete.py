@@ -10,6 +10,7 @@ import numpy as np
 from pp_security import ConvergenceError
 from pp_security.search import Problem, Scores, Stop, Vectors, minimize
 from pp_security_controls._criteria.sensitivities import Quantities
+from pp_security_controls._remedies.case import BOUND_ROUNDING
 from pp_security_controls._remedies.situation import Point, Situation
 from pp_security_optimizers import Exhaustive, LocalSearch
 
@@ -70,7 +71,7 @@ class Switchings(Problem):
     def _violation(self, point: Point) -> float:
         setting, solver = self._situation.setting, point.solvers[0]
         # A bus without load can be the way to one with.
-        n_dark = (~solver.energised[solver.grid.bus_node]).sum() * bool(point.dark_mw)
+        n_dark = (~solver.energised[solver.grid.bus_node]).sum() if point.dark_mw else 0
         dark = point.dark_mw / max(setting.demand_mw.sum(), 1e-9) + 1e-5 * n_dark
         return (
             _PER_DARK_SHARE * dark
@@ -91,12 +92,10 @@ class Switchings(Problem):
             return
         wiring, solver = self._situation.setting.wiring, point.solvers[0]
         usable, closed = np.isin(wiring.genes, self._genes), point.plan[wiring.genes] == 1
-        live = solver.energised[solver.grid.bus_node[wiring.ends]]
         batches: list[list[tuple[int, ...]]] = []
         if point.dark_mw:
-            batches.append(
-                [(gene,) for gene in wiring.genes[usable & ~closed & (live.sum(axis=1) == 1)].tolist()]
-            )
+            ties = wiring.genes[usable & wiring.resupplies(solver, point.plan)]
+            batches.append([(gene,) for gene in ties.tolist()])
         changed = np.flatnonzero((vector != self._home) & self._situation.offer.is_switch[self._genes])
         if len(changed) > 1:
             batches.append([(gene,) for gene in self._genes[changed].tolist()])
@@ -104,7 +103,7 @@ class Switchings(Problem):
             if len(vectors := self._flipped(vector, moves)):
                 yield vectors
         if point.violation:
-            usable &= live.all(axis=1)
+            usable &= wiring.live_ends(solver).all(axis=1)
             vectors = self._reliefs(vector, point, usable & ~closed, usable & closed)
             if len(vectors):
                 yield vectors
@@ -140,7 +139,7 @@ def _diagnose(situation: Situation, point: Point) -> tuple[np.ndarray, np.ndarra
             near[:] = True
             continue
         rules, grid = case.rules, solver.grid
-        rows = np.flatnonzero(excess > case.bound + 1e-8)
+        rows = np.flatnonzero(excess > case.bound + BOUND_ROUNDING)
         rows = rows[np.argsort(-excess[rows], kind="stable")[:10]]
         if not len(rows):
             continue
@@ -149,7 +148,7 @@ def _diagnose(situation: Situation, point: Point) -> tuple[np.ndarray, np.ndarra
         near |= grid.buses.isin(rules.limits.grid.branches.buses[rows[rows < rules.n_branches]].ravel())
         near |= rows.max() >= rules.n_branches + 2 * rules.n_buses
         quantities = Quantities(solver, len(rows))
-        quantities.add_limits(rows, rules, excess, offer.unit_limits[:, 1])
+        quantities.add_limits(rows, rules, excess, offer.max_p_mw)
         try:
             slopes, by_power = (part.sum(axis=0) for part in quantities.slopes(offer.effects))
         except ConvergenceError:

@@ -18,6 +18,7 @@ from pp_security_controls._remedies.step_costs import Axes, StepCosts
 _NEAR = -0.05
 _NEW_ROWS, _CASES_PER_LIMIT, _WEAK_BUSES, _FURTHER_CANDIDATES = 40, 2, 5, 12
 _TANGENTS_RAD = (-0.5, -0.15, -0.03, 0.03, 0.15, 0.5)
+# A repair aims inside a limit by this share of what it is passed by, up to the second figure.
 _DEEPER, _MOST_DEEPER = 0.2, 3e-4
 
 
@@ -67,7 +68,9 @@ class LinearModel:
                 room.append(own_room)
                 drops.append(drop)
         self._add_unit_limits(slopes, room)
-        self._slopes, self._room, self.drop = np.vstack(slopes), np.concatenate(room), np.vstack(drops)
+        self._slopes = np.vstack(slopes)
+        self._room = np.concatenate(room)
+        self.drop = np.vstack(drops)
 
     def _linearise(self, place: int, fragile: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         situation, point = self._situation, self._point
@@ -86,7 +89,7 @@ class LinearModel:
         slopes = np.empty((0, len(self.genes) + len(point.units)))
         if count:
             quantities = Quantities(solver, count)
-            quantities.add_limits(rows, case.rules, excess, situation.offer.unit_limits[:, 1])
+            quantities.add_limits(rows, case.rules, excess, situation.offer.max_p_mw)
             for number, node in enumerate(weak.tolist(), len(rows)):
                 quantities.add_voltage(number, node, -1.0)
             quantities.add_across(first_across, round_rows, case.rules, excess)
@@ -181,9 +184,7 @@ class LinearModel:
             penalty=costs.penalty,
         )
 
-    def step(
-        self, radius: np.ndarray, listed: np.ndarray, drop_pu: float = np.inf, *, repair: bool = False
-    ) -> Step | None:
+    def step(self, radius: np.ndarray, listed: np.ndarray, drop_pu: float, *, repair: bool) -> Step | None:
         """The best step within `radius` of each control. With `repair`, the least that keeps the limits.
 
         `listed` is a mask of the controls to start with. Those that prove useful are entered in it.
@@ -217,7 +218,8 @@ class LinearModel:
     def select(self, most: float) -> np.ndarray | None:
         """The plan with the best few actions: at most `most`, and none that is not worth its fixed cost."""
         offer, genes = self._situation.offer, self.genes
-        program, n = self._program(np.full(len(offer.controls), np.inf), np.inf, False), len(genes)
+        program = self._program(np.full(len(offer.controls), np.inf), np.inf, False)
+        n = len(genes)
         home = self._home
         # Besides what has moved, what could do most for the limits that bind, balanced by the slack.
         binding = self._slopes[self._room < 1e-3]

@@ -41,7 +41,7 @@ class Offer:
         unit_curves, unit_limits: The cost curve and the P limits, in MW, by row of `grid.sources`.
     """
 
-    def __init__(self, grid: Grid, kinds: Sequence[ControlKind], flow: FlowOptions | None = None) -> None:
+    def __init__(self, grid: Grid, kinds: Sequence[ControlKind], flow: FlowOptions) -> None:
         self.grid, probe = grid, Probe(grid)
         if not any(isinstance(kind, LoadShedding) for kind in kinds):
             kinds = [*kinds, LoadShedding(name=_AID)]
@@ -63,9 +63,8 @@ class Offer:
         self.is_stepped = ~self.is_switch & ~self.is_smooth
         self.is_resort = np.array([control.last_resort for control in controls], dtype=bool)
         self.is_aid = np.array([kind == _AID for kind in self.kinds], dtype=bool)
-        self.source = np.array([e["source"][0][0] if "source" in e else -1 for e in effects], dtype=np.int64)
-        rows = [effect["set_point"][0][0] if "set_point" in effect else -1 for effect in effects]
-        self.regulates = np.array(rows, dtype=np.int64)
+        self.source = _first_rows(effects, "source")
+        self.regulates = _first_rows(effects, "set_point")
         self.power_mw = self.effects.power_mw()
         self._read_prices()
         self._tabulate_steps()
@@ -123,6 +122,11 @@ class Offer:
         self.unit_limits = np.where(np.abs(limits) < UNLIMITED_MW, limits, [-np.inf, np.inf])
         self.unit_limits[(sources.table == "gen") & np.isinf(self.unit_limits[:, 0]), 0] = 0.0
 
+    @property
+    def max_p_mw(self) -> np.ndarray:
+        """The upper of the `unit_limits`."""
+        return self.unit_limits[:, 1]
+
     def _weights(self) -> np.ndarray:
         price = self.per_unit.copy()
         for gene, curve in self.curves.items():
@@ -169,6 +173,11 @@ class Offer:
             for gene in genes.tolist()
             for place, value in self.controls[gene].cells(float(plan[gene])).items()
         }
+
+
+def _first_rows(effects: Sequence[Effect], quantity: str) -> np.ndarray:
+    """For each effect, the first row of a quantity that it changes, or -1."""
+    return np.array([one[quantity][0][0] if quantity in one else -1 for one in effects], dtype=np.int64)
 
 
 def _by_mw(curve: Callable[[np.ndarray], np.ndarray], mw_per_unit: float, p_mw: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ class Plan:
     @classmethod
     def of(cls, situation: Situation, point: Point) -> Plan:
         offer, home, sources = situation.offer, situation.home, situation.setting.grid.sources
-        moved, costs = np.flatnonzero(point.plan != home), offer.costs(home, point.plan)
+        moved = np.flatnonzero(point.plan != home)
+        costs = offer.costs(home, point.plan)
         if not len(moved):
             return cls()
         plan = cls(cells=offer.cells(point.plan, moved), cost=float(point.cost), shed_mw=point.shed_mw)
@@ -97,7 +98,7 @@ def violations(setting: Setting, outage: Outage, excess: np.ndarray | None) -> l
     if excess is None:
         return None
     rules = setting.rules(outage)
-    rows = np.flatnonzero(excess > np.maximum(rules.tolerance, setting.allowance(outage)))
+    rows = np.flatnonzero(excess > setting.threshold(outage))
     rows = rows[np.argsort(-excess[rows], kind="stable")]
     values = rules.value_of(excess)
     values[-1] *= setting.grid.base_mva

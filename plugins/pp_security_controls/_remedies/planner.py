@@ -1,6 +1,4 @@
-"""The order in which a plan is sought: other controls before shedding, and switching where it can do
-better.
-"""
+"""The order in which a plan is sought: other controls before shedding, and switching where it pays."""
 
 from __future__ import annotations
 
@@ -10,6 +8,7 @@ import numpy as np
 
 from pp_security import ConvergenceError
 from pp_security_controls._remedies import discrete
+from pp_security_controls._remedies.case import BOUND_ROUNDING
 from pp_security_controls._remedies.descent import Descent, restored
 from pp_security_controls._remedies.linear_model import LinearModel, watch
 from pp_security_controls._remedies.situation import NO_LIMIT, Point, Situation
@@ -54,13 +53,12 @@ def best_plan(
                 found.append(_complete(situation, point, resorts=False))
     best = min(found, key=lambda point: point.rank)
     least_dark = min(point.dark_mw for point in [*found, *starts])
-    if best.violation == 0 and not best.n_unsolved and best.dark_mw <= least_dark:
+    if _is_clean(best) and best.dark_mw <= least_dark:
         return best
     if (situation.usable & offer.is_resort).any():
         starts = [point for point in found[1:] if point.dark_mw <= least_dark] or starts
-        for point in _distinct(situation, sorted(starts, key=lambda point: point.rank))[
-            : _SWITCHINGS if resupplies else 1
-        ]:
+        starts = _distinct(situation, sorted(starts, key=lambda point: point.rank))
+        for point in starts[: _SWITCHINGS if resupplies else 1]:
             found.append(_complete(situation, point, resorts=True))
     last = min(found, key=lambda point: point.rank)
     return _settle(situation, best, last) if gives_way and last.violation and not last.n_unsolved else last
@@ -68,11 +66,8 @@ def best_plan(
 
 def _has_a_tie(situation: Situation, point: Point) -> bool:
     """Whether anything that can be closed leads from a supplied bus to a dark one."""
-    wiring, solver = situation.setting.wiring, point.solvers[0]
-    live = solver.energised[solver.grid.bus_node[wiring.ends]]
-    return bool(
-        (situation.usable[wiring.genes] & (point.plan[wiring.genes] == 0) & (live.sum(axis=1) == 1)).any()
-    )
+    wiring = situation.setting.wiring
+    return bool((situation.usable[wiring.genes] & wiring.resupplies(point.solvers[0], point.plan)).any())
 
 
 def _standing(point: Point) -> tuple[int, float]:
@@ -114,11 +109,8 @@ def _complete(situation: Situation, point: Point, *, resorts: bool) -> Point:
         return point
     given, fragile = point, bool(point.n_unsolved or (resorts and situation.start.n_unsolved))
     if point.n_unsolved:
-        if (
-            solved := restored(situation, point, free)
-            if resorts
-            else _restored_without_shedding(situation, point, free)
-        ) is None:
+        restore = restored if resorts else _restored_without_shedding
+        if (solved := restore(situation, point, free)) is None:
             return point
         point = solved
     descent, first = Descent(situation, free, fragile=fragile), point
@@ -180,7 +172,7 @@ def _settle(situation: Situation, plain: Point, last: Point) -> Point:
     needs_resorts = plain.n_unsolved or plain.dark_mw > last.dark_mw
     for case, reached, at_last in zip(situation.cases, plain.excess, last.excess, strict=True):
         assert at_last is not None
-        lost = np.flatnonzero(at_last > case.bound + 1e-8)
+        lost = np.flatnonzero(at_last > case.bound + BOUND_ROUNDING)
         if reached is None or plain.dark_mw > last.dark_mw:
             # Shedding is then for a solution, or for the other limits.
             given = at_last[lost] if reached is not None else np.full(len(lost), NO_LIMIT)

@@ -139,7 +139,9 @@ class Prevention:
         With `gives_way`, a limit that cannot be kept gets what helps it.
         """
         situation, offer = self._situation, self._situation.offer
-        usable, high, n_cases = situation.usable, situation.high, len(situation.cases)
+        usable = situation.usable
+        high = situation.high
+        n_cases = len(situation.cases)
         bounds = [case.bound.copy() for case in situation.cases]
         if means == Means.NO_SHEDDING:
             situation.usable = usable & ~offer.is_resort
@@ -260,10 +262,8 @@ class Prevention:
             if not case.outage or self._before[case.outage].failed or excess.max() > _BINDING:
                 now[case.outage].check = confirmer.check(plan.cells, case.outage, solver)[0]
         for outage, outcome in self._before.items():
-            outcome.after, outcome.lost_mw, outcome.check = (
-                now[outage].after,
-                now[outage].lost_mw,
-                now[outage].check,
-            )
+            outcome.after = now[outage].after
+            outcome.lost_mw = now[outage].lost_mw
+            outcome.check = now[outage].check
             outcome.studied = not (is_cut_short and self._strains(outcome))
         return plan

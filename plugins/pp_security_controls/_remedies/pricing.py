@@ -56,9 +56,8 @@ class Pricing:
 
     def fee(self, cost: float) -> float:
         """For each action of a plan with this cost."""
-        return min(
-            _FEE_OF_RUNNING, _FEE_OF_A_UNIT / max(self.order.n_units, 1)
-        ) * self.order.running_cost + _FEE_OF_PLAN * abs(cost)
+        share = min(_FEE_OF_RUNNING, _FEE_OF_A_UNIT / max(self.order.n_units, 1))
+        return share * self.order.running_cost + _FEE_OF_PLAN * abs(cost)
 
 
 def delivered_mw(offer: Offer, solver: Solver, units: np.ndarray) -> np.ndarray:

@@ -106,7 +106,9 @@ class _Matrices:
         self.high = np.concatenate([knots[:, -1], widths, np.full(n_rows, np.inf), np.ones(len(fees))])
         self.first_choice = n + len(owner) + n_rows
 
-        rows, variables, n_balances = np.arange(n_rows), np.arange(n), len(program.balance)
+        rows = np.arange(n_rows)
+        variables = np.arange(n)
+        n_balances = len(program.balance)
         self.equal = self._matrix(
             n_balances + n,
             _entries(program.balance),

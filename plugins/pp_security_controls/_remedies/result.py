@@ -19,6 +19,7 @@ from pp_security_controls._actions.control import Cells, edited_tables
 from pp_security_controls._remedies import words
 from pp_security_controls._remedies.outcome import Outcome, Plan
 from pp_security_controls._remedies.setting import Setting
+from pp_security_controls._remedies.situation import ROUNDING_MW
 from pp_security_controls._tables import outage_column
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ class RemediesResult(Result):
             ("violations", case.lost_load_mw),
         ):
             found = self._rows[name].get(key, [])
-            texts = [f"{words.power(lost_mw)} of load has no supply"] if lost_mw > 1e-9 else []
+            texts = [f"{words.power(lost_mw)} of load has no supply"] if lost_mw > ROUNDING_MW else []
             if found:
                 texts.append(words.joined([words.violation_text(found[0], label)], len(found), "violation"))
             faults.append("; ".join(texts))
@@ -133,16 +134,16 @@ class RemediesResult(Result):
             return "\n".join(
                 [f"No action is needed: none of {counted(len(cases), 'case')} fails.", *self.notes]
             )
-        lines = [f"{len(failing):,} of {counted(len(cases), 'case')} fail{'s' * (len(failing) == 1)}."]
+        verb = "fails" if len(failing) == 1 else "fail"
+        lines = [f"{len(failing):,} of {counted(len(cases), 'case')} {verb}."]
         if self.mode == "preventive":
-            plan = self._describe(frozenset(), words.plain_label)[1]
-            lines[0] += (
-                f" A plan at a cost of {self.cost:.6g} clears {cleared.sum():,}."
-                if plan
-                else " No plan helps."
-            )
-            lines += [f"  Plan: {plan}."] * bool(plan)
-            lines += [f"  It sheds {words.power(self.shed_mw)} of load."] * (self.shed_mw > 0)
+            if plan := self._describe(frozenset(), words.plain_label)[1]:
+                lines[0] += f" A plan at a cost of {self.cost:.6g} clears {cleared.sum():,}."
+                lines.append(f"  Plan: {plan}.")
+            else:
+                lines[0] += " No plan helps."
+            if self.shed_mw > 0:
+                lines.append(f"  It sheds {words.power(self.shed_mw)} of load.")
         else:
             shedding = int((cleared & (cases["shed_mw"] > 0)).sum())
             lines[0] += (
@@ -225,9 +226,14 @@ def _table(rows: Sequence[tuple[Outage, Any]], columns: Mapping[str, Any]) -> pd
 
 
 def build_result(
-    setting: Setting, outcomes: Sequence[Outcome], plan: Plan | None, *, partial: bool
+    setting: Setting,
+    outcomes: Sequence[Outcome],
+    plan: Plan | None,
+    left_out: Sequence[str],
+    *,
+    partial: bool,
 ) -> RemediesResult:
-    """`plan` is the preventive one."""
+    """`plan` is the preventive one, and `left_out` the notes on a contingency file."""
     outcomes = sorted(
         outcomes,
         key=lambda one: (_ORDER.index(one.status(setting)), -one.plan.shed_mw, -one.lost_mw, -one.plan.cost),
@@ -253,7 +259,7 @@ def build_result(
         cost=max((own.cost for own in plans.values() if own.actions), default=0.0),
         shed_mw=max((own.shed_mw for own in plans.values()), default=0.0),
         partial=partial,
-        notes=tuple(_notes(setting, outcomes, partial, preventive=plan is not None)),
+        notes=(*left_out, *_notes(setting, outcomes, partial, preventive=plan is not None)),
         _grid=setting.grid,
         _cells={frozenset(outage): own.cells for outage, own in plans.items()},
     )

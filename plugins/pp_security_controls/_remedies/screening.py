@@ -36,10 +36,11 @@ def screen(
         if outage in doubtful and outage and hurried and setting.out_of_time:
             outcome.failed = True
         elif outage in doubtful:
-            solver, rules = intact.after(outage) if outage else intact, setting.rules(outage)
+            solver = intact.after(outage) if outage else intact
+            rules = setting.rules(outage)
             excess: np.ndarray | None = None
             if solver.try_solve():
-                excess = rules.excess(rules.values(solver, setting.offer.unit_limits[:, 1]))
+                excess = setting.excess(rules, solver)
             outcome.before = outcome.after = violations(setting, outage, excess)
             outcome.lost_before_mw = outcome.lost_mw = dark_mw(setting, solver)
             outcome.failed = not outcome.is_clear(setting)

@@ -55,16 +55,13 @@ class Setting:
         if not self.intact.energised.any():
             raise ConvergenceError("no slack is left in service")
         self.demand_mw = self.intact.demand_mw()
-        self.tolerates, self.seeks_savings = tolerates, seeks_savings
+        self.seeks_savings = seeks_savings
         self._allowance = [np.zeros(len(rules)) for rules in self._rules]
-        self._excess = [
-            rules.excess(rules.values(self.intact, self.offer.unit_limits[:, 1])) if self.solves else None
-            for rules in self._rules
-        ]
+        self._excess = [self.excess(rules, self.intact) if self.solves else None for rules in self._rules]
         if tolerates and (excess := self._excess[1]) is not None:
-            self._allowance[1][:-1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)[
-                :-1
-            ]
+            self._allowance[1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)
+            # The last row is the shortfall, which is never tolerated.
+            self._allowance[1][-1] = 0.0
         self._rewired: dict[frozenset[Any], Solver] = {frozenset(): self.intact}
 
     @cached_property
@@ -83,6 +80,14 @@ class Setting:
     def allowance(self, outage: Outage) -> np.ndarray:
         """The excess over each limit that is not charged to the outage."""
         return self._allowance[bool(outage)]
+
+    def threshold(self, outage: Outage) -> np.ndarray:
+        """The excess over each limit above which the outage fails."""
+        return np.maximum(self.rules(outage).tolerance, self.allowance(outage))
+
+    def excess(self, rules: Rules, solver: Solver) -> np.ndarray:
+        """A solved grid's excess over each limit."""
+        return rules.excess(rules.values(solver, self.offer.max_p_mw))
 
     def intact_excess(self, outage: Outage) -> np.ndarray | None:
         """The intact grid's excess over the limits that hold after an outage. None without a solution."""

@@ -18,7 +18,7 @@ from pp_security.solver.kernels import REF
 from pp_security_controls._actions.costs import MeritOrder
 from pp_security_controls._actions.switching import Line, Switch
 from pp_security_controls._criteria.rules import shared_parts
-from pp_security_controls._remedies.case import Case, dark_mw
+from pp_security_controls._remedies.case import BOUND_ROUNDING, Case, dark_mw, running_sources
 from pp_security_controls._remedies.pricing import Pricing, delivered_mw
 from pp_security_controls._remedies.setting import Setting
 
@@ -91,11 +91,12 @@ class Situation:
         self.home = offer.present.copy()
         if curative:
             self._freeze_dispatch(solver)
-        self.low, self.high = np.minimum(offer.low, self.home), np.maximum(offer.high, self.home)
+        self.low = np.minimum(offer.low, self.home)
+        self.high = np.maximum(offer.high, self.home)
         self.usable = _untouched(setting, outage) & (self.low < self.high) & ~offer.is_aid
         self.holds_q = np.zeros(len(self.home), dtype=bool)
         shares = curative and setting.flow.redispatches
-        self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() * shares
+        self.shared_mw = _SHARED_SHARE * setting.demand_mw.sum() if shares else 0.0
         self._forgiven = np.zeros(len(self.cases[0].bound), dtype=bool)
         self._n_rings: int | None = None
         self.start = self._measure(self.home, [solver], [solved]) if not solved else self._solve_start(solver)
@@ -105,10 +106,9 @@ class Situation:
         pricing = Pricing.of(self.offer, self.home, self.dispatch_mw)
         if not (self.seeks_savings and self.offer.curves):
             return pricing
-        solved = self.cases[0].before is not None
-        power_mw = delivered_mw(
-            self.offer, self._first, self._balancing_units(self._first)[: None if solved else 0]
-        )
+        power_mw = self.offer.power_mw
+        if self.cases[0].before is not None:
+            power_mw = delivered_mw(self.offer, self._first, self._balancing_units(self._first))
         return pricing.with_savings(
             MeritOrder(self.offer.priced_units(self.home, self.dispatch_mw, power_mw))
         )
@@ -136,11 +136,10 @@ class Situation:
     def _freeze_dispatch(self, solver: Solver) -> None:
         """The units stay where the outage has left them, and what they lack falls to the balancing one."""
         offer, base_mva = self.offer, self.setting.grid.base_mva
-        most = np.maximum(offer.unit_limits[:, 1], self._intact_mw)
+        most = np.maximum(offer.max_p_mw, self._intact_mw)
         schedule_mw = np.minimum(self.dispatch_mw, most)
         # A unit without supply keeps its schedule, for when it is reconnected.
-        runs = solver.state.source_on & solver.energised[solver.grid.sources.node]
-        schedule_mw = np.where(runs, schedule_mw, self._intact_mw)
+        schedule_mw = np.where(running_sources(solver), schedule_mw, self._intact_mw)
         self._schedule = schedule_mw / base_mva
         genes = np.flatnonzero(offer.source >= 0)
         shift_mw = (schedule_mw - self.setting.grid.sources.p * base_mva)[offer.source[genes]]
@@ -148,7 +147,8 @@ class Situation:
 
     def add(self, outages: Sequence[Outage]) -> None:
         """Let a preventive plan serve more outages."""
-        solvers, solved = list(self.start.solvers), [excess is not None for excess in self.start.excess]
+        solvers = list(self.start.solvers)
+        solved = [excess is not None for excess in self.start.excess]
         for outage in outages:
             solvers.append(self.setting.intact.after(outage))
             solved.append(solvers[-1].try_solve())
@@ -165,10 +165,8 @@ class Situation:
     def drop(self, places: Sequence[int]) -> None:
         """Give up some of the outages."""
         kept = [place for place in range(len(self.cases)) if place not in places]
-        solvers, solved = (
-            [self.start.solvers[k] for k in kept],
-            [self.start.excess[k] is not None for k in kept],
-        )
+        solvers = [self.start.solvers[k] for k in kept]
+        solved = [self.start.excess[k] is not None for k in kept]
         self.cases = [self.cases[place] for place in kept]
         self.start = self._measure(self.home, solvers, solved)
 
@@ -254,9 +252,9 @@ class Situation:
         return solved
 
     def _measure(self, plan: np.ndarray, solvers: list[Solver], solved: Sequence[bool]) -> Point:
-        offer, most_mw = self.offer, self.offer.unit_limits[:, 1]
+        offer = self.offer
         excess = [
-            case.rules.excess(case.rules.values(solver, most_mw)) if ok else None
+            self.setting.excess(case.rules, solver) if ok else None
             for case, solver, ok in zip(self.cases, solvers, solved, strict=True)
         ]
         dark = [dark_mw(self.setting, solver) for solver in solvers]
@@ -273,7 +271,8 @@ class Situation:
     def price(self, point: Point) -> Point:
         """Set the point's cost and merit, by the pricing as it is now."""
         offer, pricing, change = self.offer, self.pricing, point.plan - self.home
-        costs, balancing = offer.costs(self.home, point.plan), self.balancing_costs(point)
+        costs = offer.costs(self.home, point.plan)
+        balancing = self.balancing_costs(point)
         priced = np.array([unit in offer.unit_curves for unit in point.units.tolist()], dtype=bool)
         balanced_mw = (point.outputs_mw - self.dispatch_mw[point.units]) * priced * bool(point.n_actions)
         point.cost = costs.sum() + balancing.sum()
@@ -291,7 +290,7 @@ class Situation:
             for case, excess in zip(self.cases, point.excess, strict=False):
                 if excess is not None:
                     over = excess - case.bound
-                    point.violation += float(over[over > 1e-8].sum())
+                    point.violation += float(over[over > BOUND_ROUNDING].sum())
         return point
 
     def failing(self, point: Point) -> list[int]:
@@ -299,7 +298,8 @@ class Situation:
         places = [
             place
             for place, (case, excess) in enumerate(zip(self.cases, point.excess, strict=True))
-            if excess is None or (excess > np.maximum(case.bound + 1e-8, case.rules.tolerance)).any()
+            if excess is None
+            or (excess > np.maximum(case.bound + BOUND_ROUNDING, case.rules.tolerance)).any()
         ]
         return sorted({0, *places}) if (self.unit_excess(point) > 0).any() else places
 

@@ -13,7 +13,7 @@ from pp_security.cli import command
 from pp_security.errors import warn
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
-from pp_security.outages import Elements, Outages, select_outages
+from pp_security.outages import Elements, Outages, prepare_outages, select_outages
 from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
@@ -71,8 +71,8 @@ def remedies(
         elements: The tables whose elements go out, besides `outages`. Without either, each branch circuit and
             each generator, as in `assess`, and the intact grid if that fails.
         controls: The kinds of action: all, or some of redispatch, curtailment, storage, phase_shifter, tap,
-            shunt, set_point, switch, load_shedding and a plugin's. A mapping gives each kind its rows or its
-            settings.
+            shunt, set_point, reactive_power, switch, load_shedding and a plugin's. A mapping gives each kind
+            its rows or its settings.
         mode: Act after each outage, or once on the intact grid.
         max_actions: The most actions in a remedy.
         existing: Whether a remedy must also clear what the intact grid violates, or only keep it from
@@ -98,7 +98,8 @@ def remedies(
     if not max_lost_load_mw >= 0:
         raise OptionError(f"max_lost_load_mw must be zero or more, not {max_lost_load_mw!r}")
     worker_count(n_jobs)
-    kinds, grid = resolve_kinds(controls), Grid.of(net)
+    kinds = resolve_kinds(controls)
+    grid, outages, left_out = prepare_outages(Grid.of(net), outages)
     limit_options = {
         "min_vm_pu": min_vm_pu,
         "max_vm_pu": max_vm_pu,
@@ -144,4 +145,4 @@ def remedies(
         if not (partial := is_interrupt(error)):
             raise
     plan = prevention.conclude(confirmer, is_cut_short=partial or setting.was_hurried) if prevention else None
-    return build_result(setting, list(outcomes.values()), plan, partial=partial)
+    return build_result(setting, list(outcomes.values()), plan, left_out, partial=partial)

@@ -28,10 +28,6 @@ def _distinct(edges: np.ndarray) -> np.ndarray:
     return np.unique(np.sort(edges[edges[:, 0] != edges[:, 1]], axis=1), axis=0)
 
 
-def _n_rings(edges: np.ndarray, count: int) -> int:
-    return len(edges) - count + len(np.unique(_labels(edges, count)))
-
-
 def _couplers(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The places of each coupler's buses, and whether it is closed."""
     switches = grid.net.switch
@@ -64,9 +60,8 @@ class Wiring:
         self._line_rows = np.array(rows, dtype=np.int64)
         self.is_radial = self._radial_buses(intact)
         self._vertex = np.where(self.is_radial, np.arange(self._root), self._root)
-        self._vertex[grid.buses.isin(grid.sources.bus[grid.sources.is_slack & intact.state.source_on])] = (
-            self._root
-        )
+        slack_buses = grid.sources.bus[grid.sources.is_slack & intact.state.source_on]
+        self._vertex[grid.buses.isin(slack_buses)] = self._root
 
     def _radial_buses(self, intact: Solver) -> np.ndarray:
         grid, branches, live = self._grid, self._grid.branches, intact.energised
@@ -105,9 +100,20 @@ class Wiring:
         found = self._vertex[_distinct(found[solver.energised[grid.bus_node[found]].all(axis=1)])]
         return found[found[:, 0] != found[:, 1]]
 
+    def live_ends(self, solver: Solver) -> np.ndarray:
+        """Whether each of `ends` has supply."""
+        return solver.energised[solver.grid.bus_node[self.ends]]
+
+    def resupplies(self, solver: Solver, plan: np.ndarray) -> np.ndarray:
+        """Whether each of `genes` is open, and leads from a supplied bus to a dark one."""
+        return (plan[self.genes] == 0) & (self.live_ends(solver).sum(axis=1) == 1)
+
     def n_rings(self, solver: Solver) -> int:
         """How many rings run through radial zones."""
-        return _n_rings(self._edges(solver), self._root + 1) if self.is_radial.any() else 0
+        if not self.is_radial.any():
+            return 0
+        edges, count = self._edges(solver), self._root + 1
+        return len(edges) - count + len(np.unique(_labels(edges, count)))
 
     def estimates(
         self, solver: Solver, by_power: np.ndarray, plan: np.ndarray, near: np.ndarray
@@ -136,7 +142,8 @@ class Wiring:
         """
         graph = _graph(self._edges(solver), self._root + 1)
         parent = breadth_first_order(graph, self._root, directed=False)[1].tolist()
-        vertices, troubled = self._vertex[self.ends].tolist(), set(self._vertex[near].tolist()) - {self._root}
+        vertices = self._vertex[self.ends].tolist()
+        troubled = set(self._vertex[near].tolist()) - {self._root}
         openers: dict[frozenset[int], list[int]] = {}
         for place in np.flatnonzero(closed).tolist():
             openers.setdefault(frozenset(vertices[place]), []).append(int(self.genes[place]))

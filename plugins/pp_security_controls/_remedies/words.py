@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from pp_security.errors import counted
+
 Label = Callable[[str, int], str]
 
 
@@ -55,4 +57,4 @@ def violation_text(violation: Any, label: Label) -> str:
 def joined(texts: Sequence[str], count: int, noun: str) -> str:
     """The first texts of `count`."""
     more = count - len(texts)
-    return ", ".join(texts) + (f", and {more} more {noun}{'s' * (more > 1)}" if more else "")
+    return ", ".join(texts) + (f", and {counted(more, f'more {noun}')}" if more else "")

@@ -8,23 +8,23 @@ import numpy as np
 
 from pp_security.search import Vectors
 from pp_security_controls._criteria.goal import Tally
-from pp_security_controls._criteria.scores import Assessor
+from pp_security_controls._criteria.scores import Scorer
 
 _CRITICAL_CASES = 5
 _LONGEST_PATH = 128
 
 
-def worst_first(assessor: Assessor, vector: Vectors, cases: Sequence[int]) -> list[int]:
+def worst_first(scorer: Scorer, vector: Vectors, cases: Sequence[int]) -> list[int]:
     """The cases by how near they come to deciding a plan's score. Those far from it keep their order."""
-    excess_pu, loading = assessor.figures(vector, cases, near_worst=True).T
-    required = np.array([assessor.cases[case].required for case in cases])
-    room = loading - required if assessor.goal.cheapest or (loading < required).any() else loading
+    excess_pu, loading = scorer.figures(vector, cases, near_worst=True).T
+    required = np.array([scorer.cases[case].required for case in cases])
+    room = loading - required if scorer.goal.cheapest or (loading < required).any() else loading
     most_excess = (excess_pu > 0) & (excess_pu == np.nan_to_num(excess_pu).max())
     order = np.lexsort((np.where(np.isnan(room), -np.inf, room), ~most_excess, ~np.isnan(excess_pu)))
     return [cases[place] for place in order]
 
 
-class Guide:
+class MoveRanking:
     """Predicts the scores of moves from the sensitivities of the few worst cases.
 
     Args:
@@ -34,25 +34,25 @@ class Guide:
 
     def __init__(
         self,
-        assessor: Assessor,
+        scorer: Scorer,
         centre: Vectors,
         order: Sequence[int],
         lower: Vectors,
         upper: Vectors,
         budget: float,
     ) -> None:
-        self._space = space = assessor.space
-        self._goal, self._centre, self._budget = assessor.goal, centre, budget
+        self._space = space = scorer.space
+        self._goal, self._centre, self._budget = scorer.goal, centre, budget
         settings = np.arange(space.values.shape[1])
         # Every move, as a gene and the setting that it goes to.
         self._genes, self._settings = np.nonzero((settings >= lower[:, None]) & (settings <= upper[:, None]))
-        figures = assessor.figures(centre, order[:_CRITICAL_CASES], near_worst=True)
+        figures = scorer.figures(centre, order[:_CRITICAL_CASES], near_worst=True)
         matters = (figures[:, 0] != 0) | (figures[:, 1] != np.inf)
         critical = [order[place] for place in np.flatnonzero(matters).tolist()]
-        self._required = [assessor.cases[case].required for case in critical]
+        self._required = [scorer.cases[case].required for case in critical]
         self._figures, self._slopes = figures[matters], np.zeros((len(critical), 2, len(centre)))
         for slopes, loading, case in zip(self._slopes, self._figures[:, 1], critical, strict=True):
-            trial = assessor.trial(centre, case)
+            trial = scorer.trial(centre, case)
             slopes[0] = trial.excess_slopes(space.effects)
             slopes[1] = trial.loading_slopes(space.effects) if np.isfinite(loading) else 0.0
 

@@ -13,8 +13,8 @@ import pandas as pd
 
 from pp_security import OptionError
 from pp_security.search import Problem, Scores, Vectors
-from pp_security_controls._criteria.scores import Assessor, Score
-from pp_security_controls._search.linear_model import Guide, worst_first
+from pp_security_controls._criteria.scores import Score, Scorer
+from pp_security_controls._search.linear_model import MoveRanking, worst_first
 from pp_security_controls._tables import margins_table
 
 _MOVES_AT_ONCE = 8
@@ -23,11 +23,11 @@ _CHEAP = 0.1
 
 
 class PlanProblem(Problem):
-    """The plans within a budget, for some of an assessor's cases."""
+    """The plans within a budget, for some of a scorer's cases."""
 
     def __init__(
         self,
-        assessor: Assessor,
+        scorer: Scorer,
         *,
         cases: Sequence[int],
         budget: int | None,
@@ -40,13 +40,15 @@ class PlanProblem(Problem):
 
         Enumeration skips the plans within `searched_budget`, whose best must be among the `starts`.
         """
-        self._assessor, self._space = assessor, assessor.space
-        self._cases, self._lazy, self._searched_budget = list(cases), lazy, searched_budget
+        self._scorer, self._space = scorer, scorer.space
+        self._cases = list(cases)
+        self._lazy = lazy
+        self._searched_budget = searched_budget
         self._budget = math.inf if budget is None else budget
-        space, fixed = self._space, assessor.space.last_resort & (not last_resort)
+        space, fixed = self._space, scorer.space.last_resort & (not last_resort)
         lower, upper = np.where(fixed, space.origin, 0), np.where(fixed, space.origin, space.upper)
-        self._order = worst_first(assessor, space.origin, cases)
-        gains = Guide(assessor, space.origin, self._order[:2], lower, upper, self._budget).gains()
+        self._order = worst_first(scorer, space.origin, cases)
+        gains = MoveRanking(scorer, space.origin, self._order[:2], lower, upper, self._budget).gains()
         super().__init__(
             lower,
             upper,
@@ -54,9 +56,9 @@ class PlanProblem(Problem):
             max_changes=budget,
             prior=gains + (gains.mean() or 1.0),
             starts=list(starts),
-            batch_size=int(np.clip(assessor.affordable // 500, 1, 64)),
+            batch_size=int(np.clip(scorer.affordable // 500, 1, 64)),
         )
-        self._breadth = int(np.clip(assessor.affordable // 100, 12, 200))
+        self._breadth = int(np.clip(scorer.affordable // 100, 12, 200))
         self._bar: Score | None = None
         self._scores: dict[bytes, Score] = {}
         self._best: tuple[Score, Vectors] | None = None
@@ -72,8 +74,8 @@ class PlanProblem(Problem):
 
     def margins(self, vector: Sequence[int] | Vectors) -> pd.DataFrame:
         """A vector's margin and voltages in every case, as in the result of `select_controls`."""
-        trials = [self._assessor.trial(self._checked(vector), case) for case in self._cases]
-        return margins_table(self._assessor, self._cases, trials)
+        trials = [self._scorer.trial(self._checked(vector), case) for case in self._cases]
+        return margins_table(self._scorer, self._cases, trials)
 
     def _checked(self, vector: Sequence[int] | Vectors) -> Vectors:
         given = np.asarray(vector)
@@ -85,7 +87,7 @@ class PlanProblem(Problem):
         return given.astype(np.int64)
 
     def evaluate(self, vectors: Vectors) -> Scores:
-        found = self._assessor.assess(vectors, self._order, self._bar)
+        found = self._scorer.scores(vectors, self._order, self._bar)
         return Scores(found.objective, found.violation, details=(found.lost_at, found.traced))
 
     def record(self, vectors: Vectors, scores: Scores) -> None:
@@ -114,7 +116,7 @@ class PlanProblem(Problem):
         """
         if rival is not None and self._lazy:
             self._bar = self._scores.get(self._key(rival))
-            order = worst_first(self._assessor, rival, self._order)
+            order = worst_first(self._scorer, rival, self._order)
             self._order = sorted(order, key=lambda case: -self._defeats[case])
             self._defeats.clear()
         try:
@@ -151,16 +153,16 @@ class PlanProblem(Problem):
 
     def neighbours(self, vector: Vectors) -> Iterator[Vectors]:
         """Moves in the order that the sensitivities suggest: several at once, single ones, then exchanges."""
-        self._order = worst_first(self._assessor, vector, self._order)
-        guide = Guide(self._assessor, vector, self._order, self.lower, self.upper, self._budget)
+        self._order = worst_first(self._scorer, vector, self._order)
+        ranking = MoveRanking(self._scorer, vector, self._order, self.lower, self.upper, self._budget)
         self._defeats.clear()
-        for batch in self._moves(guide):
+        for batch in self._moves(ranking):
             with self._racing(vector):
                 yield batch
 
-    def _moves(self, guide: Guide) -> Iterable[Vectors]:
-        yield from (leap[None] for leap in guide.leaps())
-        for kind in (guide.singles, guide.exchanges):
+    def _moves(self, ranking: MoveRanking) -> Iterable[Vectors]:
+        yield from (leap[None] for leap in ranking.leaps())
+        for kind in (ranking.singles, ranking.exchanges):
             moves, enough = kind(int(self._breadth / _CHEAP)), self._effort + self._breadth
             first = 0
             while first < len(moves) and self._effort < enough:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_security.parallel import clock
 from pp_security.search import Optimizer, Stop, Vectors, minimize
-from pp_security_controls._criteria.scores import Assessor
+from pp_security_controls._criteria.scores import Scorer
 from pp_security_controls._search.problem import PlanProblem
 from pp_security_optimizers import Auto, IteratedLocalSearch
 
@@ -30,18 +30,18 @@ class Found:
     generations: pd.DataFrame
 
 
-def default_optimizer(assessor: Assessor) -> Optimizer:
+def default_optimizer(scorer: Scorer) -> Optimizer:
     """Exhaustive where that takes seconds, and else as many descents as fit into a like time."""
-    descents = assessor.affordable // (8 * (len(assessor.cases) + 10))
+    descents = scorer.affordable // (8 * (len(scorer.cases) + 10))
     patience = int(np.clip(descents, 3, 60))
-    return Auto(max_size=assessor.affordable, otherwise=IteratedLocalSearch(patience=patience))
+    return Auto(max_size=scorer.affordable, otherwise=IteratedLocalSearch(patience=patience))
 
 
 @dataclass
 class Searches:
     """`left` counts the plans still to be found, which share the time until the `deadline`."""
 
-    assessor: Assessor
+    scorer: Scorer
     optimizer: Optimizer
     seed: int
     left: int
@@ -55,7 +55,7 @@ class Searches:
         """A plan for each of the rising budgets, each starting from the last. Fewer after Ctrl-C."""
         found: list[Found] = []
         plain = full = None
-        has_resorts = bool(self.assessor.space.last_resort.any())
+        has_resorts = bool(self.scorer.space.last_resort.any())
         for budget in budgets:
             if self.interrupted:
                 break
@@ -83,7 +83,7 @@ class Searches:
         # The best plan of a smaller budget stands for all of them, if they have all been scored.
         searched = smaller.budget if smaller and smaller.stop_reason == "exhausted" else None
         problem = PlanProblem(
-            self.assessor,
+            self.scorer,
             cases=cases,
             budget=budget,
             lazy=True,
@@ -95,7 +95,7 @@ class Searches:
         if self.deadline is not None:
             seconds = max(share * (self.deadline - clock()) / self.left, _LEAST_SECONDS)
         # Only the empty plan can score below zero by cost, and if it is feasible nothing is cheaper.
-        target = 0.0 if self.assessor.goal.cheapest else None
+        target = 0.0 if self.scorer.goal.cheapest else None
         result = minimize(
             problem,
             self.optimizer,
@@ -108,8 +108,8 @@ class Searches:
         )
         self.interrupted |= result.partial
         # A search that was cut short may not have reached its starts.
-        vectors = np.array([*starts, self.assessor.space.origin if result.vector is None else result.vector])
-        scores = self.assessor.assess(vectors, cases)
+        vectors = np.array([*starts, self.scorer.space.origin if result.vector is None else result.vector])
+        scores = self.scorer.scores(vectors, cases)
         best = np.lexsort((scores.objective, scores.violation))[0]
         feasible = bool(scores.violation[best] == 0)
         proven = result.proven or result.stop_reason == "target"
