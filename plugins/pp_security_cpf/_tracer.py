@@ -10,7 +10,14 @@ import numpy as np
 from pp_security import Solver
 from pp_security.solver.kernels import AT_MIN, DEAD, PQ, PV, REF, substitute_transposed
 from pp_security_cpf._corrector import NO_LIMIT
-from pp_security_cpf._curve import Curve, evaluate, growth_of_equations, unstable_modes, update_tangent
+from pp_security_cpf._curve import (
+    TRUSTED,
+    Curve,
+    evaluate,
+    growth_of_equations,
+    unstable_modes,
+    update_tangent,
+)
 from pp_security_cpf._limits import (
     CURRENT,
     MULTIPLIER,
@@ -32,6 +39,8 @@ _RADIANS_PER_PU = 8.0
 # Past these there is no collapse to find, as with loads of constant impedance.
 _VM_RANGE_PU, _SHORT_CIRCUIT_POWERS = (0.05, 3.0), 10.0
 _MOST_SWITCHES_ON_THE_SPOT = 4
+# A smaller pivot stands for zero. A curve whose Jacobian stays singular for many steps is lost.
+_LEAST_PIVOT_PU, _LEVEL_TANGENT, _MOST_SINGULAR_STEPS = 1e-7, 1e-3, 20
 
 Watch = Literal["all"] | int | None
 
@@ -88,7 +97,10 @@ class Tracer:
         self.curve.per_reach[:n] = 1 / (_RADIANS_PER_PU * step_pu), 1 / step_pu
         self.curve.per_reach[-1, 0] = 1 / (4 * step_pu * scale)
 
-        self.rising, self.next_step, self._on_the_spot = 1, np.inf, Counter[int]()
+        self.rising = 1
+        self.next_step = np.inf
+        self._on_the_spot = Counter[int]()
+        self._n_singular_steps = 0
         self._has_turned = False
         self._sharing: Sharing | None = None
         self.refactorize()
@@ -124,6 +136,14 @@ class Tracer:
     def orientation(self) -> int:
         """The determinant's sign, times that of the multiplier's change."""
         return (-1) ** unstable_modes(self.system, self.work) * (1 if self.curve.tangent[-1, 0] > 0 else -1)
+
+    @property
+    def _is_singular(self) -> bool:
+        """A zero pivot may come from the order alone. Then the multiplier still moves along the tangent."""
+        if abs(self.curve.tangent[-1, 0]) > _LEVEL_TANGENT:
+            return False
+        inverse_pivots = self.work.lu[self.system.pattern.lu_diagonal]
+        return not np.abs(inverse_pivots).max() < 1 / _LEAST_PIVOT_PU
 
     def refactorize(self) -> None:
         """After the equations change: new factors, and a tangent along which the multiplier keeps its way."""
@@ -207,7 +227,9 @@ class Tracer:
                 system, self.work, curve, limits, self.next_step, self.rising
             )
         self.last_limit = met
-        if met == STALLED:
+        is_creeping = met == NO_LIMIT and moved < 10 * TRUSTED and self._is_singular
+        self._n_singular_steps = self._n_singular_steps + 1 if is_creeping else 0
+        if met == STALLED or self._n_singular_steps > _MOST_SINGULAR_STEPS:
             return "stalled", 0.0
         if moved:
             self.keep_point()
@@ -257,7 +279,8 @@ class Tracer:
         """A source reaches or leaves a Q limit.
 
         The curve keeps its orientation through the corner. So if the determinant changes sign there, the only
-        way on that respects the limit has the multiplier going back: the collapse is limit-induced.
+        way on that respects the limit has the multiplier going back: the collapse is limit-induced. So it is
+        if the determinant vanishes, as when the only unit of an island of one bus runs out.
         """
         kind = self.system.kind
         self._set_kind(node, AT_MIN + side if kind[node] == PV else PV)
@@ -267,7 +290,7 @@ class Tracer:
             self.system.releasable[node] = False
         before = self.orientation()
         self.refactorize()
-        if self.orientation() == before:
+        if self.orientation() == before and not self._is_singular:
             return None
         self.curve.tangent[:] *= -1
         return self._turn("limit_induced", node)

@@ -316,3 +316,20 @@ def test_long_steps_do_not_jump_to_a_neighbouring_curve():
 def test_the_lower_branch_goes_on_through_a_crossing_of_curves():
     result = pps.cpf(network("create_cigre_network_lv"), stop_at="full")
     assert result.curve.loading.iloc[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("has_a_stub", [False, True])
+@pytest.mark.parametrize("stop_at", ["nose", "full"])
+@pytest.mark.filterwarnings("ignore:the lower branch could not be followed")
+def test_an_island_of_one_bus_collapses_when_its_unit_runs_out(has_a_stub, stop_at):
+    # At its limit nothing in the island depends on the voltage, so the Jacobian is singular from there on.
+    net = two_buses(p_mw=10, q_mvar=2)
+    alone = pp.create_bus(net, net.bus.vn_kv[1])
+    if has_a_stub:
+        pp.create_line_from_parameters(net, pp.create_bus(net, net.bus.vn_kv[1]), alone, 1, 3, 70, 0, 1)
+    pp.create_load(net, alone, 30.0, 17.0)
+    pp.create_gen(net, alone, 30.0, vm_pu=1.03, slack=True, max_p_mw=900, min_q_mvar=-20, max_q_mvar=23)
+    result = pps.cpf(net, flow="realistic", stop_at=stop_at)
+    assert result.stop_reason == "limit_induced"
+    assert result.max_loading == pytest.approx(23 / 17, rel=1e-7)
+    assert len(result.curve) < 100
