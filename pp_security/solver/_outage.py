@@ -160,4 +160,9 @@ def _moved(solver: Solver, grid: Grid) -> Solver:
     other._warm = other._solved = False
     other._binding, other._remote = _regulation.of_grid(grid, solver.flow)
     other._refresh()
+    # From a cold start Newton's method can find a low-voltage root, where the grid would stay high.
+    if solver._warm and other.energised.any():
+        voltages = np.where(solver.energised[old.bus_node, None], solver.x[old.bus_node], np.nan)
+        if (start := _starts.from_buses(other, voltages, next(_starts.starts(other)))) is not None:
+            other.x[:], other._warm = start, True
     return other

@@ -212,9 +212,8 @@ def _node_names(solver: Solver) -> np.ndarray:
     names[: grid.n_nodes] = grid.node_bus.tolist()
     for row, end in np.argwhere(grid.node_bus[branches.nodes] < 0):
         bus = branches.buses[row, end]
-        names[branches.nodes[row, end]] = f"{branches.table[row]} {branches.index[row]}" + f" at {bus}" * int(
-            bus >= 0
-        )
+        name = f"{branches.table[row]} {branches.index[row]}"
+        names[branches.nodes[row, end]] = f"{name} at {bus}" if bus >= 0 else name
     names[controls.series_nodes[:, 0]] = [
         f"tcsc {index}" for index in branches.index[solver._layout.series_rows]
     ]

@@ -228,17 +228,24 @@ def shared_imbalance(solver: Solver, injected: np.ndarray, start: np.ndarray) ->
 
 
 def _stored(solver: Solver, otherwise: np.ndarray) -> Iterator[np.ndarray]:
-    """The voltages that the net carries. A node without one follows its neighbours' change of angle."""
-    grid, kind = solver.grid, solver.system.kind
-    for stored in grid._stored_voltages():
-        known = np.isfinite(stored).all(axis=1) & (stored[:, 1] > 0) & (kind[grid.bus_node] >= PV)
-        if known.any():
-            start, settled = otherwise.copy(), kind < PV
-            start[grid.bus_node[known]], settled[grid.bus_node[known]] = stored[known], True
-            for near, far in (grid.branches.nodes.T, grid.branches.nodes.T[::-1]):
-                follows = solver.state.branch_on & settled[near] & ~settled[far]
-                start[far[follows], 0] = (start[near, 0] - otherwise[near, 0] + otherwise[far, 0])[follows]
+    """The voltages that the net carries."""
+    for stored in solver.grid._stored_voltages():
+        if (start := from_buses(solver, stored, otherwise)) is not None:
             yield start
+
+
+def from_buses(solver: Solver, voltages: np.ndarray, otherwise: np.ndarray) -> np.ndarray | None:
+    """A start from each bus's angle and magnitude. Other nodes follow a neighbour's change of angle."""
+    grid, kind = solver.grid, solver.system.kind
+    known = np.isfinite(voltages).all(axis=1) & (voltages[:, 1] > 0) & (kind[grid.bus_node] >= PV)
+    if not known.any():
+        return None
+    start, settled = otherwise.copy(), kind < PV
+    start[grid.bus_node[known]], settled[grid.bus_node[known]] = voltages[known], True
+    for near, far in (grid.branches.nodes.T, grid.branches.nodes.T[::-1]):
+        follows = solver.state.branch_on & settled[near] & ~settled[far]
+        start[far[follows], 0] = (start[near, 0] - otherwise[near, 0] + otherwise[far, 0])[follows]
+    return start
 
 
 def _series_start(solver: Solver) -> np.ndarray:

@@ -209,3 +209,10 @@ def outage_of(net, case):
     for table in ("gen", "ext_grid"):
         found += [(table, index) for index in net[table].index[net[table].bus == case.out_gen_bus]]
     return tuple(found)
+
+
+def test_a_busbar_outage_starts_from_the_intact_voltages():
+    intact = pps.Solver(network("case14")).solve()
+    after = intact.after([("bus", 11)])
+    left = intact.grid.buses.drop(11)
+    np.testing.assert_allclose(after.x[after.grid.nodes(left), 1], intact.vm_pu[left])
