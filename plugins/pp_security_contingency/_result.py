@@ -125,7 +125,7 @@ class ContingencyResult(Result):
             for status in ("diverged", "islanded")
         }
         if self.n_diverged:
-            more = ", ..." * (self.n_diverged > len(of["diverged"]))
+            more = ", ..." if self.n_diverged > len(of["diverged"]) else ""
             lines.append(f"{self.n_diverged:,} diverged: {listing(_titles(of['diverged']))}{more}")
         if self.n_islanded:
             case = of["islanded"].iloc[0]
@@ -142,7 +142,7 @@ class ContingencyResult(Result):
             example = f"; after {_title(case)} the units lack {case.shortfall_mw:.5g} MW"
             # With `top`, none of them may be among the rows that are kept.
             lines.append(f"{self.n_short:,} with a shortfall{example if case.shortfall_mw > 0 else ''}")
-        lines.append(f"{self.n_solved:,} solved" + ", the worst:" * bool(self.n_solved))
+        lines.append(f"{self.n_solved:,} solved, the worst:" if self.n_solved else "0 solved")
         lines += [f"  {self._describe(case)}" for _, case in self.solved.head(_NAMED).iterrows()]
         lines.append(
             f"cases with violations: {self.n_violating:,}, with new ones: {self.n_newly_violating:,}"

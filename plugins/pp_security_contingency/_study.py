@@ -28,7 +28,7 @@ from pp_security.outages import (
 from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import Optimizer, require_whole, resolve_seed
-from pp_security_contingency._batch.engine import Engine, Settings
+from pp_security_contingency._batch.engine import Engine, Settings, number_elements
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._run.checkpoint import Checkpoint
 from pp_security_contingency._run.evaluation import Assessor
@@ -148,10 +148,8 @@ def contingencies(
     low, high = np.where([min_vm_pu == "net", max_vm_pu == "net"], USUAL_BAND_PU, normal.vm_pu[0]).tolist()
     settings = Settings(solver, rules, (low, high))
 
-    numbers = {element: number for number, element in enumerate(dict.fromkeys(e for o in listed for e in o))}
-    width = max(1, *map(len, listed))
-    candidates = np.array([[numbers[e] for e in o] + [len(numbers)] * (width - len(o)) for o in listed])
-    engine = Engine(grid, list(numbers), settings, after_outage, intact)
+    numbered, candidates = number_elements(listed)
+    engine = Engine(grid, numbered, settings, after_outage, intact)
     baseline = Baseline.of(engine, normal)
     if isinstance(rating, MarginIndex):
         assessor: Assessor = MarginAssessor.of(engine, rating, candidates, baseline)
@@ -180,11 +178,11 @@ def contingencies(
         reason = _until_stopped(chooser.select, scan)
         scan._save()
         if reason != "interrupted":
-            ending = _until_stopped(assessor.finish, scan._ledger, top, n_jobs, deadline)
+            ending = _until_stopped(assessor.finish, scan._worst, top, n_jobs, deadline)
             reason = ending if ending == "interrupted" else reason
 
-    ledger = scan._ledger
-    rows, found = ledger.settle(top)
+    worst = scan._worst
+    rows, found = worst.settle(top)
     violations, moves = found[found["check"] >= 0], found[found["check"] < 0]
     cases = case_table(assessor, rows, listed)
     cut_off = cut_off_table(assessor, rows, cases)
@@ -200,21 +198,21 @@ def contingencies(
         order=order,
         base_severity=base_severity,
         n_possible=scan.size,
-        n_evaluated=ledger.n_evaluated,
+        n_evaluated=worst.n_evaluated,
         n_screened=scan._n_screened,
-        n_solved=ledger.counts["solved"],
-        n_islanded=ledger.counts["islanded"],
-        n_diverged=ledger.counts["diverged"],
-        n_violating=ledger.counts["violating"],
-        n_newly_violating=ledger.counts["newly_violating"],
-        n_worsening=ledger.counts["worsening"],
-        n_short=ledger.counts["short"],
-        exhaustive=ledger.n_cases == scan.size,
+        n_solved=worst.counts["solved"],
+        n_islanded=worst.counts["islanded"],
+        n_diverged=worst.counts["diverged"],
+        n_violating=worst.counts["violating"],
+        n_newly_violating=worst.counts["newly_violating"],
+        n_worsening=worst.counts["worsening"],
+        n_short=worst.counts["short"],
+        exhaustive=worst.n_cases == scan.size,
         partial=reason == "interrupted",
         stop_reason=reason,
         notes=(*notes, *scan.notes, *_remarks(cases, len(violations), len(cut_off), rating.name)),
         seconds=clock() - began,
-        _loses_supply=bool(ledger.counts["load_lost"] or ledger.counts["unsolved_islanded"]),
+        _loses_supply=bool(worst.counts["load_lost"] or worst.counts["unsolved_islanded"]),
         options={"seed": seed, "flow": rules} | {name: getattr(rules, name) for name in given},
     )
 

@@ -116,7 +116,7 @@ class CPFResult(Result):
         if self.stop_reason == "no_collapse":
             amount = f"{self.margin_percent:,.0f} % ({self._amount(',.6g')})"
             return f"No collapse was found, so the loading margin is at least {amount}, as {self.growing}"
-        at_least = "at least " * (self.stop_reason in ("target", "stalled"))
+        at_least = "at least " if self.stop_reason in ("target", "stalled") else ""
         return (
             f"Loading margin {at_least}{self.margin_percent:.2f} % ({self._amount('.6g')}), as {self.growing}"
         )

@@ -51,7 +51,7 @@ class Names:
         if name := self.name(table, index):
             return f'{table} {index} "{printable(name, _LONGEST_NAME)}"'
         ends = self._buses(table, index)
-        return f"{table} {index}" + f" (buses {ends})" * ("-" in ends)
+        return f"{table} {index} (buses {ends})" if "-" in ends else f"{table} {index}"
 
     def _buses(self, table: str, index: int) -> str:
         return "-".join(filter(None, (str(self._cell(table, index, end)) for end in _ENDS)))
@@ -68,7 +68,9 @@ class Names:
         for outage in outages:
             names = [self.name(*element) for element in outage]
             buses = ", ".join(self._buses(*element) for element in outage)
-            name = printable(outage_name(outage)) or " + ".join(n or "?" for n in names) * any(names)
+            name = printable(outage_name(outage))
+            if not name and any(names):
+                name = " + ".join(one or "?" for one in names)
             rows.append((outage_label(outage), name, buses))
         return pd.DataFrame(rows, index=outages.index, columns=["outage", "name", "buses"], dtype=object)
 

@@ -136,7 +136,7 @@ class AssessResult(Result):
 
     def summary(self) -> str:
         """The verdict, the first sentence of each finding that bears on it, and the first few remedies."""
-        name = f"{self.title}: " * bool(self.title)
+        name = f"{self.title}: " if self.title else ""
         lines = textwrap.wrap(f"{name}{self.verdict.upper()}. {self.headline}", _WIDTH)
         leading = digest(self)
         for level, mark in _MARKS.items():
@@ -263,8 +263,10 @@ def why_no_plan(result: AssessResult) -> str | None:
 def _headline(breaches: int, unfinished: int, cautions: int) -> str:
     open_parts = f"{counted(unfinished, 'part')} did not finish"
     if breaches:
-        more = f", and {open_parts}, so there may be more" * bool(unfinished)
+        more = f", and {open_parts}, so there may be more" if unfinished else ""
         return f"{counted(breaches, 'check')} {verb(breaches, 'fail')}{more}."
     if unfinished:
         return f"No verdict: {open_parts}, so the grid is not shown to be secure."
-    return "Every check is passed" + f", subject to {counted(cautions, 'note')}" * bool(cautions) + "."
+    if cautions:
+        return f"Every check is passed, subject to {counted(cautions, 'note')}."
+    return "Every check is passed."

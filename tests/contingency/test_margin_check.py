@@ -88,13 +88,13 @@ def test_a_unit_left_at_its_limit_above_its_set_point_clears_nothing():
 
 def test_few_outages_are_traced(monkeypatch):
     intact, singles = run(many_units(0, side=14), "realistic")
-    curves, trace = [], OutageMargins.trace
+    curves, trace = [], OutageMargins._ends
 
     def counted(margins, cases, stop_at):
         curves.extend(cases)
         return trace(margins, cases, stop_at)
 
-    monkeypatch.setattr(OutageMargins, "trace", counted)
+    monkeypatch.setattr(OutageMargins, "_ends", counted)
     found = check_margins(intact, singles, 4.0, n_jobs=2).cases
     assert (found.least_margin_percent[~found.traced] > 3.999).all()
     assert found.traced.head(5).all()

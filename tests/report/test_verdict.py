@@ -1,6 +1,7 @@
 """What makes a grid secure, insecure or undecided, against closed forms and runpp."""
 
 import copy
+import dataclasses
 import importlib
 import math
 
@@ -338,3 +339,21 @@ def test_a_listed_contingency_that_cannot_be_done_leaves_the_verdict_open(tmp_pa
     assert pps.assess(net, outages=path, skip=["areas", "n2"]).verdict == "secure"
     path.write_text(f"{done}CONTINGENCY B\nINCREASE BUS 1 LOAD BY 900 MW\nEND\nEND\n")
     assert pps.assess(net, outages=path, skip=["areas", "n2"]).verdict == "error"
+
+
+@pytest.mark.parametrize(("lost_at", "verdict"), [(1.02, "error"), (1.5, "secure")])
+def test_a_curve_that_is_lost_after_an_outage_is_only_a_lower_bound(monkeypatch, lost_at, verdict):
+    module = importlib.import_module("pp_security_contingency._severity.outage_margins")
+    trace = module.margin
+
+    def lose_the_curve(solver, growth, stop_at=math.inf):
+        if solver.state.branch_on.all():
+            return trace(solver, growth, stop_at=stop_at)
+        return dataclasses.replace(trace(solver, growth, stop_at=lost_at), stop_reason="stalled")
+
+    monkeypatch.setattr(module, "margin", lose_the_curve)
+    result = pps.assess(corridor(), skip=["areas", "n2"])
+    assert result.verdict == verdict
+    assert not result.parts["n1_margin"].cases.traced.any()
+    with pytest.warns(pps.SecurityWarning, match="line 20 was lost|line 17 was lost"):
+        pps.contingencies(corridor(), index="margin")

@@ -28,6 +28,8 @@ from pp_security_contingency._severity.measure import Monitor, mark_off, monitor
 from pp_security_contingency._severity.states import States
 
 _METHODS = {"newton": NEWTON, "fast_decoupled": FAST_DECOUPLED, "dc": DC}
+# A batch is solved in one call, and should stay in the processor's cache.
+_NODES_PER_BATCH = 400_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class Solutions(NamedTuple):
     lost: np.ndarray
     groups: list[tuple[np.ndarray, States]]
     moves: Moves | None = None
+
+
+def number_elements(outages: Sequence[Outage]) -> tuple[list[Element], np.ndarray]:
+    """The elements that go out, and a padded row of their numbers for each outage."""
+    elements = list(dict.fromkeys(element for outage in outages for element in outage))
+    place = {element: number for number, element in enumerate(elements)}
+    width = max([1, *map(len, outages)])
+    rows = [[place[element] for element in o] + [len(elements)] * (width - len(o)) for o in outages]
+    return elements, np.array(rows, dtype=np.int64).reshape(len(outages), width)
 
 
 class Engine:
@@ -325,3 +336,6 @@ class Engine:
         effects = self.effects
         owner = np.repeat(np.arange(len(effects.node)), np.diff(effects.start))
         return np.bincount(owner, flow[effects.branch], len(effects.node)) + np.abs(effects.power).sum(axis=1)
+
+    def _batch_size(self, most: int) -> int:
+        return WIDTH * max(min(_NODES_PER_BATCH // self.grid.n_nodes, most) // WIDTH, 2)

@@ -15,7 +15,7 @@ from pp_security import FileError, OptionError
 from pp_security.files import atomic_path, check_writable
 from pp_security_contingency._run.evaluation import Assessor
 from pp_security_contingency._run.fingerprint import Fingerprint
-from pp_security_contingency._run.worst_cases import Ledger, row_type
+from pp_security_contingency._run.worst_cases import WorstCases, row_type
 
 _FORMAT, _FIRST_FORMAT = "pp_security contingencies 2", "pp_security contingencies 1"
 SECONDS_BETWEEN_SAVES = 10.0
@@ -65,16 +65,16 @@ class Checkpoint:
             f"the checkpoint {self.path} is of another net or other options. Delete it or name another"
         )
 
-    def restore(self, ledger: Ledger, assessor: Assessor) -> None:
-        """Fill an empty ledger, once a sample of the saved rows has been solved again and agrees."""
+    def restore(self, worst: WorstCases, assessor: Assessor) -> None:
+        """Take back the saved cases, once a sample of the saved rows has been solved again and agrees."""
         saved, violations = self.arrays["rows"], self.arrays["violations"]
-        rows = np.zeros(len(saved), row_type(ledger.order))
+        rows = np.zeros(len(saved), row_type(worst.order))
         for name in saved.dtype.names or ():
             rows[name] = saved[name]
-        ledger.counts |= self.header["counts"]
+        worst.counts |= self.header["counts"]
         is_outdated = np.zeros(len(rows), dtype=bool)
         if self._is_first_format:
-            is_outdated = _complete_first_format(rows, violations, ledger, assessor)
+            is_outdated = _complete_first_format(rows, violations, worst, assessor)
         is_chosen, others = is_outdated.copy(), np.flatnonzero(~is_outdated)
         is_chosen[others[:_SAMPLE]] = is_chosen[others[:: max(len(others) // _SAMPLE, 1)]] = True
         # An index's attributes may be its settings or only its memory, and its answers tell which.
@@ -89,11 +89,11 @@ class Checkpoint:
                 raise self._foreign()
             fresh["evaluation"], found = rows["evaluation"][places], found[stale[found["evaluation"]]]
             found["evaluation"] = fresh["evaluation"][found["evaluation"]]
-            ledger.count(rows[places[stale]], -1)
-            ledger.count(fresh[stale])
+            worst.count(rows[places[stale]], -1)
+            worst.count(fresh[stale])
             rows[places[stale]] = fresh[stale]
             kept.append(found)
-        ledger.rows, ledger.violations = [rows], kept
+        worst.rows, worst.violations = [rows], kept
 
     @property
     def due(self) -> bool:
@@ -115,7 +115,7 @@ def _agree(saved: np.ndarray, fresh: np.ndarray) -> np.ndarray:
 
 
 def _complete_first_format(
-    rows: np.ndarray, violations: np.ndarray, ledger: Ledger, assessor: Assessor
+    rows: np.ndarray, violations: np.ndarray, worst: WorstCases, assessor: Assessor
 ) -> np.ndarray:
     """Count the worsened violations, which that format lacks, and mark the rows that it judged otherwise.
 
@@ -125,7 +125,7 @@ def _complete_first_format(
     by_evaluation = np.argsort(rows["evaluation"])
     row = by_evaluation[np.searchsorted(rows["evaluation"][by_evaluation], violations["evaluation"])]
     rows["n_worsened_violations"] = np.bincount(row[baseline.is_worsened(check, value)], minlength=len(rows))
-    ledger.counts["worsening"] = int(np.count_nonzero(rows["n_worsened_violations"]))
+    worst.counts["worsening"] = int(np.count_nonzero(rows["n_worsened_violations"]))
     is_outdated = rows["lost_buses"] > 0
     is_outdated |= (rows["lost_load_mw"] != 0) | (rows["lost_generation_mw"] != 0)
     threshold = assessor.engine.limits.checks["threshold"].to_numpy()[check]

@@ -16,7 +16,14 @@ from pp_security_contingency._batch.topology import (
     SHORTFALL,
     SURPLUS,
 )
-from pp_security_contingency._run.worst_cases import DIVERGED, ISLANDED, SOLVED, VIOLATION, Ledger, blank_rows
+from pp_security_contingency._run.worst_cases import (
+    DIVERGED,
+    ISLANDED,
+    SOLVED,
+    VIOLATION,
+    WorstCases,
+    blank_rows,
+)
 from pp_security_contingency._severity.baseline import Baseline
 from pp_security_contingency._severity.indices import SeverityIndex, rate
 
@@ -94,7 +101,7 @@ class Assessor:
     def rows_to_keep(self, top: int | None) -> int | None:
         return top
 
-    def finish(self, ledger: Ledger, top: int | None, n_jobs: int | None, deadline: float) -> None:
+    def finish(self, kept: WorstCases, top: int | None, n_jobs: int | None, deadline: float) -> None:
         """The last word on the severities that were kept."""
 
     def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:

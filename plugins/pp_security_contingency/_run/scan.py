@@ -16,14 +16,13 @@ from numpy.typing import ArrayLike
 from pp_security import Grid, OptionError
 from pp_security.outages import Outage
 from pp_security.parallel import chunked, clock, map_chunks
-from pp_security_contingency._batch.simd import WIDTH
 from pp_security_contingency._batch.topology import LOST_BUSES, LOST_GENERATION, LOST_LOAD
 from pp_security_contingency._run.checkpoint import Checkpoint
 from pp_security_contingency._run.evaluation import Assessor
-from pp_security_contingency._run.worst_cases import STATUSES, Ledger
+from pp_security_contingency._run.worst_cases import STATUSES, WorstCases
 
-# A batch is solved in one call and should stay in the processor's cache. A chunk of batches goes to a worker.
-_NODES_PER_BATCH, _MOST_CASES_PER_BATCH, _SLOW_CASES_PER_BATCH = 400_000, 1024, 16
+# A batch is solved in one call, and a chunk of batches goes to a worker.
+_MOST_CASES_PER_BATCH, _SLOW_CASES_PER_BATCH = 1024, 16
 _MOST_BATCHES_PER_CHUNK, _LEAST_CHUNKS_PER_BLOCK = 12, 24
 _CASES_PER_BLOCK = 32_768
 _MOST_CASES, _MOST_ROWS = 10**9, 5_000_000
@@ -102,14 +101,16 @@ class Scan:
         self.index_name, self.seed, self.rng = assessor.index.name, seed, np.random.default_rng(seed)
         self._assessor, self._deadline, self._n_jobs = assessor, deadline, n_jobs
         self._checkpoint, self._bar = checkpoint, bar
-        self._ledger = Ledger(order, assessor.rows_to_keep(top))
+        self._worst = WorstCases(order, assessor.rows_to_keep(top))
         self._known: dict[tuple[int, ...], tuple[int, float]] = {}
         self.notes: list[str] = []
         self.generations = pd.DataFrame()
         self._swept = self._n_screened = 0
         self._consistent = True
-        packs = min(_NODES_PER_BATCH // self.grid.n_nodes, _MOST_CASES_PER_BATCH) // WIDTH
-        self._batch_size = _SLOW_CASES_PER_BATCH if assessor.engine.is_slow else WIDTH * max(packs, 2)
+        engine = assessor.engine
+        self._batch_size = (
+            _SLOW_CASES_PER_BATCH if engine.is_slow else engine._batch_size(_MOST_CASES_PER_BATCH)
+        )
         if checkpoint and checkpoint.header:
             self._restore(checkpoint)
 
@@ -148,7 +149,7 @@ class Scan:
             )
         self._bar.total = most
         self._solve(self._unswept(), self._advance)
-        if self._ledger.n_cases < self.size:
+        if self._worst.n_cases < self.size:
             raise ScanEnded("max_evaluations")
 
     def estimate(self, vectors: ArrayLike) -> Estimates:
@@ -179,7 +180,7 @@ class Scan:
 
     def _allowance(self) -> int | None:
         return (
-            None if self.max_evaluations is None else max(self.max_evaluations - self._ledger.n_evaluated, 0)
+            None if self.max_evaluations is None else max(self.max_evaluations - self._worst.n_evaluated, 0)
         )
 
     def _by_size(self, vectors: np.ndarray) -> np.ndarray:
@@ -225,7 +226,7 @@ class Scan:
         with self._mapped(self._assessor.assess, blocks) as results:
             for rows, violations in results:
                 self._consistent = False
-                self._ledger.add(rows, violations)
+                self._worst.add(rows, violations)
                 note(rows)
                 self._consistent = True
                 self._bar.update(len(rows))
@@ -241,23 +242,23 @@ class Scan:
         self._swept += len(rows)
 
     def _watch_clock(self) -> None:
-        if self.seconds_left <= 0 and self._ledger.n_cases < self.size:
+        if self.seconds_left <= 0 and self._worst.n_cases < self.size:
             raise ScanEnded("max_seconds")
 
     def _save(self) -> None:
         """After a Ctrl-C in the middle of the bookkeeping, the last file stays."""
         if self._checkpoint and self._consistent:
-            rows, violations = self._ledger.settle(self._ledger.top)
+            rows, violations = self._worst.settle(self._worst.top)
             known = [
                 (*key, *[-1] * (self.order - len(key)), *outcome) for key, outcome in self._known.items()
             ]
-            header = {"seed": self.seed, "swept": self._swept, "counts": self._ledger.counts}
+            header = {"seed": self.seed, "swept": self._swept, "counts": self._worst.counts}
             self._checkpoint.save(header, {"rows": rows, "violations": violations, "known": np.array(known)})
 
     def _restore(self, checkpoint: Checkpoint) -> None:
-        ledger, arrays = self._ledger, checkpoint.arrays
+        worst, arrays = self._worst, checkpoint.arrays
         self._swept = checkpoint.header["swept"]
-        checkpoint.restore(ledger, self._assessor)
+        checkpoint.restore(worst, self._assessor)
         for *key, status, severity in arrays["known"].tolist():
             self._known[tuple(int(number) for number in key if number >= 0)] = (int(status), severity)
-        self._bar.update(ledger.n_evaluated)
+        self._bar.update(worst.n_evaluated)

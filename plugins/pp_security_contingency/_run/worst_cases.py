@@ -73,7 +73,7 @@ def worst_first(rows: np.ndarray, top: int | None = None) -> np.ndarray:
     return order[np.arange(len(order)) - np.searchsorted(status, status) < top]
 
 
-class Ledger:
+class WorstCases:
     """With `top`, memory stays flat however many cases pass through."""
 
     def __init__(self, order: int, top: int | None) -> None:

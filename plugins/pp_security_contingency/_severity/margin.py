@@ -16,7 +16,7 @@ from pp_security.parallel import clock
 from pp_security.search import require_whole
 from pp_security_contingency._batch.engine import Engine
 from pp_security_contingency._run.evaluation import Assessed, Assessor
-from pp_security_contingency._run.worst_cases import SOLVED, Ledger, worst_first
+from pp_security_contingency._run.worst_cases import SOLVED, WorstCases, worst_first
 from pp_security_contingency._severity import loaded
 from pp_security_contingency._severity.baseline import Baseline
 from pp_security_contingency._severity.outage_margins import OutageMargins
@@ -100,9 +100,9 @@ class MarginAssessor(Assessor):
     def rows_to_keep(self, top: int | None) -> int | None:
         return top and max(10 * top, _LEAST_ROWS_KEPT)
 
-    def finish(self, ledger: Ledger, top: int | None, n_jobs: int | None, deadline: float) -> None:
+    def finish(self, kept: WorstCases, top: int | None, n_jobs: int | None, deadline: float) -> None:
         """Trace the worst. Then trace whatever has no solution at the load where the mildest of them ends."""
-        rows = ledger.settle(ledger.top)[0]
+        rows = kept.settle(kept.top)[0]
         cases, count = self.cases(rows["vector"]), self.choice.traced
         if not (count := (top or _TRACED_WITHOUT_TOP) if count is None else count):
             return

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pp_security import Solver
 from pp_security.parallel import clock
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._severity.loaded import CLEARED, SOLVED, UNSOLVED, UNTRIED
-from pp_security_contingency._severity.outage_margins import OutageMargins
+from pp_security_contingency._severity.outage_margins import OutageMargins, one_by_one
 from pp_security_cpf import GrowthOption
 
 # To solve fewer cases than this at another load saves nothing.
@@ -46,7 +47,8 @@ def check_margins(
     """Rank the cases of a contingency run by margin, tracing only what the verdict and the lowest need.
 
     The cases gain the columns of the margin index, and `least_margin_percent`: what each is known to keep.
-    That is NaN for a case that was left undecided, for lack of time or because others already miss.
+    That is NaN for a case that was left undecided, for lack of time or because others already miss. A case
+    whose curve was lost is not `traced`, and is known to keep only as much as the curve got to.
 
     Args:
         intact: The grid that the run was made on, with its `flow`.
@@ -107,6 +109,7 @@ class _Check:
         self.loading = np.where(solves_now, guess, np.nextafter(1.0, 0.0))
         self.is_exact, self.least = np.zeros(len(cases), dtype=bool), np.full(len(cases), np.nan)
         self.is_late = False
+        self._is_lost = np.zeros(len(cases), dtype=bool)
         self._is_suspect = margins.is_suspect(cases, required)
         self._enough = margins.with_caution(required)
 
@@ -205,9 +208,13 @@ class _Check:
             self._trace(self._lowest_first(rows[grades < SOLVED])[:_MOST_TRACED_AFTER_A_MISS], higher)
 
     def _trace(self, rows: np.ndarray, stop_at: float = math.inf, deadline: float = math.inf) -> None:
-        rows, deadline = rows[~self.is_exact[rows]], min(deadline, self._deadline)
-        for row, found in self._margins.traces(self._cases, rows, stop_at, self._n_jobs, deadline):
-            if found == math.inf:
+        rows, deadline = rows[~(self.is_exact | self._is_lost)[rows]], min(deadline, self._deadline)
+        trace = partial(self._margins._ends, stop_at=stop_at)
+        for row, (found, is_lost) in one_by_one(trace, self._cases, rows, self._n_jobs, deadline):
+            if is_lost:
+                self.least[row] = self.loading[row] = np.fmax(self.least[row], found)
+                self._is_lost[row] = True
+            elif found == math.inf:
                 self.least[row] = np.fmax(self.least[row], stop_at)
                 self.loading[row] = max(self.loading[row], stop_at)
             else:

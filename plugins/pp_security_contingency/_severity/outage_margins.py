@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pp_security import ConvergenceError, OptionError, Solver
+from pp_security.errors import warn
 from pp_security.limits import USUAL_BAND_PU, Limits
-from pp_security.outages import Outage
+from pp_security.outages import Outage, outage_label
 from pp_security.parallel import clock, map_chunks
 from pp_security.solver.kernels import PV
-from pp_security_contingency._batch.engine import Engine, Settings
-from pp_security_contingency._batch.simd import WIDTH
+from pp_security_contingency._batch.engine import Engine, Settings, number_elements
 from pp_security_contingency._batch.topology import LOST_BUSES
 from pp_security_contingency._severity.loaded import CLEARED, SOLVED, UNTRIED, LoadedGrid, loaded_engine
 from pp_security_cpf import GrowthOption, Margin, margin
@@ -28,16 +28,8 @@ _LADDER = (0.97, 0.9, 0.8, 0.65, 0.45, 0.25)
 _CAUTION_PERCENT, _CAUTION_SHARE = 0.5, 0.05
 # The first-order loss of margin is trusted to within this factor.
 _FIRST_ORDER_FACTOR = 2.0
-_NODES_PER_BATCH, _MOST_CASES_PER_BATCH = 400_000, 256
-
-
-def number_elements(outages: Sequence[Outage]) -> tuple[list[tuple[str, int]], np.ndarray]:
-    """The elements that go out, and a padded row of their numbers for each outage."""
-    elements = list(dict.fromkeys(element for outage in outages for element in outage))
-    place = {element: number for number, element in enumerate(elements)}
-    width = max([1, *map(len, outages)])
-    rows = [[place[element] for element in o] + [len(elements)] * (width - len(o)) for o in outages]
-    return elements, np.array(rows, dtype=np.int64).reshape(len(outages), width)
+_MOST_CASES_PER_BATCH = 256
+_END = np.dtype([("multiplier", float), ("is_lost", bool)])
 
 
 class OutageMargins:
@@ -112,7 +104,7 @@ class OutageMargins:
         tried = np.flatnonzero(~self.needs_a_curve(cases))
         # Cases that are solved side by side wait for the slowest, so put like with like.
         tried = tried[np.argsort(-engine.size[cases[tried]].sum(axis=1), kind="stable")]
-        size = WIDTH * max(min(_NODES_PER_BATCH // engine.grid.n_nodes, _MOST_CASES_PER_BATCH) // WIDTH, 2)
+        size = engine._batch_size(_MOST_CASES_PER_BATCH)
         for rows, found in _in_time(partial(self._grade, multiplier), cases, tried, size, n_jobs, deadline):
             grades[rows] = found
         return grades
@@ -137,12 +129,12 @@ class OutageMargins:
     def _first_order(self) -> np.ndarray:
         effects, nose = self.engine.effects, self.intact
         v, y = np.nan_to_num(nose.voltages), effects.admittance
-        worth = np.nan_to_num(nose.per_p - 1j * nose.per_q)
+        per_power = np.nan_to_num(nose.per_p - 1j * nose.per_q)
         ends = v[effects.ends]
         power = ends * (y[:, ::2] * ends[:, :1] + y[:, 1::2] * ends[:, 1:]).conj()
         owner = np.repeat(np.arange(len(effects.node)), np.diff(effects.start))
-        by_branch = (worth[effects.ends] * power).real.sum(axis=1)[effects.branch] * effects.share[owner]
-        by_device = -(worth[effects.node] * effects.power.sum(axis=1)).real * (effects.node >= 0)
+        by_branch = (per_power[effects.ends] * power).real.sum(axis=1)[effects.branch] * effects.share[owner]
+        by_device = -(per_power[effects.node] * effects.power.sum(axis=1)).real * (effects.node >= 0)
         return np.bincount(owner, by_branch, len(effects.node)) + by_device
 
     def first_order(self, cases: np.ndarray) -> np.ndarray:
@@ -172,26 +164,42 @@ class OutageMargins:
 
     def trace(self, cases: np.ndarray, stop_at: float = math.inf) -> np.ndarray:
         """The exact multipliers; minus infinity where no load at all can be served, and infinity where the
-        curve gets to `stop_at`.
+        curve gets to `stop_at`. A curve that is lost gives the last multiplier on it, with a warning.
         """
-        found = np.full(len(cases), -np.inf)
+        ends = self._ends(cases, stop_at)
+        for case in cases[ends["is_lost"]]:
+            label = outage_label(self.engine.outage(case))
+            warn(f"the curve after losing {label} was lost, so its margin is only a lower bound")
+        return ends["multiplier"]
+
+    def traces(
+        self, cases: np.ndarray, rows: np.ndarray, stop_at: float, n_jobs: int | None, deadline: float
+    ) -> Iterator[tuple[int, float]]:
+        """Some rows of the cases with their `trace`, in order, until the deadline."""
+        return one_by_one(partial(self.trace, stop_at=stop_at), cases, rows, n_jobs, deadline)
+
+    def _ends(self, cases: np.ndarray, stop_at: float) -> np.ndarray:
+        ends = np.array([(-np.inf, False)] * len(cases), dtype=_END)
         for k, case in enumerate(cases):
             try:
                 end = margin(self.engine.base.after(self.engine.outage(case)), self.growth, stop_at=stop_at)
             except (ConvergenceError, OptionError):
                 # The growth was accepted for the intact grid, so the outage has left nothing to grow.
                 continue
-            found[k] = np.inf if end.stop_reason == "target" else end.max_loading
-        return found
+            ends[k] = np.inf if end.stop_reason == "target" else end.max_loading, end.stop_reason == "stalled"
+        return ends
 
-    def traces(
-        self, cases: np.ndarray, rows: np.ndarray, stop_at: float, n_jobs: int | None, deadline: float
-    ) -> Iterator[tuple[int, float]]:
-        """Some rows of the cases with their `trace`, in order, until the deadline."""
-        for (row,), (found,) in _in_time(
-            partial(self.trace, stop_at=stop_at), cases, rows, 1, n_jobs, deadline
-        ):
-            yield row, found
+
+def one_by_one(
+    work: Callable[[np.ndarray], np.ndarray],
+    cases: np.ndarray,
+    rows: np.ndarray,
+    n_jobs: int | None,
+    deadline: float,
+) -> Iterator[tuple[int, Any]]:
+    """Each row with the answer for its case, until the deadline."""
+    for (row,), (answer,) in _in_time(work, cases, rows, 1, n_jobs, deadline):
+        yield row, answer
 
 
 def _in_time(

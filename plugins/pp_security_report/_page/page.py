@@ -65,7 +65,7 @@ def _section(chapter: Chapter) -> dict[str, Any]:
     part, statements = chapter.part, chapter.statements()
     levels = {level for level, _ in statements}
     state = next((level for level in ("breach", "unfinished", "ok") if level in levels), "info")
-    badges = [(state, _LEVELS[state])] * (state in ("breach", "ok"))
+    badges = [(state, _LEVELS[state])] if state in ("breach", "ok") else []
     if part.status != "complete":
         badges.append(("unfinished" if part.status in UNFINISHED else "info", _STATUSES[part.status]))
     # Under the section's own heading and badge, the reason is enough.

@@ -66,7 +66,9 @@ def _column(name: str, values: pd.Series) -> dict[str, Any]:
     unit, decimals = _UNITS.get(suffix, ("", None)) if stem and name not in _RATIOS else ("", None)
     stem = stem if unit else name
     head = _RATIOS.get(name) or _HEADS.get(stem) or stem.removeprefix("n_").replace("_", " ")
-    head = printable(head[:1].upper() + head[1:], 60) + f" ({unit})" * bool(unit)
+    head = printable(head[:1].upper() + head[1:], 60)
+    if unit:
+        head += f" ({unit})"
     if values.dtype.kind not in "iuf":
         longest = _LONGEST_PROSE if name in _PROSE else _LONGEST_CELL
         cells = [("" if pd.isna(value) else printable(value, longest), "") for value in values]

@@ -33,10 +33,8 @@ def base_case(context: Context) -> Part:
         return Part(status="failed", reason=reason, findings=doubts, key_figures=figures)
     flow, limits, intact = power_flow(grid, flow=context.flow), context.limits, context.intact
     values, violations = limits.values(intact), worst_first(limits.violations(intact))
-    vm_pu, live = (
-        intact.vm_pu.to_numpy(),
-        intact.state.branch_on & intact.energised[grid.branches.nodes[:, 0]],
-    )
+    vm_pu = intact.vm_pu.to_numpy()
+    live = intact.state.branch_on & intact.energised[grid.branches.nodes[:, 0]]
     rated = (limits.checks["kind"] == "overload").to_numpy(copy=True)
     rated[: len(live)] = live & limits.is_rated
     loading = limits.checks.assign(percent=values, breach=limits.exceeded(values))[rated]
@@ -78,10 +76,8 @@ def base_case(context: Context) -> Part:
 def _criteria(
     context: Context, violations: pd.DataFrame, vm_pu: np.ndarray, percent: pd.Series, checks: list[Finding]
 ) -> list[Criterion]:
-    is_overload, breaches = (
-        violations["kind"] == "overload",
-        [one.text for one in checks if one.level == "breach"],
-    )
+    is_overload = violations["kind"] == "overload"
+    breaches = [one.text for one in checks if one.level == "breach"]
     # Voltages that need generators beyond their Q limits show nothing.
     kept = None if context.beyond_q_limits else True
     highest = f"At most {percent.max():,.0f} %" if len(percent) else "No branch has a rating"
@@ -109,7 +105,9 @@ def _judge(context: Context, violations: pd.DataFrame, rated: bool) -> Finding:
         return Finding(
             "breach", f"Before any outage, {broken} {verb(len(violations), 'be')} violated{lead}{worst}."
         )
-    passed = "The intact grid keeps its voltage limits" + " and ratings" * rated
+    passed = "The intact grid keeps its voltage limits"
+    if rated:
+        passed += " and ratings"
     if context.beyond_q_limits:
         return Finding("info", f"{passed}, but only with generators beyond their reactive limits.")
     return Finding("ok", f"{passed}.")

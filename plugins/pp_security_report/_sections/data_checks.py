@@ -114,7 +114,8 @@ def _unsupplied(context: Context) -> Iterator[Finding]:
     if len(dark):
         lost_mw = load_mw(context, supplied=False)
         text = f"{counted(len(dark), 'bus')} in service {verb(len(dark), 'have')} no supply"
-        text += f", with {megawatts(lost_mw)} of load" * (lost_mw > 0)
+        if lost_mw > 0:
+            text += f", with {megawatts(lost_mw)} of load"
         level = "breach" if lost_mw > context.criteria.max_lost_load_mw else "caution"
         yield Finding(level, f"{text}: {_some(context, 'bus', dark)}.")  # type: ignore[arg-type]
 
@@ -157,10 +158,8 @@ def _no_q_limits(context: Context) -> Iterator[Finding]:
 
 def _no_p_limits(context: Context) -> Iterator[Finding]:
     sources, flow, intact = context.grid.sources, context.flow, context.intact
-    runs, is_limited = (
-        intact.state.source_on & intact.energised[sources.node],
-        np.isfinite(sources.p_limits[:, 1]),
-    )
+    runs = intact.state.source_on & intact.energised[sources.node]
+    is_limited = np.isfinite(sources.p_limits[:, 1])
     if not flow.redispatches:
         if (runs & sources.is_slack & is_limited).any():
             yield Finding(

@@ -30,13 +30,15 @@ def loading_margin(context: Context) -> Part:
             Finding("info", f"The weakest buses are {listing(labels.values())}.{_cause(context, result)}")
         )
     lost = result.stop_reason == "stalled" and result.margin_percent < required
-    shown = "at least " * (not collapses) + margin_text(result.margin_percent, required)
+    shown = margin_text(result.margin_percent, required)
+    if not collapses:
+        shown = f"at least {shown}"
     return Part(
         result=result,
         findings=findings,
         criteria=[Criterion(f"Loading margin of {required:g} %", findings[0].level != "breach", shown)],
         status="failed" if lost else "complete",
-        reason="The PV curve was lost before it reached the required margin." * lost,
+        reason="The PV curve was lost before it reached the required margin." if lost else "",
         key_figures={"Loading margin": shown},
         charts=[
             Chart("PV curves of the weakest buses", partial(_charts.pv_curves, result, labels, required))
@@ -82,4 +84,4 @@ def _judge(result: CPFResult, required: float) -> Finding:
 def _cause(context: Context, result: CPFResult) -> str:
     units = result.events[result.events["event"] == "limit_induced"]
     labels = map(context.names.label, units["element"], units["element_index"])
-    return f" The collapse is set off by the reactive limit of {listing(labels, 3)}." * bool(len(units))
+    return f" The collapse is set off by the reactive limit of {listing(labels, 3)}." if len(units) else ""

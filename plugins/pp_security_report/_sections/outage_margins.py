@@ -24,6 +24,7 @@ from pp_security_report._sections.outages import NO_OUTAGES, outcomes
 from pp_security_report._words import margin_text, verb
 
 _BARS = 12
+_ROUNDING_PERCENT = 1e-9
 # On a grid of this many buses a curve is dear, and fewer of the lowest margins are sought.
 _MANY_BUSES, _FEWER_BARS = 1000, 5
 
@@ -52,12 +53,19 @@ def outage_margins(context: Context) -> Part:
         (cases["live_islands"] > 0) & isinstance(context.criteria.growth, str)
     )
     unknown = int((cases["traced"] & cases["margin_percent"].isna() & ~is_explained).sum())
-    gaps = [
-        f"Time ran out after {len(cases):,} of {result.n_possible:,} outages." * (not exhaustive),
-        f"Time ran out with {counted(n_doubtful, 'doubtful margin')} only estimated." * bool(n_doubtful),
-        f"No curve could be traced for {counted(unknown, 'outage')}." * bool(unknown),
-    ]
-    reason = " ".join(filter(None, gaps))
+    # Only a curve that was lost leaves a bound that is below what is required.
+    is_lost = ~cases["traced"] & (cases["least_margin_percent"] < required - _ROUNDING_PERCENT)
+    n_lost, gaps = int(is_lost.sum()), []
+    if not exhaustive:
+        gaps.append(f"Time ran out after {len(cases):,} of {result.n_possible:,} outages.")
+    if n_doubtful:
+        gaps.append(f"Time ran out with {counted(n_doubtful, 'doubtful margin')} only estimated.")
+    if unknown:
+        gaps.append(f"No curve could be traced for {counted(unknown, 'outage')}.")
+    if n_lost:
+        gaps.append(f"The curve was lost before the required margin for {counted(n_lost, 'outage')}.")
+    reason = " ".join(gaps)
+    short &= ~is_lost
     rows = context.names.outage_columns(cases["outage"]).assign(
         outcome=outcomes(cases),
         margin_percent=cases["margin_percent"].where(cases["traced"] | cases["converged"]),
@@ -75,20 +83,22 @@ def outage_margins(context: Context) -> Part:
     bars = cases[np.isfinite(cases["margin_percent"]) & cases["traced"]].head(n_bars)
     labels = list(map(context.names.outage, bars["outage"]))
     draw = partial(_charts.outage_margins, labels, bars["margin_percent"].to_numpy(), intact, required)
-    least = cases["margin_percent"].min()
-    findings = list(_judge(context, cases, short, exhaustive))
+    least = cases["margin_percent"][~is_lost].min()
+    findings = list(_judge(context, cases[~is_lost], short[~is_lost], exhaustive and not n_lost))
     holds = not any(finding.level == "breach" for finding in findings)
     may_be_less = bool(reason) or not (cases["traced"] | cases["converged"]).all()
-    shown = "" if math.isnan(least) else "at most " * may_be_less + margin_text(least, required)
+    shown = "" if math.isnan(least) else margin_text(least, required)
+    if shown and may_be_less:
+        shown = f"at most {shown}"
     found = shown and f"The least is {shown}"
     return Part(
         result=result,
         findings=findings,
         criteria=[Criterion(f"Margin of {required:g} % after an outage", holds, found)],
-        status="failed" if unknown else "cut" if reason else "complete",
+        status="failed" if unknown or n_lost else "cut" if reason else "complete",
         reason=reason,
         key_figures={"Margin after an outage": shown} if shown else {},
-        charts=[Chart("The outages that leave the least margin", draw)] * bool(len(bars)),
+        charts=[Chart("The outages that leave the least margin", draw)] if len(bars) else [],
         tables=[Table("cases", "Outages, the least margin first", rows.reset_index(drop=True), note)],
     )
 
@@ -147,7 +157,8 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: 
         return
     worst = known.iloc[0]
     label, size = context.names.outage(worst["outage"]), margin_text(worst["margin_percent"], required)
-    size = "about " * (not worst["traced"]) + size
+    if not worst["traced"]:
+        size = f"about {size}"
     if not (number := int(short.sum())):
         among = "after a single outage" if exhaustive else "among the outages studied"
         text = f"The least margin {among} is {size}, against the {required:g} % required."
@@ -162,11 +173,11 @@ def _judge(context: Context, cases: pd.DataFrame, short: pd.Series, exhaustive: 
             "no solution at any load" if shed == "none" else f"no solution until {shed} of the load is shed"
         )
     estimated = int((short & ~cases["traced"]).sum()) - unsized
-    text = "About " * bool(estimated) + f"{number:,} of {counted(len(cases), 'single outage')} "
-    text += "studied " * (not exhaustive)
+    text = f"{number:,} of {counted(len(cases), 'single outage')}{'' if exhaustive else ' studied'} "
     text += f"{verb(number, 'leave')} less than the {required:g} % margin required; "
     text += f"at worst, losing {label} leaves {size}."
-    text += f" Of these, {estimated:,} {verb(estimated, 'be')} estimated." * bool(estimated)
+    if estimated:
+        text = f"About {text} Of these, {estimated:,} {verb(estimated, 'be')} estimated."
     if unsized:
         text += f" How much must be shed was not traced for {unsized:,} without a solution."
     yield Finding("breach" if estimated < number else "info", text)

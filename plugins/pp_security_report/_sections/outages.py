@@ -77,7 +77,7 @@ def single_outages(context: Context) -> Part:
     doubts = [note for note in result.notes if note.startswith(("out of service", "rows with parallel"))]
     findings += [Finding("caution", f"{note[0].upper()}{note[1:]}.") for note in doubts]
     left = result.n_possible - total
-    reasons = [f"Time ran out with {left:,} of {result.n_possible:,} outages not solved."] * bool(left)
+    reasons = [f"Time ran out with {left:,} of {result.n_possible:,} outages not solved."] if left else []
     if context._kept.get("has_undone_outages"):
         reasons.append("The list has contingencies that cannot be done, so those are not studied.")
     return Part(
@@ -86,7 +86,9 @@ def single_outages(context: Context) -> Part:
         criteria=_criteria(charged.cases, sheds, total),
         status="cut" if reasons or not result.exhaustive else "complete",
         reason=" ".join(reasons),
-        key_figures={"Single outages that fail": f"{failing.sum():,} of {total:,}" + " studied" * bool(left)},
+        key_figures={
+            "Single outages that fail": f"{failing.sum():,} of {total:,}{' studied' if left else ''}"
+        },
         tables=[
             Table("cases", "Outages, the worst first", _case_rows(context, cases, failing)),
             Table("violations", "Limits that outages violate", _violation_rows(context, result)),
@@ -149,7 +151,7 @@ def double_outages(context: Context) -> Part:
         text += f"Screening chose {solved:,} of the {result.n_possible:,} to solve, so worse ones may exist."
     if any(net_table(kind) != kind for outage in survived for kind, _ in outage):
         text += " Two circuits of one `parallel` row are not among them."
-    reason = f"Time ran out after {counted(solved, 'pair')}." * (result.stop_reason == "max_seconds")
+    reason = f"Time ran out after {counted(solved, 'pair')}." if result.stop_reason == "max_seconds" else ""
     if not singles.exhaustive:
         reason = f"It pairs only the single outages that were solved in time. {reason}".strip()
     title = f"The worst pairs, up to {_WORST_PAIRS} of each outcome"

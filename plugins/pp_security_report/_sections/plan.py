@@ -85,7 +85,7 @@ def plan(context: Context) -> Part:
             *_left_out(context, short, list(result.margins["outage"])),
         ],
         status="cut" if timed_out else "complete",
-        reason="Time ran out, so a better plan may exist." * timed_out,
+        reason="Time ran out, so a better plan may exist." if timed_out else "",
         charts=[Chart("Margins now and with the plan", draw)],
         tables=[
             Table("changes", "What to change", changes.reset_index(drop=True)),
@@ -205,8 +205,9 @@ def _describe(
     )
     effect = f"the least of their margins from {before} to {after}"
     if result.feasible:
-        band = ", if buses without limits may run from {:g} to {:g} pu".format(*_WIDE_BAND_PU) * widened
-        text = f"A plan of {size} gives the required margin to {scope}{band}. It takes {effect}."
+        if widened:
+            scope += ", if buses without limits may run from {:g} to {:g} pu".format(*_WIDE_BAND_PU)
+        text = f"A plan of {size} gives the required margin to {scope}. It takes {effect}."
     else:
         text = f"No plan was found that keeps the voltage limits and gives the required margin to {scope}."
         if len(result.plan):

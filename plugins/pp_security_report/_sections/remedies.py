@@ -30,7 +30,7 @@ def find_remedies(context: Context, outages: Sequence[Outage]) -> RemediesResult
         criteria = context.criteria
         context._kept["remedies"] = remedies(
             context.grid,
-            outages=[()] * _intact_fails(context) + list(outages),
+            outages=[(), *outages] if _intact_fails(context) else list(outages),
             controls=criteria.remedy_controls,
             existing="tolerate",
             savings="ignore",
@@ -81,17 +81,15 @@ def remedies_section(context: Context) -> Part:
         axis=1,
     )
     changes = changes.join(result.actions[["kind", "column", "before", "after", "cost"]])
-    left, n_none = (
-        int((cases["status"] == "not_studied").sum()),
-        int(outcome.isin(("no remedy", "unconfirmed")).sum()),
-    )
+    left = int((cases["status"] == "not_studied").sum())
+    n_none = int(outcome.isin(("no remedy", "unconfirmed")).sum())
     return Part(
         result=result,
         findings=[*_count(context, cases, outcome), *_tell(context, cases, texts)],
         status="cut" if left else "complete",
         reason=f"Time ran out with {left:,} of {len(cases):,} failures not studied." if left else "",
         key_figures={
-            "Failures without a remedy": f"{n_none:,} of {len(cases) - left:,}" + " studied" * bool(left)
+            "Failures without a remedy": f"{n_none:,} of {len(cases) - left:,}{' studied' if left else ''}"
         },
         tables=[
             Table("cases", "Each failure and its remedy", rows),
@@ -112,7 +110,9 @@ def _count(context: Context, cases: pd.DataFrame, outcome: pd.Series) -> Iterato
     parts.append(
         f"{len(none):,} {verb(len(none), 'have')} no remedy" if len(none) else "none is without a remedy"
     )
-    text = f"Of {counted(total, 'failure')}, {', '.join(parts[:-1])}{', and ' * (len(parts) > 1)}{parts[-1]}."
+    if len(parts) > 1:
+        parts[-1] = f"and {parts[-1]}"
+    text = f"Of {counted(total, 'failure')}, {', '.join(parts)}."
     if len(none):
         text += f" None was found for {listing(map(context.names.outage, none), 3)}."
     if (outcome == "cleared").any() and not context.criteria.allow_remedies:
