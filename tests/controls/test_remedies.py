@@ -306,3 +306,19 @@ def test_an_overloaded_interface_is_relieved():
     assert result.cases.status.tolist() == ["cleared"]
     result.apply(net)
     assert solved(net).res_line.p_from_mw[0] <= flow_mw - 20 + 1e-3
+
+
+def test_no_line_is_opened_to_save_a_trifle_of_the_shedding():
+    net = network("empty")
+    ring = pp.create_buses(net, 4, 110.0)
+    pp.create_ext_grid(net, 0, 1.02)
+    for a, b in ((0, 1), (1, 2), (2, 3), (3, 0), (0, 2)):
+        pp.create_line(net, a, b, 15, "243-AL1/39-ST1A 110.0")
+    town = pp.create_bus(net, 20.0)
+    for _ in range(2):
+        pp.create_transformer(net, ring[2], town, "40 MVA 110/20 kV")
+    pp.create_loads(net, [1, 3, town], [40, 30, 45], [10, 8, 5])
+    result = pps.remedies(net, outages="trafo 0")
+    assert result.cases.status.tolist() == ["cleared"]
+    assert "switch" not in result.actions.kind.tolist()
+    assert result.cases.shed_mw[0] == pytest.approx(6, abs=0.5)

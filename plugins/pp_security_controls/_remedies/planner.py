@@ -18,6 +18,8 @@ from pp_security_controls._remedies.situation import NO_LIMIT, Point, Situation
 _SWITCHINGS = 3
 # Without load to resupply, a switching is completed only if it leaves less than this share of the violation.
 _WORTH_COMPLETING = 0.5
+# One that leaves more than this share saves too little shedding to make up for a weaker grid.
+_WORTH_SWITCHING = 0.95
 _SLIGHT_PU = 0.002
 # A limit that cannot be kept gives back this share of what was won for it, which saves the dearest actions.
 _GIVEN_BACK = 0.1
@@ -44,6 +46,8 @@ def best_plan(
         searched = discrete.search(
             situation, situation.setting.max_actions, rival, steps=steps and not resupplies
         )
+        if not resupplies:
+            searched = _without_idle_switching(situation, searched)
         found += searched[:1]
         if resupplies:
             starts = _switchings(situation, searched) or starts
@@ -77,6 +81,15 @@ def _has_a_tie(situation: Situation, point: Point) -> bool:
 
 def _standing(point: Point) -> tuple[int, float]:
     return point.n_unsolved, point.violation
+
+
+def _without_idle_switching(situation: Situation, searched: list[Point]) -> list[Point]:
+    """Only the points that switch nothing, if the best of all is hardly better than the best of those."""
+    is_switch = situation.offer.is_switch
+    plain = [point for point in searched if (point.plan == situation.home)[is_switch].all()]
+    if plain and _standing(searched[0]) > (plain[0].n_unsolved, _WORTH_SWITCHING * plain[0].violation):
+        return plain
+    return searched
 
 
 def _is_clean(point: Point) -> bool:
