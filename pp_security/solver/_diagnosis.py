@@ -32,7 +32,12 @@ def diagnose(failed: Solver) -> str:
         )
     else:
         sentences += [*_where(solver), *_likely_causes(solver)]
-    sentences.append("If the load is more than the grid can carry, pps.cpf(net) tells by how much")
+    if solver.enforce_q_lims and solver.flow.redispatches:
+        sentences.append("With this flow a slack keeps its Q limits too, unlike in runpp")
+    same_flow = " with the same flow=" if solver.flow.may_share or solver.flow.regulate else ""
+    sentences.append(
+        f"If the load is more than the grid can carry, pps.cpf(net){same_flow} tells by how much"
+    )
     return ". ".join(sentences)
 
 

@@ -151,6 +151,19 @@ def _dark_bus(net):
     pp.create_bus(net, 100.0, min_vm_pu=0.9, max_vm_pu=1.1, name="Spare")
 
 
+def _load_at_a_bus_that_is_off(net):
+    pp.create_load(net, pp.create_bus(net, 100.0, in_service=False), 12.0)
+
+
+def _unloaded_trafos(lv_kv, *shifts_degree):
+    def change(net):
+        bus = pp.create_bus(net, 20.0, min_vm_pu=0.1, max_vm_pu=1.9)
+        for shift in shifts_degree:
+            pp.create_transformer_from_parameters(net, 7, bus, 1, 100, lv_kv, 1, 900, 0, 0, shift)
+
+    return change
+
+
 def _set(table, column, value):
     def change(net):
         net[table][column] = value
@@ -162,6 +175,9 @@ def _set(table, column, value):
     ("change", "words"),
     [
         (_controller, "1 controller is not run"),
+        (_load_at_a_bus_that_is_off, "12 MW of load in service is left out"),
+        (_unloaded_trafos(10, 0), "1 transformer has a ratio far from"),
+        (_unloaded_trafos(20, 0, 30), "1 transformer has a phase shift far from"),
         (_dark_bus, '1 bus in service has no supply: bus 8 "Spare"'),
         (_set("line", "max_i_ka", 99999.0), "Placeholder ratings"),
         (_set("line", "max_i_ka", np.nan), "No branch has a rating"),
@@ -357,3 +373,14 @@ def test_a_curve_that_is_lost_after_an_outage_is_only_a_lower_bound(monkeypatch,
     assert not result.parts["n1_margin"].cases.traced.any()
     with pytest.warns(pps.SecurityWarning, match="line 20 was lost|line 17 was lost"):
         pps.contingencies(corridor(), index="margin")
+
+
+def test_a_margin_that_looks_like_a_fraction_is_noted():
+    assert "so 7 may be meant" in texts(pps.assess(corridor(), required_margin_percent=0.07), "caution")
+
+
+def test_a_collapse_at_the_limit_of_the_slack_names_it():
+    net = network("case4gs")
+    assert "at the reactive limit of ext_grid 0" in texts(pps.assess(net), "breach", "margin")
+    with pytest.raises(pps.ConvergenceError, match=r"a slack keeps its Q limits too.*with the same flow="):
+        pps.power_flow(net, flow="realistic")

@@ -20,6 +20,8 @@ _LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 # Converters write 9999 Mvar or more for no limit.
 _UNLIMITED_MVAR = 9000.0
 _ROUNDING = 1e-3
+# Beyond these, a ratio or the angle between parallel transformers is hardly a tap's doing.
+_ODD_RATIO, _ODD_SHIFT_DEGREE = 1.35, 25.0
 
 
 def load_mw(context: Context, *, supplied: bool) -> float:
@@ -42,13 +44,16 @@ def assumed_limits(context: Context) -> pd.DataFrame:
 def of_net(context: Context) -> Iterator[Finding]:
     for check in (
         _q_limits_ignored,
+        _slight_margins,
         _unsupplied,
+        _switched_off,
         _controllers,
         _regulators,
         _no_q_limits,
         _no_p_limits,
         _no_voltage_limits,
         _mixed_levels,
+        _odd_transformers,
         _stored_state,
     ):
         yield from check(context)
@@ -99,13 +104,32 @@ def _some(context: Context, table: str, indices: Iterable[int]) -> str:
 
 def _q_limits_ignored(context: Context) -> Iterator[Finding]:
     if context.beyond_q_limits:
-        yield Finding(
-            "caution",
+        text = (
             "The base case solves only if generators leave their reactive limits, so the voltages and "
-            "outages in this report ignore those limits and are optimistic.",
+            "outages in this report ignore those limits and are optimistic."
         )
+        if context.flow.redispatches:
+            text += " The slack's limits count too, unlike in runpp. With flow=runpp they do not."
+        yield Finding("caution", text)
     elif not context.criteria.enforce_q_lims:
         yield Finding("caution", "Reactive limits are ignored on request, so margins are optimistic.")
+
+
+def _slight_margins(context: Context) -> Iterator[Finding]:
+    required = context.criteria.intact_margin_percent, context.criteria.outage_margin_percent
+    if 0 < (most := max(required)) < 0.5:
+        text = f"The required margin is only {most:g} %. It is in percent, so {100 * most:g} may be meant."
+        yield Finding("caution", text)
+
+
+def _switched_off(context: Context) -> Iterator[Finding]:
+    grid = context.grid
+    loads = grid.injections
+    is_off = np.isin(loads.table, _LOADS) & loads.in_service & ~grid.node_in_service[loads.node]
+    if (is_off := is_off & (loads.power.real < 0)).any():
+        size = megawatts(-loads.power.real[is_off].sum() * grid.base_mva)
+        buses = _some(context, "bus", np.unique(loads.bus[is_off]))
+        yield Finding("caution", f"{size} of load in service is left out, at buses that are not: {buses}.")
 
 
 def _unsupplied(context: Context) -> Iterator[Finding]:
@@ -198,6 +222,27 @@ def _mixed_levels(context: Context) -> Iterator[Finding]:
     if len(lines := branches.index[mixed]):
         text = f"{counted(len(lines), 'line')} {verb(len(lines), 'join')} buses of different nominal voltages"
         yield Finding("caution", f"{text}. See {_some(context, 'line', lines)}.")
+
+
+def _odd_transformers(context: Context) -> Iterator[Finding]:
+    """Slips in a transformer's data look like a weak grid."""
+    branches = context.grid.branches
+    rows = np.flatnonzero(np.isin(branches.table, ("trafo", "trafo3w")) & context.intact.state.branch_on)
+    ratio, ends = branches.ratio[rows], branches.nodes[rows]
+    is_odd = np.abs(np.log(np.abs(ratio))) > np.log(_ODD_RATIO)
+    ratio = np.where(ends[:, 0] < ends[:, 1], ratio, 1 / ratio)
+    _, first, pair = np.unique(np.sort(ends, axis=1), axis=0, return_index=True, return_inverse=True)
+    is_apart = np.abs(np.angle(ratio / ratio[first[pair.ravel()]], deg=True)) > _ODD_SHIFT_DEGREE
+    for found, fault in (
+        (is_odd, "a ratio far from that of the buses' nominal voltages"),
+        (is_apart, "a phase shift far from that of a parallel one"),
+    ):
+        if elements := list(
+            dict.fromkeys(zip(branches.table[rows[found]], branches.index[rows[found]], strict=True))
+        ):
+            labels = listing((context.names.label(*element) for element in elements), _NAMED)
+            text = f"{counted(len(elements), 'transformer')} {verb(len(elements), 'have')} {fault}"
+            yield Finding("caution", f"{text}: {labels}.")
 
 
 def _stored_state(context: Context) -> Iterator[Finding]:

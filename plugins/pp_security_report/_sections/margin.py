@@ -24,11 +24,12 @@ def loading_margin(context: Context) -> Part:
     # Buses that a switch joins have one curve.
     apart = weak.drop_duplicates(["participation", "vm_pu"]).index
     labels = {bus: names.label("bus", bus) for bus in apart[:_CURVES]}
-    findings = [_judge(result, required)]
+    findings = [_judge(context, result, required)]
     if collapses:
-        findings.append(
-            Finding("info", f"The weakest buses are {listing(labels.values())}.{_cause(context, result)}")
-        )
+        text = f"The weakest buses are {listing(labels.values())}."
+        if units := _limiting_units(context, result):
+            text += f" The collapse is set off by the reactive limit of {units}."
+        findings.append(Finding("info", text))
     lost = result.stop_reason == "stalled" and result.margin_percent < required
     shown = margin_text(result.margin_percent, required)
     if not collapses:
@@ -55,7 +56,7 @@ def loading_margin(context: Context) -> Part:
     )
 
 
-def _judge(result: CPFResult, required: float) -> Finding:
+def _judge(context: Context, result: CPFResult, required: float) -> Finding:
     percent, needed = result.margin_percent, f"the {required:g} % required"
     size = f"{margin_text(abs(percent), required)} ({megawatts(abs(result.margin_mw))})"
     if result.stop_reason == "no_collapse":
@@ -66,9 +67,10 @@ def _judge(result: CPFResult, required: float) -> Finding:
         known = f"The loading margin is at least {margin_text(percent, required)}, against {needed}."
         return Finding("ok" if percent >= required else "info", known)
     if percent < 0:
-        return Finding(
-            "breach", f"The grid cannot carry its present load: the voltage collapses {size} below it."
-        )
+        text = f"The grid cannot carry its present load: the voltage collapses {size} below it"
+        if units := _limiting_units(context, result):
+            text += f", at the reactive limit of {units}"
+        return Finding("breach", f"{text}.")
     if percent < required:
         return Finding(
             "breach",
@@ -81,7 +83,6 @@ def _judge(result: CPFResult, required: float) -> Finding:
     )
 
 
-def _cause(context: Context, result: CPFResult) -> str:
+def _limiting_units(context: Context, result: CPFResult) -> str:
     units = result.events[result.events["event"] == "limit_induced"]
-    labels = map(context.names.label, units["element"], units["element_index"])
-    return f" The collapse is set off by the reactive limit of {listing(labels, 3)}." if len(units) else ""
+    return listing(map(context.names.label, units["element"], units["element_index"]), 3)

@@ -106,7 +106,8 @@ def _count(context: Context, cases: pd.DataFrame, outcome: pd.Series) -> Iterato
     if number := int((outcome == "cleared").sum()):
         parts.append(f"{number:,} {verb(number, 'be')} cleared without shedding load")
     if number := int((shedding := outcome == "cleared by shedding").sum()):
-        parts.append(f"{number:,} only by shedding up to {megawatts(cases['shed_mw'][shedding].max())}")
+        subject = f"{number:,}" if parts else f"{number:,} {verb(number, 'be')} cleared"
+        parts.append(f"{subject} only by shedding up to {megawatts(cases['shed_mw'][shedding].max())}")
     parts.append(
         f"{len(none):,} {verb(len(none), 'have')} no remedy" if len(none) else "none is without a remedy"
     )
