@@ -320,3 +320,19 @@ def test_the_limits_of_a_monitoring_file_hold_for_remedies_and_plans(tmp_path):
     assert only(result).status == "cleared"
     assert after(net, result, LINE).res_bus.vm_pu[1] >= 0.99
     assert pps.select_controls(net, objective="cost", **options).plan.after.tolist() == [1]
+
+
+def test_no_line_is_opened_to_save_a_trifle_of_the_shedding():
+    net = network("empty")
+    ring = pp.create_buses(net, 4, 110.0)
+    pp.create_ext_grid(net, 0, 1.02)
+    for a, b in ((0, 1), (1, 2), (2, 3), (3, 0), (0, 2)):
+        pp.create_line(net, a, b, 15, "243-AL1/39-ST1A 110.0")
+    town = pp.create_bus(net, 20.0)
+    for _ in range(2):
+        pp.create_transformer(net, ring[2], town, "40 MVA 110/20 kV")
+    pp.create_loads(net, [1, 3, town], [40, 30, 45], [10, 8, 5])
+    result = pps.remedies(net, outages="trafo 0")
+    assert result.cases.status.tolist() == ["cleared"]
+    assert "switch" not in result.actions.kind.tolist()
+    assert result.cases.shed_mw[0] == pytest.approx(6, abs=0.5)
