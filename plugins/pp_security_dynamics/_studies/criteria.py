@@ -76,7 +76,7 @@ def starting_notes(system: DynamicSystem, criteria: DynamicCriteria) -> tuple[st
         return system.notes
     worst = int(beyond.argmax())
     note = (
-        f"Before any event, the power flow has {counted(np.count_nonzero(beyond), 'bus')} outside "
+        f"Before any event, the power flow has {counted(int((beyond > 0).sum()), 'bus')} outside "
         f"{criteria.min_vm_pu:g} to {criteria.max_vm_pu:g} pu (bus {grid.buses[worst]} is at "
         f"{vm_pu[worst]:.3f} pu), so even a harmless event can fail the final voltage."
     )
