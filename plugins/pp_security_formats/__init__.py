@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import importlib
-import math
-import numbers
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pp_security import OptionError, hookimpl
+from pp_security import hookimpl
+from pp_security.checks import require_amount
 from pp_security.readers import Reader, read_text
 
 if TYPE_CHECKING:
@@ -71,12 +70,11 @@ def _text_reader(module: str) -> Callable[..., pandapowerNet]:
 def _read_case(
     path: Path, f_hz: object, parse: Callable[..., pandapowerNet], content: object
 ) -> pandapowerNet:
-    from pp_security_formats._build.mismatch import mismatch_sentence
+    from pp_security_formats._assembly.mismatch import mismatch_sentence
     from pp_security_formats._case import Case
 
-    if f_hz is not None and not (isinstance(f_hz, numbers.Real) and 0 < float(f_hz) < math.inf):
-        raise OptionError(f"f_hz must be a positive number, not {f_hz!r}")
-    case = Case(path, path.stem, f_hz=None if f_hz is None else float(f_hz))
+    frequency = None if f_hz is None else require_amount("f_hz", f_hz, positive=True)
+    case = Case(path, path.stem, f_hz=frequency)
     net = parse(case, content)
     case.report(mismatch_sentence(net))
     return net

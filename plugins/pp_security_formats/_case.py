@@ -14,10 +14,12 @@ import pandas as pd
 from pp_security.errors import FileError, listing, warn
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+USUAL_TAP_POSITIONS = 33
+RATINGS = ("rating_mva", "emergency_rating_mva", "rating_b_mva", "rating_c_mva")
+UNIT_LIMITS = ("min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw")
 
 # Each table's columns, with the value that a row has when its parser gives none.
 _EVERY_ROW = {"line": 0, "name": None, "in_service": True}
-_RATINGS = dict.fromkeys(("rating_mva", "emergency_rating_mva", "rating_b_mva", "rating_c_mva"), nan)
 _BRANCH = {
     "from_bus": 0,
     "to_bus": 0,
@@ -31,7 +33,7 @@ _BRANCH = {
     "shift_degree": 0.0,
     "min_ratio": nan,
     "max_ratio": nan,
-    "tap_positions": 33,
+    "tap_positions": USUAL_TAP_POSITIONS,
     "min_shift_degree": nan,
     "max_shift_degree": nan,
     "controlled_bus": 0,
@@ -50,7 +52,7 @@ _BRANCH = {
     "to_closed": True,
     # In the unit of the file, which does not say which that is.
     "length": nan,
-    **_RATINGS,
+    **dict.fromkeys(RATINGS, nan),
 }
 _COLUMNS: dict[str, dict[str, Any]] = {
     "bus": {
@@ -83,7 +85,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
         "is_compensator": False,
         "is_fixed": False,
         "slack_weight": 0.0,
-        **dict.fromkeys(("min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw", "sn_mva"), nan),
+        **dict.fromkeys((*UNIT_LIMITS, "sn_mva"), nan),
         # For dynamics: the stored Q of a unit that holds a voltage, and its impedance on its own base.
         **dict.fromkeys(("scheduled_q_mvar", "source_r_pu", "source_x_pu"), nan),
     },

@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_security.errors import FileError
 from pp_security_formats import _devices
-from pp_security_formats._build import build_net
+from pp_security_formats._assembly import build_net
 from pp_security_formats._case import PQ, PV, SLACK, Case
 from pp_security_formats._limits import check_size
 from pp_security_formats._records import Columns, Record, cut, layout
@@ -63,7 +63,8 @@ def _until_end(case: Case, name: str, number: int, lines: Iterator[tuple[int, st
         if _END.match(line):
             return body
         body.append((number, line))
-        check_size(case.source, len(body) if name == "BUS DATA" else 0)
+        if name == "BUS DATA":
+            check_size(case.source, len(body))
     raise case.fault(number, name, "the file ends before the section's end mark (-999): it is cut short")
 
 

@@ -13,7 +13,7 @@ from pp_security_formats._case import Case
 # Each field's first and last column, counted from 1.
 Columns = Mapping[str, tuple[int, int]]
 
-_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 # Within these bounds no product of a few fields overflows or vanishes.
 _HUGE, _TINY, _LARGEST_WHOLE = 1e30, 1e-30, 2**31 - 1
 
@@ -43,7 +43,7 @@ class Record:
             if default is None:
                 raise self.fault(name, "the value is missing")
             return default
-        if not (match := _NUMBER.fullmatch(text)):
+        if not (match := NUMBER.fullmatch(text)):
             raise self.fault(name, f"{text[:40]!r} is not a number")
         value = float(text.lower().replace("d", "e") if match[3] else text)
         if abs(value) > _HUGE:

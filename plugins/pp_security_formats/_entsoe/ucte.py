@@ -48,7 +48,8 @@ def _checked_lines(case: Case, text: str) -> list[str]:
             block = "N" if mark.startswith("Z") else "C" if mark.startswith("C") else mark
             if block not in (*_COLUMNS, "C", "TT", "E"):
                 raise case.fault(number, "block", f"{line.strip()[:20]!r} is not a block of UCTE-DEF")
-            kept += [f"##{mark}"] * (block != "C")
+            if block != "C":
+                kept.append(f"##{mark}")
         elif line.strip() and block != "C":
             if block in _COLUMNS:
                 _check(case, number, block, line, nodes)

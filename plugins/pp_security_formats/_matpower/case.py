@@ -9,8 +9,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_security.errors import FileError
-from pp_security_formats._build import build_net
-from pp_security_formats._build.frames import append
+from pp_security_formats._assembly import build_net
+from pp_security_formats._assembly.frames import append
 from pp_security_formats._case import Case
 from pp_security_formats._limits import check_size
 from pp_security_formats._matpower.expressions import Matrix
@@ -154,9 +154,15 @@ def _add_dclines(net: pandapowerNet, case: Case, table: dict[str, np.ndarray]) -
         loss_percent=100 * rows["LOSS1"],
         vm_from_pu=rows["F_BUS"].map(set_points).fillna(rows["VF"]),
         vm_to_pu=rows["T_BUS"].map(set_points).fillna(rows["VT"]),
-        **{"from_bus": rows["F_BUS"], "to_bus": rows["T_BUS"], "p_mw": rows["PF"], "loss_mw": rows["LOSS0"]},
-        **{"min_q_from_mvar": rows["QMINF"], "max_q_from_mvar": rows["QMAXF"], "max_p_mw": rows["PMAX"]},
-        **{"min_q_to_mvar": rows["QMINT"], "max_q_to_mvar": rows["QMAXT"]},
+        from_bus=rows["F_BUS"],
+        to_bus=rows["T_BUS"],
+        p_mw=rows["PF"],
+        loss_mw=rows["LOSS0"],
+        min_q_from_mvar=rows["QMINF"],
+        max_q_from_mvar=rows["QMAXF"],
+        max_p_mw=rows["PMAX"],
+        min_q_to_mvar=rows["QMINT"],
+        max_q_to_mvar=rows["QMAXT"],
     )
 
 

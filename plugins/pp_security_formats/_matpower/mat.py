@@ -99,7 +99,7 @@ class _Decoder:
     def _array(self, element: Element, depth: int) -> tuple[str, Any]:
         """An array's name and value. The value is None for a class that no power flow data has."""
         if element[0] != _ARRAY or depth > _MAX_DEPTH:
-            raise ValueError("an array is expected, at a depth of at most 20")
+            raise ValueError(f"an array is expected, at a depth of at most {_MAX_DEPTH}")
         if not (parts := list(self._elements(element[1]))):
             return "", np.empty((0, 0))
         flags = self._whole_numbers(parts[0])[0]

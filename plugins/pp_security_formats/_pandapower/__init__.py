@@ -1,1 +1,1 @@
-"""pandapower's own JSON and Excel files, opened without running what they name."""
+"""pandapower's own JSON, Excel and SQLite files, opened without running what they name."""

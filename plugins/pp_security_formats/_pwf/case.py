@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from math import nan
+from math import isnan, nan
 from typing import Any
 
 from pandapower import pandapowerNet
 
 from pp_security_formats import _devices
-from pp_security_formats._build import build_net
-from pp_security_formats._case import PQ, PV, SLACK, Case
+from pp_security_formats._assembly import build_net
+from pp_security_formats._case import PQ, PV, SLACK, USUAL_TAP_POSITIONS, Case
 from pp_security_formats._pwf import compensators, hvdc, loads
 from pp_security_formats._pwf.cards import Deck, circuit_key, is_on, read_deck
 from pp_security_formats._records import Record
@@ -125,7 +125,7 @@ def _circuit(case: Case, deck: Deck, record: Record) -> dict[str, Any]:
     low, high = (record.number(name, 0, decimals=3) for name in ("lowest tap", "highest tap"))
     if row["is_trafo"] and 0 < low < high:
         controlled = abs(record.integer("controlled bus", 0))
-        positions = record.count("positions", 0) or 33
+        positions = record.count("positions", 0) or USUAL_TAP_POSITIONS
         row |= {"min_ratio": low, "max_ratio": high, "tap_positions": positions, "controlled_bus": controlled}
         if held := deck.records["DBAR"].get((controlled or row["from_bus"],)):
             vm_pu, is_stepped = held.positive("voltage", 1.0, decimals=3), deck.options.get("TAPD") == "L"
@@ -146,7 +146,7 @@ def _circuit(case: Case, deck: Deck, record: Record) -> dict[str, Any]:
 def _series_compensator(case: Case, record: Record) -> dict[str, Any]:
     control = record.letter("control", "XPI")
     x_percent = record.number("X" if "X" in record or control != "X" else "set value", nan)
-    x_percent = record.number("highest X") if x_percent != x_percent else x_percent
+    x_percent = record.number("highest X") if isnan(x_percent) else x_percent
     is_bypassed = record.letter("bypass", "DL") == "L"
     if control != "X" and is_on(record) and not is_bypassed:
         assumption = "series compensators (DCSC) keep their reactance, and hold neither power nor current"

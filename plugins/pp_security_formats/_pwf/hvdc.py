@@ -65,10 +65,8 @@ def _add_link(case: Case, deck: Deck, link: Record, converters: list[Record]) ->
 
 
 def _bridges(record: Record, *, is_inverter: bool) -> Converter:
-    count, base_ohm = (
-        record.count("bridges", 1),
-        record.positive("secondary kV") ** 2 / record.positive("MVA"),
-    )
+    count = record.count("bridges", 1)
+    base_ohm = record.positive("secondary kV") ** 2 / record.positive("MVA")
     farad = record.number("capacitor", 0) * 1e-6
     capacitor_ohm = 1 / (2 * math.pi * record.positive("frequency", 60.0) * farad) if farad > 0 else 0.0
     return Converter(count * record.number("Xc", 0) / 100 * base_ohm, count * capacitor_ohm, is_inverter)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from pp_security_formats._records import Columns, cut, layout
+from pp_security_formats._records import NUMBER, Columns, cut, layout
 
 _LAYOUTS = {
     "DBAR": "bus 1-5, operation 6, status 7, type 8, base group 9-10, name 11-22, limit group 23-24, "
@@ -57,7 +57,6 @@ _FOUR_DIGIT_LAYOUTS = {
 _BUS_FIELD = re.compile(r"(\w+ )?bus|end|number \d")
 _TEXT_FIELD = re.compile(r"name|.*group|kind \d")
 _LETTER_FIELD = re.compile(r"operation|.*status|control|mode|bypass|clear|link \d|main link")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 # How the comment that ANAREDE writes above a card's records begins in the older layout.
 _FOUR_DIGIT_RULERS = {"DCNV": r".*\(CA\)", "DCBA": r".*\)G\(", "DCAR": r"\(tp\) \(no\)"}
 _SAMPLED_LINES, _FEWEST_NUMBERS = 200, 6
@@ -112,7 +111,7 @@ def shifted_columns(card: str, lines: list[str], columns: Columns) -> Columns | 
 
 def _fits(line: str, columns: Columns) -> bool:
     return all(
-        len(cell) == 1 if _LETTER_FIELD.fullmatch(name) else _NUMBER.fullmatch(cell)
+        len(cell) == 1 if _LETTER_FIELD.fullmatch(name) else NUMBER.fullmatch(cell)
         for name, cell in cut(line, columns).items()
         if not _TEXT_FIELD.fullmatch(name)
     )

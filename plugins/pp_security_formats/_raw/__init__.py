@@ -1,1 +1,1 @@
-"""PSS/E RAW files of versions 30 to 35."""
+"""PSS/E RAW and RAWX files."""

@@ -9,8 +9,8 @@ from typing import Any
 from pandapower import pandapowerNet
 
 from pp_security_formats import _devices
-from pp_security_formats._build import build_net
-from pp_security_formats._case import Case
+from pp_security_formats._assembly import build_net
+from pp_security_formats._case import UNIT_LIMITS, Case
 from pp_security_formats._raw import converters
 from pp_security_formats._raw.buses import NOT_CONNECTED, Buses, ratings
 from pp_security_formats._raw.multi_section import mark_sections
@@ -23,8 +23,7 @@ _JUMPER_PU = 1e-4
 _MOTOR_POWER_FACTOR = 0.9
 # What PSS/E fills in for a P limit that was never given.
 _NO_LIMIT_MW = 9999.0
-_UNIT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-_LIMIT_COLUMNS = {"bus": ("min_vm_pu", "max_vm_pu"), "gen": _UNIT_LIMITS, "ext_grid": _UNIT_LIMITS}
+_LIMIT_COLUMNS = {"bus": ("min_vm_pu", "max_vm_pu"), "gen": UNIT_LIMITS, "ext_grid": UNIT_LIMITS}
 
 
 def parse(case: Case, text: str) -> pandapowerNet:
@@ -50,9 +49,8 @@ def build(case: Case, sections: Sections) -> pandapowerNet:
     }
     for name, read in readers.items():
         for (record,) in sections[name]:
-            with case.tolerating(
-                is_idle=any(record.text(status) == "0" for status in ("STATUS", "STAT", "ST"))
-            ):
+            is_off = any(record.text(status) == "0" for status in ("STATUS", "STAT", "ST"))
+            with case.tolerating(is_idle=is_off):
                 read(case, record, buses)
     add_transformers(case, sections, buses)
     converters.add_converters(case, sections, buses)
@@ -232,8 +230,9 @@ def _switched_shunt(case: Case, record: Record, buses: Buses) -> None:
     if mode in (1, 2):
         shared["min_vm_pu"], shared["max_vm_pu"] = record.number("VSWLO", 1), record.number("VSWHI", 1)
         shared["controlled_bus"] = abs(record.integer("SWREM", 0))
+        shared["continuous"] = mode == 2
         # SWSHNT = 2 lets only the continuous ones act.
-        shared["continuous"], allowed = mode == 2, case.settings.get("SWSHNT", 1)
+        allowed = case.settings.get("SWSHNT", 1)
         shared["regulates"] = allowed == 1 or (allowed == 2 and mode == 2)
     _devices.add_banks(case, record.line, banks, record.number("BINIT", 0), **shared)
 

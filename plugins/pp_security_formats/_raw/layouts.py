@@ -58,11 +58,14 @@ def fields(version: int) -> dict[str, list[str]]:
     def since(first: int, names: str) -> str:
         return names if version >= first else ""
 
+    def until(last: int, names: str) -> str:
+        return names if version <= last else ""
+
     owners = "O1 F1 O2 F2 O3 F3 O4 F4"
     rates = " ".join(f"RATE{n}" for n in range(1, 13 if version >= 34 else 4))
     blocks = " ".join(f"{since(35, f'S{n}')} N{n} B{n}" for n in range(1, 9))
     layouts = {
-        "bus": f"I NAME BASKV IDE {'GL BL' * (version <= 30)} AREA ZONE {since(31, 'OWNER')} VM VA "
+        "bus": f"I NAME BASKV IDE {until(30, 'GL BL')} AREA ZONE {since(31, 'OWNER')} VM VA "
         + since(31, "NVHI NVLO EVHI EVLO"),
         "load": "I ID STATUS AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT "
         + since(34, "DGENP DGENQ DGENF"),
@@ -71,7 +74,7 @@ def fields(version: int) -> dict[str, list[str]]:
         f"{since(35, 'BASLOD')} {owners} WMOD WPF {since(36, 'DROOPNAME')}",
         "voltage droop": "NAME STATUS",
         "rating set": f"RSETNAM DESC {rates}",
-        "branch": f"I J CKT R X B {since(34, 'NAME')} {rates} {'RATIO ANGLE' * (version < 29)} "
+        "branch": f"I J CKT R X B {since(34, 'NAME')} {rates} {until(26, 'RATIO ANGLE')} "
         f"GI BI GJ BJ ST {since(36, 'BP')} {since(31, 'MET')} LEN",
         "transformer adjustment": "I J CKT CONT RMA RMI VMA VMI STEP TAB CNTRL",
         "switching device": f"I J CKT X {since(36, 'RSETNAM') or rates} ST NSTAT MET STYPE NAME",

@@ -112,11 +112,11 @@ class _Reader:
             if line and _END_MARK.match(line):
                 line = self._next()
         rest = itertools.islice(self._all_lines, self._number - 1, None)
-        check_size(
-            self._case.source, sum(1 for _ in itertools.takewhile(lambda s: not _END_MARK.match(s), rest))
-        )
+        bus_lines = itertools.takewhile(lambda text: not _END_MARK.match(text), rest)
+        check_size(self._case.source, sum(1 for _ in bus_lines))
         # Many programs stop after the switched shunts, or the FACTS of version 30, without a Q.
-        last_needed, is_open = order.index("FACTS" if self.version == 30 else "switched shunt"), False
+        last_needed = order.index("FACTS" if self.version == 30 else "switched shunt")
+        is_open = False
         while line is not None and position < len(order) and not _QUIT.match(line):
             kind = order[position]
             if end := _END_MARK.match(line):
@@ -175,13 +175,7 @@ class _Reader:
             if more is None or _END_MARK.match(more):
                 raise self._case.fault(number, kind, "the table does not end with a point of zeros")
             cells += self._cells(more, kind) or [""]
-        names = [
-            "I",
-            *(
-                f"{part}{n // len(parts) + 1}"
-                for n, part in zip(range(len(cells)), parts * len(cells), strict=False)
-            ),
-        ]
+        names = ["I", *(f"{part}{n}" for n in range(1, len(cells)) for part in parts)]
         return Record(
             self._case, start, kind, {name: cell for name, cell in zip(names, cells, strict=False) if cell}
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pp_security_formats import _devices
-from pp_security_formats._case import Case
+from pp_security_formats._case import USUAL_TAP_POSITIONS, Case
 from pp_security_formats._raw.buses import Buses, ratings
 from pp_security_formats._raw.sections import Sections
 from pp_security_formats._records import Record
@@ -104,7 +104,7 @@ class _Winding:
             row |= {
                 "min_ratio": low * scale,
                 "max_ratio": high * scale,
-                "tap_positions": record.count("NTP", 33),
+                "tap_positions": record.count("NTP", USUAL_TAP_POSITIONS),
             }
             row["controlled_bus"] = abs(record.integer("CONT", 0))
         return row | ratings(record) | self._control()
@@ -123,7 +123,10 @@ class _Winding:
             "regulates": code > 0 and is_on,
         }
         if self.shifts:
-            control |= {"controlled_bus": self._bus, "tap_positions": record.count("NTP", 33)}
+            control |= {
+                "controlled_bus": self._bus,
+                "tap_positions": record.count("NTP", USUAL_TAP_POSITIONS),
+            }
         return control
 
     def correction(self, tables: Corrections) -> complex:

@@ -9,22 +9,25 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_security_formats._build.frames import append, groups, optional_bus
-from pp_security_formats._case import Case
+from pp_security_formats._assembly.frames import append, groups, optional_bus
+from pp_security_formats._case import RATINGS, Case
 
 _NO_IMPEDANCE_PU, _SMALL_IMPEDANCE_PU = 1e-8, 1e-6
-_RATINGS = ["rating_mva", "emergency_rating_mva", "rating_b_mva", "rating_c_mva"]
 _KEPT = "name in_service circuit file_row rating_b_mva rating_c_mva"
 
 
 def add_branches(net: pandapowerNet, case: Case, branch: pd.DataFrame) -> tuple[pd.Series, pd.DataFrame]:
     """Returns a label for each bus, shared by those that closed switches join; and the transformers."""
     branch = _prepared(net, branch)
-    branch["by_current"] = np.where(branch["is_trafo"], case.trafos_rated_by_current, case.lines_rated_by_current)
+    branch["by_current"] = np.where(
+        branch["is_trafo"], case.trafos_rated_by_current, case.lines_rated_by_current
+    )
     has_shunts = (branch["y_from_pu"] != 0) | (branch["y_to_pu"] != 0)
     one_level = (branch["from_kv"] == branch["to_kv"]) & (branch["ratio"] == 1)
     # A trafo row cannot be capacitive, and an impedance row has neither a tap changer nor a shift.
-    needs_trafo = (branch["shift_degree"] != 0) | _has_tap_changer(branch) | branch["min_shift_degree"].notna()
+    needs_trafo = (
+        (branch["shift_degree"] != 0) | _has_tap_changer(branch) | branch["min_shift_degree"].notna()
+    )
     is_trafo = needs_trafo | ((branch["b_pu"] <= 0) & (branch["is_trafo"] | ~(one_level | has_shunts)))
     is_plain = ~is_trafo & one_level & ~has_shunts
     is_short = np.hypot(branch["r_pu"], branch["x_pu"]) < _NO_IMPEDANCE_PU
@@ -32,13 +35,15 @@ def add_branches(net: pandapowerNet, case: Case, branch: pd.DataFrame) -> tuple[
     _lengthen(case, branch, is_short & ~is_switch)
 
     _add_lines(net, branch[is_plain & ~is_switch])
-    trafos = _add_trafos(net, case, branch[is_trafo])
+    trafos = _add_trafos(net, branch[is_trafo])
     _add_impedances(net, case, branch[~is_plain & ~is_trafo])
     rows = branch[is_switch]
     closed = rows["in_service"] & rows["from_closed"] & rows["to_closed"]
     in_ka = rows["rating_mva"] / (math.sqrt(3) * rows["from_kv"])
     ends = {"bus": rows["from_bus"], "element": rows["to_bus"]}
-    append(net, "switch", rows, "name circuit file_row", et="b", closed=closed, z_ohm=0.0, in_ka=in_ka, **ends)
+    append(
+        net, "switch", rows, "name circuit file_row", et="b", closed=closed, z_ohm=0.0, in_ka=in_ka, **ends
+    )
     return groups(net.bus.index, rows[closed]), trafos
 
 
@@ -54,7 +59,7 @@ def _prepared(net: pandapowerNet, branch: pd.DataFrame) -> pd.DataFrame:
         name=branch["name"].where(branch["name"].notna(), label),
         from_kv=branch["from_bus"].map(net.bus["vn_kv"]),
         to_kv=branch["to_bus"].map(net.bus["vn_kv"]),
-        **{name: branch[name].where(branch[name].between(0, np.inf, "neither")) for name in _RATINGS},
+        **{name: branch[name].where(branch[name].between(0, np.inf, "neither")) for name in RATINGS},
     )
 
 
@@ -69,7 +74,7 @@ def _ratings(rows: pd.DataFrame, *, twice: bool = True) -> dict[str, pd.Series]:
 
     `imported_mva` is then what those say now, so that a later edit of them can be told, and followed.
     """
-    columns = {name: rows[name] for name in _RATINGS[:2]}
+    columns = {name: rows[name] for name in RATINGS[:2]}
     if twice:
         columns["imported_mva"] = rows["rating_mva"]
     if rows["by_current"].any():
@@ -109,7 +114,9 @@ def _add_impedances(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> None:
     y_from = ((1 - ratio) / z + half) / ratio**2 + rows["y_from_pu"].to_numpy()
     y_to = (ratio - 1) / (ratio * z) + half + rows["y_to_pu"].to_numpy()
     half_open = rows["in_service"] & (rows["from_closed"] != rows["to_closed"])
-    case.assume("these branches are open at one end, and are taken as open at both", *rows["label"][half_open])
+    case.assume(
+        "these branches are open at one end, and are taken as open at both", *rows["label"][half_open]
+    )
     append(
         net,
         "impedance",
@@ -147,7 +154,7 @@ def _tap_changer(rows: pd.DataFrame, side: Any) -> dict[str, Any]:
     }
 
 
-def _add_trafos(net: pandapowerNet, case: Case, rows: pd.DataFrame) -> pd.DataFrame:
+def _add_trafos(net: pandapowerNet, rows: pd.DataFrame) -> pd.DataFrame:
     # pandapower refers the impedance to the tapped voltages, so it is the same whichever side has the tap.
     steps_down = rows["from_kv"] >= rows["to_kv"]
     from_kv = rows["from_kv"] * rows["ratio"].mask(_has_tap_changer(rows), 1.0)
@@ -230,16 +237,18 @@ def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFra
         label=label,
         name=winding["name"].where(winding["name"].notna(), label),
         from_kv=winding["from_bus"].map(net.bus["vn_kv"]),
-        **{name: winding[name].where(winding[name] > 0) for name in _RATINGS},
+        **{name: winding[name].where(winding[name] > 0) for name in RATINGS},
     )
     _lengthen(case, rows, rows["x_pu"].abs() < _SMALL_IMPEDANCE_PU)
     rows = rows.sort_values(["unit", "from_kv"], ascending=[True, False]).reset_index(drop=True)
     live = rows["in_service"].groupby(rows["unit"]).transform("any")
     rows["side"] = np.tile(["hv", "mv", "lv"], len(rows) // 3)
     # pandapower has one tap changer for the three windings. A controlled one comes first.
-    merit = _has_tap_changer(rows) * (1 + (rows["controlled_bus"] != 0) + (rows["band_low"].notna() & rows["regulates"]))
+    is_active = rows["band_low"].notna() & rows["regulates"]
+    merit = _has_tap_changer(rows) * (1 + (rows["controlled_bus"] != 0) + is_active)
     tapped = rows.loc[merit.groupby(rows["unit"]).idxmax()]
-    rows["vn_kv"] = rows["from_kv"] * rows["ratio"].mask(rows.index.isin(tapped.index) & (merit > 0), 1.0)
+    rows["has_tap_changer"] = rows.index.isin(tapped.index) & (merit > 0)
+    rows["vn_kv"] = rows["from_kv"] * rows["ratio"].mask(rows["has_tap_changer"], 1.0)
     rows["sn_mva"] = rows["rating_mva"].fillna(net.sn_mva)
 
     sides = {side: rows[rows["side"] == side].reset_index(drop=True) for side in ("hv", "mv", "lv")}
@@ -277,4 +286,4 @@ def add_three_winding_trafos(net: pandapowerNet, case: Case, winding: pd.DataFra
     _open_ends(net, rows.assign(from_closed=rows["in_service"] | ~live), "t3", np.repeat(index, 3))
     rows = rows.assign(element="trafo3w", element_index=np.repeat(index, 3))
     _add_end_shunts(net, rows, "from", rows["y_from_pu"])
-    return rows.assign(has_tap_changer=rows.index.isin(tapped.index) & (merit > 0))
+    return rows

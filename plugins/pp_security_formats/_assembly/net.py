@@ -7,10 +7,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_security.errors import FileError
-from pp_security_formats._build import branches, injections
-from pp_security_formats._build.frames import append, groups
-from pp_security_formats._build.regulators import add_regulators
-from pp_security_formats._build.start import set_starting_point
+from pp_security_formats._assembly import branches, injections
+from pp_security_formats._assembly.frames import append, groups
+from pp_security_formats._assembly.regulators import add_regulators
+from pp_security_formats._assembly.start import set_starting_point
 from pp_security_formats._case import ISOLATED, Case
 from pp_security_formats._empty import empty_net
 from pp_security_formats._limits import check_size

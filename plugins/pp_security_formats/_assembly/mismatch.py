@@ -27,10 +27,8 @@ def mismatch_sentence(net: pandapowerNet) -> Callable[[list[int]], str]:
             return ""
         rows = rows if rows["balanced"].all() else rows[~rows["balanced"]]
         worst = rows.loc[np.hypot(rows["p_mismatch_mw"], rows["q_mismatch_mvar"]).idxmax()]
-        return (
-            f". At the voltages in the file, the mismatch there is up to {worst['p_mismatch_mw']:z,.1f} MW and "
-            f"{worst['q_mismatch_mvar']:z,.1f} Mvar (bus {worst.name})"
-            + (", no more than the file's rounding can cause" if worst["balanced"] else "")
-        )
+        size = f"{worst['p_mismatch_mw']:z,.1f} MW and {worst['q_mismatch_mvar']:z,.1f} Mvar"
+        text = f". At the voltages in the file, the mismatch there is up to {size} (bus {worst.name})"
+        return f"{text}, no more than the file's rounding can cause" if worst["balanced"] else text
 
     return sentence

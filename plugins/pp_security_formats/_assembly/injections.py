@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_security_formats._build.frames import append, optional_bus
-from pp_security_formats._case import ISOLATED, PV, SLACK, Case
+from pp_security_formats._assembly.frames import append, optional_bus
+from pp_security_formats._case import ISOLATED, PV, SLACK, UNIT_LIMITS, Case
 
 _UNIT_COLUMNS = "name bus in_service unit fuel min_q_mvar max_q_mvar min_p_mw max_p_mw file_row"
 _UNIT_COLUMNS += " scheduled_q_mvar source_r_pu source_x_pu"
@@ -19,7 +19,7 @@ def add_generators(
     """Units that hold a voltage become gens, the first at a slack bus an ext_grid, and the rest sgens."""
     kind = gen["bus"].map(bus["kind"])
     regulates = (kind.isin([PV, SLACK, ISOLATED]) & ~gen["is_fixed"]) | gen["is_compensator"]
-    limits = ["min_q_mvar", "max_q_mvar", "min_p_mw", "max_p_mw"]
+    limits = list(UNIT_LIMITS)
     # JSON has no infinity, and pandapower takes NaN for no limit.
     gen[limits] = gen[limits].where(np.isfinite(gen[limits]))
     gen["sn_mva"] = gen["sn_mva"].where(gen["sn_mva"] > 0)
@@ -30,7 +30,9 @@ def add_generators(
     slack = able[kind[able.index] == SLACK]
     if slack.empty:
         slack = able.iloc[np.argsort(bus.index.get_indexer(able["bus"]), kind="stable")[:1]]
-        case.assume("no slack bus has a generator in service, so the first PV bus is the slack", *slack["bus"])
+        case.assume(
+            "no slack bus has a generator in service, so the first PV bus is the slack", *slack["bus"]
+        )
     if slack.empty:
         case.assume("the net has no slack, as no generator holds a voltage", "add an ext_grid")
     slack = slack[~slack["bus"].map(nodes).duplicated()]
@@ -50,7 +52,7 @@ def add_generators(
 def _set_points(
     case: Case, gen: pd.DataFrame, bus: pd.DataFrame, active: pd.Series, nodes: pd.Series
 ) -> pd.Series:
-    """One voltage for all units at a node, which pandapower demands. As in MATPOWER, the last unit sets it."""
+    """One voltage for all units at a node, as pandapower demands. As in MATPOWER, the last unit sets it."""
     remote = (gen["controlled_bus"] != 0) & (gen["controlled_bus"] != gen["bus"])
     # Where no regulator acts, such a unit holds its own bus at the voltage in the file.
     stated = gen["vm_pu"].where((gen["vm_pu"] > 0) & ~remote)
@@ -89,7 +91,16 @@ def add_loads(net: pandapowerNet, case: Case, load: pd.DataFrame, nodes: pd.Seri
     vm_pu = load["bus"].map(net.bus["stored_vm_pu"]).where(unfit, 1.0)
     s_mva = (parts["s_mva"] + parts["current_mva"] * vm_pu + parts["impedance_mva"] * vm_pu**2).to_numpy()
     shares = {column: share.mask(unfit, 0.0) for column, share in shares.items()}
-    append(net, "load", load, "name bus in_service unit", p_mw=s_mva.real, q_mvar=s_mva.imag, type="wye", **shares)
+    append(
+        net,
+        "load",
+        load,
+        "name bus in_service unit",
+        p_mw=s_mva.real,
+        q_mvar=s_mva.imag,
+        type="wye",
+        **shares,
+    )
     if any(share.any() for share in shares.values()):
         # runpp leaves the dependence out of its Jacobian, and so converges slowly.
         net.user_pf_options["max_iteration"] = 100

@@ -24,12 +24,12 @@ def add_regulators(
         has_voltages = (band["min_vm_pu"] > 0) & band["max_vm_pu"].between(band["min_vm_pu"], 3)
         has_powers = (band["min_p_mw"] <= band["max_p_mw"]) & np.isfinite(band["max_p_mw"] - band["min_p_mw"])
         usable = table["bus"].isin(net.bus.index) & (has_voltages | has_powers)
-        places = (f"{row.element} {row.element_index}" for row in table[~usable & table["in_service"]].itertuples())
-        case.assume("these controls have no usable bus or band, and do not act", *places)
-        idle = table[usable & ~table["in_service"].astype(bool)]
+        is_on = table["in_service"].astype(bool)
+        label = table["element"] + " " + table["element_index"].astype(str)
+        case.assume("these controls have no usable bus or band, and do not act", *label[~usable & is_on])
         case.assume(
             "the file switches these controls off, so their rows of net.regulator are out of service",
-            *(f"{row.element} {row.element_index}" for row in idle.itertuples()),
+            *label[usable & ~is_on],
         )
         if usable.any():
             REGULATOR.extend(net, table[usable])
@@ -38,7 +38,9 @@ def add_regulators(
 def _units(net: pandapowerNet, gen: pd.DataFrame) -> pd.DataFrame:
     """Those that hold another bus or have a slope, and those that stand at a bus which others hold."""
     placed = [
-        pd.DataFrame({"element": table, "element_index": net[table].index, "file_row": net[table]["file_row"]})
+        pd.DataFrame(
+            {"element": table, "element_index": net[table].index, "file_row": net[table]["file_row"]}
+        )
         for table in ("ext_grid", "gen")
         if len(net[table])
     ]
@@ -111,7 +113,9 @@ def _transformers(case: Case, trafos: pd.DataFrame) -> pd.DataFrame:
             # Files have no other way to say continuous than by a great many positions.
             "continuous": rows["continuous"] | (rows["tap_positions"] > _MOST_POSITIONS),
             "near_bus": near_bus.where(~is_terminal & ~holds_flow & (rows["element"] == "trafo")),
-            "n_positions": rows["tap_positions"].where(holds_flow & rows["tap_positions"].between(2, _MOST_POSITIONS)),
+            "n_positions": rows["tap_positions"].where(
+                holds_flow & rows["tap_positions"].between(2, _MOST_POSITIONS)
+            ),
             "in_service": rows["regulates"],
         }
     )

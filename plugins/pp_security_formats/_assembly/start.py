@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_security_formats._build.frames import groups
+from pp_security_formats._assembly.frames import groups
 
 # Towards 90 degrees Newton's method diverges, or finds the far side of the power-angle curve.
 _WIDEST_ANGLE = math.radians(60)
