@@ -51,10 +51,10 @@ def run_pandapower(net: pandapowerNet, flow: FlowOptions, solved: Solver | None 
     """
     import pandapower as pp
 
-    net, options = copy.copy(net), {"enforce_q_lims": flow.enforce_q_lims}
+    net = copy.copy(net)
     # runpp writes its results in place, and adds a gen for each end of a dcline.
     net.update({name: copy.copy(net[name]) for name in net if name == "gen" or name.startswith("res_")})
-    options["distributed_slack"] = flow.distributed_slack
+    options = {"enforce_q_lims": flow.enforce_q_lims, "distributed_slack": flow.distributed_slack}
     if solved is not None and solved.flow.regulate and solved.grid.has_regulators:
         net.update(regulated_tables(net, solved.regulation(), solved.vm_pu))
     if solved is not None and _takes_our_dispatch(solved):
@@ -79,9 +79,9 @@ def run_pandapower(net: pandapowerNet, flow: FlowOptions, solved: Solver | None 
 def _takes_our_dispatch(solver: Solver) -> bool:
     sources, flow = solver.grid.sources, solver.flow
     slacks = sources.node[sources.is_slack & solver.state.source_on]
-    has_an_heir = not np.isin(solver._supply.references, slacks).all()
+    has_a_new_reference = not np.isin(solver._supply.references, slacks).all()
     keeps_p_limits = flow.distributed_slack and solver.grid.options["enforce_p_lims"]
-    return bool(flow.redispatches or has_an_heir or keeps_p_limits)
+    return bool(flow.redispatches or has_a_new_reference or keeps_p_limits)
 
 
 def _impose_dispatch(net: pandapowerNet, solver: Solver) -> None:
@@ -92,12 +92,13 @@ def _impose_dispatch(net: pandapowerNet, solver: Solver) -> None:
     p_mw, vm_pu = solver.source_power().real * grid.base_mva, np.abs(solver.voltages)[sources.node]
     runs = solver.state.source_on & solver.energised[sources.node]
     is_slack = supply.is_fixed.copy()
+    # A gen or ext_grid that still holds its voltage makes the best slack.
     merit = np.isin(sources.table, ("gen", "ext_grid")) * (1 + (solver.system.kind[sources.node] == PV))
     for reference in supply.references:
-        is_slack[(merit * (runs & (solver.islands[sources.node] == solver.islands[reference]))).argmax()] = (
-            True
-        )
-    net.gen, net.ext_grid, is_gen = net.gen.copy(), net.ext_grid.copy(), sources.table == "gen"
+        in_island = runs & (solver.islands[sources.node] == solver.islands[reference])
+        is_slack[(merit * in_island).argmax()] = True
+    net.gen, net.ext_grid = net.gen.copy(), net.ext_grid.copy()
+    is_gen = sources.table == "gen"
     gens = sources.index[is_gen]
     net.gen.loc[gens, "p_mw"], net.gen.loc[gens, "scaling"] = p_mw[is_gen], 1.0
     net.gen.loc[gens, "slack"] = is_slack[is_gen]
@@ -109,9 +110,8 @@ def _impose_dispatch(net: pandapowerNet, solver: Solver) -> None:
             # runpp would trap a slack's unit at a limit as it does any other, so it gets the voltage it has.
             unit = {"min_q_mvar": low, "max_q_mvar": high, "slack": bool(is_slack[row])}
             pp.create_gen(net, int(sources.bus[row]), p_mw[row], vm_pu[row], **unit)
-            net.gen.loc[np.isin(net.gen["bus"], grid.buses[grid.bus_node == sources.node[row]]), "vm_pu"] = (
-                vm_pu[row]
-            )
+            fused = grid.buses[grid.bus_node == sources.node[row]]
+            net.gen.loc[net.gen["bus"].isin(fused), "vm_pu"] = vm_pu[row]
 
 
 def branch_results(grid: Grid, net: pandapowerNet) -> tuple[np.ndarray, np.ndarray]:

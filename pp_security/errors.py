@@ -95,7 +95,12 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that follows "unknown name": the nearest known one, or the choices."""
     names = sorted(known)
-    close = difflib.get_close_matches(str(name), names, n=1)
-    if close:
-        return f"Did you mean {close[0]!r}?"
-    return f"Choose from: {listing(names, 20)}." if names else "There are none to choose from."
+    if not names:
+        return "There are none to choose from."
+    return did_you_mean(name, names) or f"Choose from: {listing(names, 20)}."
+
+
+def did_you_mean(name: object, known: Iterable[str]) -> str:
+    """A question that offers the nearest known name, or nothing if none is near."""
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f"Did you mean {close[0]!r}?" if close else ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import shutil
 import uuid
@@ -25,6 +26,12 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     if not os.access(target.parent, os.W_OK) or (exists and not os.access(target, os.W_OK)):
         raise FileError(f"cannot write {path}: permission denied")
     return target
+
+
+def require_openpyxl(verb: str, path: object) -> None:
+    """Refuse to "read" or "write" an Excel file without the package that does it."""
+    if importlib.util.find_spec("openpyxl") is None:
+        raise FileError(f"cannot {verb} {path}: Excel files need openpyxl (pip install openpyxl)")
 
 
 @contextmanager

@@ -24,6 +24,8 @@ __all__ = ["Column", "NetTable", "require_net"]
 # A table of its own, so that it survives every format that pandapower writes.
 _VERSIONS_KEY = "pp_security_format"
 _REQUIRED: Any = object()
+DTYPES = {int: "int64", float: "float64", bool: "bool", str: "object"}
+NULLABLE_DTYPES = {**DTYPES, int: "Int64", bool: "boolean"}
 _WANTED = {float: "a number", int: "a whole number", bool: "True or False", str: "text"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -31,7 +33,10 @@ _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 def require_net(net: object) -> None:
     """Refuse anything but a pandapower net."""
     if not isinstance(net, dict) or not isinstance(net.get("bus"), pd.DataFrame):
-        raise OptionError(f"a pandapower net is needed, not {type(net).__name__}")
+        problem = f"a pandapower net is needed, not {type(net).__name__}"
+        if isinstance(net, str):
+            problem += ". Use pps.read_net(path), pps.cases.load(name) or pandapower.networks"
+        raise OptionError(problem)
 
 
 @dataclass(frozen=True)
@@ -62,9 +67,7 @@ class Column:
     @property
     def dtype(self) -> str:
         """The pandas type of the column as `NetTable.read` returns it."""
-        if self.default is None and self.kind in (int, bool):
-            return "Int64" if self.kind is int else "boolean"
-        return {float: "float64", int: "int64", bool: "bool", str: "object"}[self.kind]
+        return (NULLABLE_DTYPES if self.default is None else DTYPES)[self.kind]
 
     def _value(self, cell: Any) -> Any:
         """The cell in this column's type. A ValueError says what is wrong with it."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import numbers
 import sys
 import threading
 import time
@@ -18,6 +17,7 @@ import joblib
 from joblib.parallel import ThreadingBackend, get_active_backend
 from tqdm import tqdm
 
+from pp_security.checks import is_whole
 from pp_security.errors import OptionError
 
 __all__ = ["chunked", "clock", "clock_stopped", "is_interrupt", "map_chunks", "progress_bar", "worker_count"]
@@ -40,6 +40,8 @@ _state = _ThreadState()
 
 
 class _Stops:
+    """How many threads hold the clock still, since when, and for how long it has stood before."""
+
     lock = threading.Lock()
     depth, since, seconds = 0, 0.0, 0.0
 
@@ -72,12 +74,10 @@ def worker_count(n_jobs: int | None = None) -> int:
     -1 is every core and -2 all but one. None is 1, or what an enclosing `joblib.parallel_config` says.
     A Dask cluster is always used whole.
     """
-    if n_jobs is not None:
-        whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
-        if not whole or n_jobs == 0 or abs(n_jobs) > MAX_JOBS:
-            raise OptionError(
-                f"n_jobs must be a whole number from 1 to {MAX_JOBS}, or -1 for every core, not {n_jobs!r}"
-            )
+    if n_jobs is not None and not (is_whole(n_jobs) and 0 < abs(n_jobs) <= MAX_JOBS):
+        raise OptionError(
+            f"n_jobs must be a whole number from 1 to {MAX_JOBS}, or -1 for every core, not {n_jobs!r}"
+        )
     if _state.in_worker:
         return 1
     backend, configured = get_active_backend()
@@ -86,7 +86,7 @@ def worker_count(n_jobs: int | None = None) -> int:
 
 def chunked(items: Iterable[Chunk], size: int) -> Iterator[list[Chunk]]:
     """Lists of `size` items, the last one shorter, read from `items` only as they are needed."""
-    if not isinstance(size, numbers.Integral) or size < 1:
+    if not is_whole(size) or size < 1:
         raise OptionError(f"the chunk size must be a whole number of at least 1, not {size!r}")
     stream = iter(items)
     return iter(lambda: list(itertools.islice(stream, size)), [])
@@ -185,9 +185,8 @@ def progress_bar(
     if show not in (None, True, False):
         raise OptionError(f"progress must be True, False or None, not {show!r}")
     # A notebook's kernel replaces stderr. That ipykernel is imported says nothing.
-    watched = type(sys.stderr).__module__.startswith("ipykernel") or bool(
-        getattr(sys.stderr, "isatty", bool)()
-    )
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    watched = in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
     visible = watched and not _state.in_worker if show is None else show
     return tqdm(
         total=total,

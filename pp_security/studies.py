@@ -8,7 +8,6 @@ import inspect
 import numbers
 import os
 import pkgutil
-import sys
 import types
 import typing
 from collections import abc
@@ -20,7 +19,9 @@ import numpy as np
 import pandas as pd
 
 import pp_security
-from pp_security.errors import OptionError, PluginError, UnknownStudyError, suggestion
+from pp_security._commands import COMMANDS
+from pp_security.checks import is_number, is_whole
+from pp_security.errors import OptionError, PluginError, UnknownStudyError, did_you_mean, suggestion
 from pp_security.registry import default_registry
 from pp_security.result import Result
 
@@ -30,7 +31,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _HOOK = "register_studies"
-_COMMANDS = {"convert", "plugins"}
 _USUAL_NAMES = {
     **{name: getattr(abc, name) for name in ("Callable", "Collection", "Iterable", "Mapping", "Sequence")},
     **{"os": os, "PathLike": os.PathLike, "Path": Path, "np": np, "pd": pd, "DataFrame": pd.DataFrame},
@@ -112,11 +112,10 @@ def _resolve(annotation: Any, scope: dict[str, Any]) -> Any:
 
 
 def _check_value(option: str, value: Any, hints: tuple[Any, ...]) -> None:
-    is_bool = isinstance(value, bool | np.bool_)
     plain: Mapping[Any, tuple[bool, str]] = {
-        bool: (is_bool, "True or False"),
-        int: (isinstance(value, numbers.Integral) and not is_bool, "a whole number"),
-        float: (isinstance(value, numbers.Real) and not is_bool and value == value, "a number"),
+        bool: (isinstance(value, bool | np.bool_), "True or False"),
+        int: (is_whole(value), "a whole number"),
+        float: (is_number(value), "a number"),
         str: (isinstance(value, str), "text"),
         type(None): (value is None, "None"),
     }
@@ -132,18 +131,17 @@ def _check_value(option: str, value: Any, hints: tuple[Any, ...]) -> None:
             return
         else:
             wanted.append(plain[hint][1])
-    hint_text = suggestion(value, choices) if isinstance(value, str) else ""
-    near = f" {hint_text}" if hint_text.endswith("?") else ""
-    raise OptionError(f"{option} must be {' or '.join(wanted)}, not {value!r}.{near}")
+    near = did_you_mean(value, choices) if isinstance(value, str) else ""
+    raise OptionError(f"{option} must be {' or '.join(wanted)}, not {value!r}. {near}".rstrip())
 
 
 @functools.cache
 def host_modules() -> frozenset[str]:
-    return frozenset(module.name for module in pkgutil.iter_modules(sys.modules["pp_security"].__path__))
+    return frozenset(module.name for module in pkgutil.iter_modules(pp_security.__path__))
 
 
 def _reserved() -> set[str]:
-    return {*pp_security.__all__, *host_modules(), *_COMMANDS}
+    return {*pp_security.__all__, *host_modules(), *COMMANDS}
 
 
 def study_names() -> list[str]:

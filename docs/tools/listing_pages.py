@@ -11,8 +11,8 @@ import pp_security_cpf as cpf
 import pp_security_dynamics as dynamics
 import pp_security_facts as facts
 from markdown_text import Meanings, code, described, joined, page, shown_default, table
+from pp_security._commands import COMMANDS
 from pp_security.cases import _per_unit
-from pp_security.cli._main import _COMMANDS
 from pp_security.cli._study import StudyCommand, study_summaries
 from pp_security.limits import _interfaces
 from pp_security.net_tables import Column, NetTable
@@ -44,7 +44,7 @@ def commands_page() -> str:
         "## Arguments of every study",
         _arguments(shared),
     ]
-    for command, (module, description) in _COMMANDS.items():
+    for command, (module, description) in COMMANDS.items():
         parser = argparse.ArgumentParser(add_help=False)
         importlib.import_module(f"pp_security.cli.{module}").add_arguments(parser)
         blocks += [f"## pp-security {command}", description, _arguments(parser._actions)]

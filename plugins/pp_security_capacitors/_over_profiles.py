@@ -75,7 +75,8 @@ def _at_every_step(
     """Each step with the banks of its own level, or else with those of a level that keeps the limits."""
     settings = result.plan[[f"step_{number}" for number in result.levels.index]].to_numpy().T
     first_alike = [int((settings == own).all(axis=1).argmax()) for own in settings]
-    grids, setting = {}, np.array(first_alike)[level]
+    setting = np.array(first_alike)[level]
+    grids = {}
     for number in set(first_alike):
         net = copy.copy(grid.net)
         result.apply(net, level=number)

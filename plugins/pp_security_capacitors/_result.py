@@ -151,11 +151,12 @@ class CapacitorResult(Result):
             )
         if self.stop_reason is not None:
             standing = "Interrupted" if self.partial else "Proven best" if self.proven else "Not proven best"
-            cut = self.stop_reason in ("max_evaluations", "max_seconds")
+            is_cut = self.stop_reason in ("max_evaluations", "max_seconds")
+            until = f", until {self.stop_reason}" if is_cut else ""
             yield (
                 f"{standing}: {self.options['optimizer']}, seed {self.options['seed']}, "
                 f"{self.n_evaluated:,} plans solved by "
-                f"{self.power_flow} in {self.seconds:.3g} s{f', until {self.stop_reason}' * cut}."
+                f"{self.power_flow} in {self.seconds:.3g} s{until}."
             )
 
     def plot(self, ax: Axes | None = None, *, level: int | None = None) -> Axes:

@@ -13,7 +13,7 @@ from pp_security.parallel import worker_count
 from pp_security.search import Optimizer, Stop, find_optimizer, minimize, require_whole, resolve_seed
 from pp_security_capacitors._evaluation.objectives import Objective
 from pp_security_capacitors._inputs.clusters import ProfileLevels
-from pp_security_capacitors._inputs.levels import Levels
+from pp_security_capacitors._inputs.levels import PEAK_ALL_YEAR, Levels
 from pp_security_capacitors._over_profiles import plan_over_profiles
 from pp_security_capacitors._result import CapacitorResult
 from pp_security_capacitors._search.problem import BankModel, CapacitorProblem, PowerFlow
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 # Most searches end by themselves within a tenth of this. It bounds those that keep finding tiny gains.
 AUTO_EVALUATIONS = 30_000
-_PEAK_ALL_YEAR = ((1.0, 8760.0),)
 
 
 @study
@@ -32,7 +31,7 @@ _PEAK_ALL_YEAR = ((1.0, 8760.0),)
 def place_capacitors(
     net: pandapowerNet | Grid,
     *,
-    levels: Levels = _PEAK_ALL_YEAR,
+    levels: Levels = PEAK_ALL_YEAR,
     profiles: ProfilesOption | None = None,
     n_clusters: int = 6,
     bank_mvar: float | Sequence[float] = 0.3,
@@ -110,7 +109,7 @@ def place_capacitors(
         max_evaluations = AUTO_EVALUATIONS
     stop = Stop(max_evaluations=max_evaluations, max_seconds=max_seconds)
     worker_count(n_jobs)
-    if profiles is not None and (levels is not _PEAK_ALL_YEAR or bank_model != "shunt"):
+    if profiles is not None and (levels is not PEAK_ALL_YEAR or bank_model != "shunt"):
         raise OptionError("profiles cannot be combined with levels, or with bank_model='constant_q'")
     require_whole(1, n_clusters=n_clusters)
     read = None if profiles is None else read_profiles(net, profiles)

@@ -32,6 +32,10 @@ def _rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return table[table.index.get_level_values("table") == name].droplevel("table")
 
 
+def _with_current(branches: pd.DataFrame) -> pd.DataFrame:
+    return branches.assign(i_ka=np.maximum(branches.i_from_ka, branches.i_to_ka))
+
+
 def _ends(branches: pd.DataFrame, first: str, second: str) -> pd.DataFrame:
     return branches.rename(columns=lambda c: c.replace("_from_", f"_{first}_").replace("_to_", f"_{second}_"))
 
@@ -42,11 +46,11 @@ def _by_table(result: PowerFlowResult, net: pandapowerNet) -> Iterator[tuple[str
 
     yield "bus", result.bus
     for name in ("line", "impedance", "tcsc"):
-        branches = _rows(result.branch, name)
-        yield name, branches.assign(i_ka=np.maximum(branches.i_from_ka, branches.i_to_ka))
+        yield name, _with_current(_rows(result.branch, name))
     yield "trafo", _ends(_rows(result.branch, "trafo"), "hv", "lv")
     yield "trafo3w", _trafo3w(result.branch)
-    yield "switch", _switches(result, net)
+    # Only a switch with an impedance has a flow of its own.
+    yield "switch", _with_current(_rows(result.branch, "switch")).reindex(net.switch.index)
     for name in ("gen", "ext_grid"):
         units = _rows(result.generator, name)
         yield name, with_voltage(units[_PQ], units.bus)
@@ -60,7 +64,8 @@ def _by_table(result: PowerFlowResult, net: pandapowerNet) -> Iterator[tuple[str
             (_rows(result.shunt, name)[_PQ] - fixed[_PQ]).add(inner[_PQ], fill_value=0).reindex(fixed.index)
         )
         yield name, with_voltage(power, fixed.bus).join(inner.drop(columns=_PQ))
-    yield "ssc", with_voltage(inner := _inner(result, "ssc"), _rows(result.generator, "ssc").bus[inner.index])
+    inner = _inner(result, "ssc")
+    yield "ssc", with_voltage(inner, _rows(result.generator, "ssc").bus[inner.index])
     regulating, fixed = _rows(result.generator, "svc"), _rows(result.shunt, "svc")
     units = pd.concat(
         [regulating[["bus", "q_mvar"]] * [1, -1], fixed[["bus", "q_mvar"]].astype({"bus": int})]
@@ -83,12 +88,6 @@ def _trafo3w(branch: pd.DataFrame) -> pd.DataFrame:
         ql_mvar=hv.ql_mvar + mv.ql_mvar + lv.ql_mvar,
         loading_percent=np.maximum.reduce([side.loading_percent.to_numpy() for side in sides]),
     )
-
-
-def _switches(result: PowerFlowResult, net: pandapowerNet) -> pd.DataFrame:
-    """Only a switch with an impedance has a flow of its own."""
-    flows = _rows(result.branch, "switch")
-    return flows.assign(i_ka=np.maximum(flows.i_from_ka, flows.i_to_ka)).reindex(net.switch.index)
 
 
 def _dclines(result: PowerFlowResult) -> pd.DataFrame:

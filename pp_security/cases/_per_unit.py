@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pp_security.errors import DataError, OptionError, listing, warn
+from pp_security.checks import require_amount
+from pp_security.errors import DataError, listing, warn
 from pp_security.net_tables import Column, NetTable
 
 if TYPE_CHECKING:
@@ -85,8 +86,7 @@ def from_tables(
     import pandapower as pp
 
     for option, value in (("sn_mva", sn_mva), ("vn_kv", vn_kv), ("f_hz", f_hz)):
-        if not 0 < value < math.inf:
-            raise OptionError(f"{option} must be positive, not {value!r}")
+        require_amount(option, value, positive=True)
     bus = _standard(_BUS, buses.reset_index(drop=True)).set_index("bus").rename_axis(None)
     bus["vn_kv"] = bus["vn_kv"].fillna(vn_kv)
     branch = _branch_table(branches, bus, sn_mva)

@@ -15,19 +15,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from pp_security._commands import COMMANDS
 from pp_security._version import __version__
 from pp_security.cli._parser import PROGRAM, Parser, columns
 from pp_security.errors import OptionError, SecurityError, SecurityWarning
 
 # 1 is a study's own verdict. The last two are what a shell reports for SIGINT and SIGPIPE.
 _ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
-
-# Each module has `add_arguments(parser)` and `run(arguments)`, and is imported only when it is called.
-_COMMANDS = {
-    "cases": ("_cases", "List the bundled cases, or describe one."),
-    "convert": ("convert", "Convert a grid file to pandapower's JSON or Excel."),
-    "plugins": ("_plugins", "List the plugins, what they provide, and their problems."),
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -91,13 +85,13 @@ def _dispatch(words: list[str]) -> int:
         raise OptionError(f"the command comes first, before {command}. See {PROGRAM} --help")
 
     handler: Any
-    if command in _COMMANDS:
-        module, description = _COMMANDS[command]
+    if command in COMMANDS:
+        module, description = COMMANDS[command]
         handler = importlib.import_module(f"{__package__}.{module}")
     else:
         from pp_security.cli._study import StudyCommand
 
-        handler = StudyCommand(command, rest, other_commands=_COMMANDS)
+        handler = StudyCommand(command, rest, other_commands=COMMANDS)
         description = handler.description
     parser = Parser(command, description)
     handler.add_arguments(parser)
@@ -112,7 +106,7 @@ def _overview() -> str:
     from pp_security.cli._study import study_summaries
 
     studies = study_summaries()
-    commands = {name: description for name, (_, description) in _COMMANDS.items()}
+    commands = {name: description for name, (_, description) in COMMANDS.items()}
     width = max(map(len, [*studies, *commands]))
     return f"""\
 usage: {PROGRAM} STUDY NETWORK [options]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pp_security import cases
-from pp_security.errors import OptionError, suggestion
+from pp_security.errors import OptionError, did_you_mean
 from pp_security.readers import read_net
 
 if TYPE_CHECKING:
@@ -25,8 +25,7 @@ def load_network(name: str, *, format: str | None = None) -> pandapowerNet:
     makers = _pandapower_networks()
     if name in makers:
         return makers[name]()
-    near = suggestion(name, [*cases.names(), *makers])
-    hint = near if near.endswith("?") else "`pp-security cases` lists the bundled ones."
+    hint = did_you_mean(name, [*cases.names(), *makers]) or "`pp-security cases` lists the bundled ones."
     raise OptionError(f"{name!r} is not a file, a bundled case or a network of pandapower.networks. {hint}")
 
 

@@ -18,13 +18,13 @@ from pp_security.cli._network import load_network
 from pp_security.cli._options import read_options, study_options
 from pp_security.errors import FileError, OptionError, PluginError, SecurityError, suggestion
 from pp_security.readers import write_net
+from pp_security.readers._write import check_net_destination
 from pp_security.registry import default_registry
 from pp_security.result import Result, readable
 from pp_security.result._base import check_destination
 from pp_security.studies import find_study, study_names
 
 _INSECURE = 1
-_OWN_FLAGS = ("apply", "debug", "format", "help", "json", "options", "out", "table")
 _NETWORK_HELP = "A grid file, a bundled case, or a name in pandapower.networks."
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 10
 
@@ -51,7 +51,7 @@ class StudyCommand:
         self.function = find_study(self.name)
         self.manner = manner_of(self.function)
         self.description = read_docstring(self.function)[0]
-        options = study_options(self.function, _OWN_FLAGS)
+        options = study_options(self.function, _own_flags())
         self.options = {name: option for name, option in options.items() if name not in self.manner.operands}
         # Once NETWORK is out of the way, spaces may separate the items of a list.
         self._spaced_lists = bool(words) and not words[0].startswith("-")
@@ -67,32 +67,17 @@ class StudyCommand:
             # An option that takes only Python objects has no flag.
             if option.kinds or option.required:
                 option.add_to(group, self._spaced_lists)
-        default = self.manner.default_out
-        add = parser.add_argument_group("input and output").add_argument
-        add("--options", metavar="FILE.toml", help="Read the study's options from a file. Flags override it.")
-        add("--format", metavar="NAME", help="The grid file's format, if it cannot be detected.")
-        add("--json", action="store_true", help="Print the whole result as JSON.")
-        add("--table", metavar="NAME", help="Print this table in full, and use it for --out FILE.csv.")
-        add(
-            "--out",
-            metavar="PATH",
-            action="append",
-            default=[],
-            help="Save the result as .json, .csv, .xlsx, .html or a folder of CSV files, or its plot as "
-            ".png, .svg or .pdf. May be repeated."
-            + (f" (default: {default.format(network='NETWORK')})" if default else "").replace("%", "%%"),
-        )
-        add("--apply", metavar="OUT.json", help="Apply the result to the net, and save that net.")
-        add("--debug", action="store_true", help="Show the traceback of an error.")
+        _add_own_flags(parser, self.manner.default_out)
 
     def run(self, arguments: argparse.Namespace) -> int:
-        manner, unasked = self.manner, None
+        manner, default_file = self.manner, None
         operands = [getattr(arguments, name) for name in manner.operands or ["network"]]
         network = Path(operands[0]).stem
         if manner.operands and (arguments.apply or arguments.format):
             raise OptionError(f"{self.name} has no one network, so it takes neither --apply nor --format")
         if manner.default_out and not (arguments.out or arguments.json or arguments.table):
-            arguments.out = [unasked := manner.default_out.format(network=network)]
+            default_file = manner.default_out.format(network=network)
+            arguments.out = [default_file]
         _check_outputs(arguments, operands)
         # Whatever a plugin prints is progress. Standard output carries the result alone.
         with redirect_stdout(sys.stderr):
@@ -110,11 +95,11 @@ class StudyCommand:
                 if arguments.apply and manner.nothing_to_apply and (why := manner.nothing_to_apply(result)):
                     print(f"did not write {arguments.apply}: {why}")
                     arguments.apply = None
-                _save(result, net, arguments, table, unasked)
+                _save(result, net, arguments, table, default_file)
         finally:
             print(result.to_json() if arguments.json else _text(result, table, manner.summary_only))
-        if unasked:
-            print(f"\nWrote {os.path.abspath(unasked)}")
+        if default_file:
+            print(f"\nWrote {os.path.abspath(default_file)}")
         if arguments.table and table is None:
             hint = suggestion(arguments.table, result.tables())
             raise OptionError(f"the result has no table {arguments.table!r}. {hint}")
@@ -139,6 +124,32 @@ class StudyCommand:
         return values
 
 
+def _add_own_flags(parser: argparse.ArgumentParser, default: str | None) -> None:
+    add = parser.add_argument_group("input and output").add_argument
+    add("--options", metavar="FILE.toml", help="Read the study's options from a file. Flags override it.")
+    add("--format", metavar="NAME", help="The grid file's format, if it cannot be detected.")
+    add("--json", action="store_true", help="Print the whole result as JSON.")
+    add("--table", metavar="NAME", help="Print this table in full, and use it for --out FILE.csv.")
+    add(
+        "--out",
+        metavar="PATH",
+        action="append",
+        default=[],
+        help="Save the result as .json, .csv, .xlsx, .html or a folder of CSV files, or its plot as "
+        ".png, .svg or .pdf. May be repeated."
+        + (f" (default: {default.format(network='NETWORK')})" if default else "").replace("%", "%%"),
+    )
+    add("--apply", metavar="OUT.json", help="Apply the result to the net, and save that net.")
+    add("--debug", action="store_true", help="Show the traceback of an error.")
+
+
+def _own_flags() -> set[str]:
+    """The names that no option of a study can have as its flag."""
+    parser = argparse.ArgumentParser()
+    _add_own_flags(parser, None)
+    return {"help", *vars(parser.parse_args([]))}
+
+
 def _check_outputs(arguments: argparse.Namespace, operands: list[str]) -> None:
     """Fail now, not after an hour's search."""
     flags = [given for name, given in vars(arguments).items() if name.startswith("option ")]
@@ -152,10 +163,7 @@ def _check_outputs(arguments: argparse.Namespace, operands: list[str]) -> None:
         if arguments.apply and _real(path) == _real(arguments.apply):
             raise FileError(f"--out and --apply both name {path}")
     if arguments.apply is not None:
-        if Path(arguments.apply).suffix.lower() not in (".json", ".xlsx"):
-            raise FileError(f"--apply {arguments.apply}: the name must end in .json or .xlsx")
-        if not check_destination(arguments.apply):
-            raise FileError(f"--apply {arguments.apply}: that is a folder")
+        check_net_destination(arguments.apply)
 
 
 def _real(path: str) -> str:
@@ -163,7 +171,7 @@ def _real(path: str) -> str:
 
 
 def _save(
-    result: Result, net: Any, arguments: argparse.Namespace, table: str | None, unasked: str | None
+    result: Result, net: Any, arguments: argparse.Namespace, table: str | None, default_file: str | None
 ) -> None:
     for path in arguments.out:
         is_csv = path.lower().endswith(".csv")
@@ -173,7 +181,7 @@ def _save(
             result.to_csv(path, table)
         else:
             result.save(path)
-        if path != unasked:
+        if path != default_file:
             print(f"wrote {path}")
     if arguments.apply:
         result.apply(net)
@@ -203,6 +211,6 @@ def _text(result: Result, table: str | None, summary_only: bool) -> str:
 
 
 def _table_text(table: pd.DataFrame) -> str:
-    return (
-        readable(table).to_string(float_format=lambda number: f"{number:.6g}") if len(table) else "(no rows)"
-    )
+    if not len(table):
+        return "(no rows)"
+    return readable(table).to_string(float_format=lambda number: f"{number:.6g}")

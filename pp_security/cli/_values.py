@@ -7,6 +7,7 @@ import dataclasses
 import enum
 import inspect
 import json
+import math
 import os
 import re
 import typing
@@ -18,13 +19,13 @@ from typing import Any, Literal
 import pandas as pd
 
 from pp_security.cli._network import load_network
-from pp_security.errors import OptionError, SecurityError, suggestion
+from pp_security.errors import OptionError, SecurityError, did_you_mean
 from pp_security.flow import FlowOptions
 from pp_security.outages import Outage, as_outage
 from pp_security.studies import alternatives, option_types
 from pp_security.tables import read_table
+from pp_security.tables._read import TABLE_SUFFIXES
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 
 
@@ -92,14 +93,14 @@ def convert(value: Any, hints: tuple[Any, ...]) -> Any:
     if failures and "choice" not in kinds:
         raise failures[0]
     choices = [str(choice) for hint in hints for choice in choices_of(hint)]
-    near = suggestion(value, choices)
-    if failures and not near.endswith("?"):
+    near = did_you_mean(value, choices)
+    if failures and not near:
         raise OptionError(f"expected {' or '.join(choices)}, or else: {failures[0]}")
     wanted = [
         *choices,
         *dict.fromkeys(_KINDS[kind][1] for kind in kinds if kind in _KINDS and kind != "choice"),
     ]
-    hint_text = f". {near}" if near.endswith("?") else ""
+    hint_text = f". {near}" if near else ""
     raise OptionError(f"expected {' or '.join(wanted) or 'a Python object'}, not {value!r}{hint_text}")
 
 
@@ -111,7 +112,9 @@ def choices_of(hint: Any) -> dict[Any, Any]:
 
 
 def _names_file(text: str) -> bool:
-    return text.lower().endswith(_TABLE_SUFFIXES) or (bool(Path(text).suffix) and os.path.isfile(text))
+    return text.lower().endswith((*TABLE_SUFFIXES, ".txt")) or (
+        bool(Path(text).suffix) and os.path.isfile(text)
+    )
 
 
 def _is_one_word(value: Any, hint: Any) -> bool:
@@ -162,7 +165,7 @@ def _float(value: Any, _: Any) -> float:
         number = float(value)
     except (TypeError, ValueError, OverflowError):
         raise _Mismatch from None
-    _require(number == number)
+    _require(not math.isnan(number))
     return number
 
 

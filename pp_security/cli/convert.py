@@ -8,8 +8,8 @@ from pathlib import Path
 
 from pp_security.cli._network import load_network
 from pp_security.errors import DataError, FileError
-from pp_security.files import check_writable
 from pp_security.readers import check_import, read_net, write_net
+from pp_security.readers._write import check_net_destination
 
 _COUNTED = ("bus", "line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "sgen", "load", "shunt")
 
@@ -25,9 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     source, target = arguments.source, Path(arguments.target).expanduser()
-    if target.suffix.lower() not in (".json", ".xlsx"):
-        raise FileError(f"cannot write {target}: the name must end in .json or .xlsx")
-    check_writable(target)
+    check_net_destination(target)
     if target.exists() and os.path.exists(source) and target.samefile(source):
         raise FileError(f"cannot write {target}: it is the file being read")
     options = {

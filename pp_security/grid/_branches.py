@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_security._schema import BRANCH_ENDS, WINDINGS
 from pp_security.errors import DataError
 from pp_security.grid._pandapower import branch_models
 from pp_security.grid._reading import Table, Tables
@@ -21,18 +22,11 @@ BLANK = {
     "ratio": 1 + 0j,
     "rated_current": (np.inf, np.inf),
 }
-ENDS = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-}
-_WINDINGS = ("hv", "mv", "lv")
 _ZERO_IMPEDANCE = "the impedance is zero. Join the buses with a closed bus-bus switch instead"
 
 
 def read_branches(tables: Tables, topology: Topology) -> Iterator[dict[str, Any]]:
-    for name in ENDS:
+    for name in BRANCH_ENDS:
         if len(tables[name]):
             yield from _modelled_by_pandapower(tables, topology, tables[name])
     for name in ("xward", "ssc"):
@@ -48,7 +42,7 @@ def read_branches(tables: Tables, topology: Topology) -> Iterator[dict[str, Any]
     if topology.impedance_switches.any():
         yield _switches(tables, topology)
     if len(table := tables["tcsc"]):
-        ends = np.column_stack([table.positions(column, topology.bus) for column in ENDS["line"]])
+        ends = np.column_stack([table.positions(column, topology.bus) for column in BRANCH_ENDS["line"]])
         ohm_per_unit = topology.bus_kv[ends[:, 0]] ** 2 / tables.base_mva
         with np.errstate(all="ignore"):
             impedance = -1j / (thyristor_susceptance(table, "thyristor_firing_angle_degree") * ohm_per_unit)
@@ -97,7 +91,7 @@ def _switches(tables: Tables, topology: Topology) -> dict[str, Any]:
 
 
 def _modelled_by_pandapower(tables: Tables, topology: Topology, table: Table) -> Iterator[dict[str, Any]]:
-    ends = np.column_stack([table.positions(column, topology.bus) for column in ENDS[table.name]])
+    ends = np.column_stack([table.positions(column, topology.bus) for column in BRANCH_ENDS[table.name]])
     kv, buses, nodes = topology.bus_kv[ends], topology.bus.index[ends], topology.bus_node[ends]
     usable, rated_mva = _CHECKS[table.name](table, kv)
     models = _models(tables, table, kv, usable)
@@ -105,7 +99,7 @@ def _modelled_by_pandapower(tables: Tables, topology: Topology, table: Table) ->
     broken = ~np.isfinite(models["admittance"]).all(axis=(0, 2))
     table.refuse(broken, "its impedance or ratio is not a number. Check the tap columns")
 
-    is_open = topology.open_ends(table, ENDS[table.name])
+    is_open = topology.open_ends(table, BRANCH_ENDS[table.name])
     closed = ~is_open if tables.options["neglect_open_switch_branches"] else np.ones_like(is_open)
     if table.name == "line":
         # As in runpp, a line to a bus that is out of service stays charged from its other end.
@@ -117,7 +111,7 @@ def _modelled_by_pandapower(tables: Tables, topology: Topology, table: Table) ->
         model = {name: values[0] for name, values in models.items()}
         yield table.piece(nodes=nodes, buses=buses, rated_current=rated, in_service=in_service, **model)
         return
-    for side, winding in enumerate(_WINDINGS):
+    for side, winding in enumerate(WINDINGS):
         step = 1 if winding == "hv" else -1
         yield table.piece(
             part=winding,
@@ -144,7 +138,7 @@ def _models(tables: Tables, table: Table, kv: np.ndarray, usable: np.ndarray) ->
     if usable.any():
         frame = table.frame if usable.all() else table.frame[usable]
         found = branch_models(
-            tables, table.name, frame, dict(zip(ENDS[table.name], kv[usable].T, strict=True))
+            tables, table.name, frame, dict(zip(BRANCH_ENDS[table.name], kv[usable].T, strict=True))
         )
         for target, values in zip(models.values(), found, strict=True):
             target[:, usable] = values.reshape(shape[0], -1, *values.shape[1:])
@@ -159,7 +153,7 @@ def model_at_tap(tables: Tables, name: str, index: int, tap_pos: float) -> np.nd
 
 def models_of(tables: Tables, name: str, frame: pd.DataFrame, labels: Any) -> np.ndarray:
     """(windings, rows, 4): the admittances of edited rows of the transformers that `labels` names."""
-    end_kv = {end: tables.net["bus"].vn_kv.loc[frame[end]].to_numpy(dtype=float) for end in ENDS[name]}
+    end_kv = {end: tables.net["bus"].vn_kv.loc[frame[end]].to_numpy(dtype=float) for end in BRANCH_ENDS[name]}
     admittance = branch_models(tables, name, frame, end_kv, labels)[0]
     if not np.isfinite(admittance).all():
         raise DataError("a tap position gives no usable ratio", table=name, column="tap_pos", rows=labels)
@@ -201,9 +195,9 @@ def _check_trafo(table: Table, kv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _check_trafo3w(table: Table, kv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sizes, voltages = [f"sn_{side}_mva" for side in _WINDINGS], [f"vn_{side}_kv" for side in _WINDINGS]
+    sizes, voltages = [f"sn_{side}_mva" for side in WINDINGS], [f"vn_{side}_kv" for side in WINDINGS]
     usable = _usable(table, ["pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"], sizes + voltages)
-    for side in _WINDINGS:
+    for side in WINDINGS:
         usable &= _check_short_circuit_voltage(table, f"vk_{side}_percent", f"vkr_{side}_percent")
     rated_mva, rated_kv = (np.column_stack([table.numbers(c) for c in group]) for group in (sizes, voltages))
     return usable, rated_mva * kv / np.where(rated_kv > 0, rated_kv, np.nan)

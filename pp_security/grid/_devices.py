@@ -206,10 +206,8 @@ def read_shunts(tables: Tables, topology: Topology) -> Iterator[dict[str, Any]]:
         yield _only(piece, ~table.flags("controllable"))
     if len(table := tables["trafo3w"]) and tables.options["trafo3w_losses"].lower() == "star":
         star = topology.inner["trafo3w"]
-        p_mw, s_mva = (
-            table.numbers("pfe_kw") / 1000,
-            table.numbers("sn_hv_mva") * table.numbers("i0_percent") / 100,
-        )
+        p_mw = table.numbers("pfe_kw") / 1000
+        s_mva = table.numbers("sn_hv_mva") * table.numbers("i0_percent") / 100
         power = p_mw - 1j * np.sqrt(np.maximum(s_mva**2 - p_mw**2, 0))
         scale = (topology.node_kv[star] / table.numbers("vn_hv_kv")) ** 2 / tables.base_mva
         yield table.piece(admittance=power * scale, node=star)
@@ -226,9 +224,8 @@ def attach_to_branches(tables: Tables, shunts: Shunts, branches: Branches) -> tu
     node, indices = shunts.node.copy(), table.numbers("branch_index", np.nan)
     for row in np.flatnonzero(np.isfinite(indices)):
         element = (str(table.frame["branch_element"].iat[row]), int(indices[row]))
-        own = branches.find(*element) if element in branches else np.empty(0, dtype=np.int64)
-        for part, end in np.argwhere(branches.buses[own] == shunts.bus[row])[:1]:
-            owner[row], node[row] = own[part], branches.nodes[own[part], end]
+        if place := branches._end_at(*element, shunts.bus[row]):
+            owner[row], node[row] = place[0], branches.nodes[place]
     return replace(shunts, node=node), owner
 
 

@@ -87,6 +87,14 @@ class Branches(Elements):
     ratio: np.ndarray  # complex turns ratio at the from end
     rated_current: np.ndarray  # (k, 2): where pandapower's loading_percent is 100, or infinity
 
+    def _end_at(self, table: str, index: int, bus: int) -> tuple[int, int] | None:
+        """The row and the end by which an element meets a bus. None if it does not, or is no branch."""
+        for row in self._rows.get((table, index), ()):
+            for end in (0, 1):
+                if self.buses[row, end] == bus:
+                    return row, end
+        return None
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Injections(Elements):
@@ -99,6 +107,11 @@ class Injections(Elements):
     zip_shares: np.ndarray  # (k, 3): constant power, current and impedance; real for P, imaginary for Q
     p_limits: np.ndarray  # (k, 2): an sgen's least and greatest P
     slack_weight: np.ndarray
+
+    def _power_at(self, nominal: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
+        """What powers at 1 pu become at the magnitudes (..., nodes), by the ZIP shares."""
+        factor = (self.zip_shares * vm_pu[..., self.node, None] ** np.arange(3)).sum(axis=-1)
+        return nominal.real * factor.real + 1j * nominal.imag * factor.imag
 
 
 @dataclass(frozen=True, eq=False, repr=False)

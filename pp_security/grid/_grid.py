@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_security._schema import status_column
+from pp_security.checks import as_list
 from pp_security.errors import DataError, OptionError, listing
 from pp_security.grid import _branches, _devices
 from pp_security.grid._elements import Branches, Injections, Shunts, Sources
@@ -44,9 +46,8 @@ class Grid:
 
     def __init__(self, net: pandapowerNet) -> None:
         self._convert(snapshot(net))
-        if not (
-            self.sources.is_slack & self.sources.in_service & self.node_in_service[self.sources.node]
-        ).any():
+        is_slack = self.sources.is_slack & self.sources.in_service
+        if not self.node_in_service[self.sources.node[is_slack]].any():
             raise DataError(
                 "the net has no slack: it needs an ext_grid, or a gen with slack=True, in service"
             )
@@ -116,16 +117,14 @@ class Grid:
         return bool(self._of_controllers) or isinstance(self._tables.net.get("regulator"), pd.DataFrame)
 
     def _warn_of_idle_controllers(self, acting: frozenset[str]) -> None:
-        """Once, for the first solver: it is the study's own, and later ones may be its tools."""
+        """Only for the first solver on this grid. A study may make later ones with other options."""
         if self._of_controllers and self._derived.setdefault("first_flow", token := object()) is token:
-            idle = self.regulators[
-                (self.regulators["controller"] >= 0) & ~self.regulators["kind"].isin(acting)
-            ]
-            warn_of_controllers(idle["controller"].unique().tolist(), could_act=True)
+            idle = self.regulators.loc[~self.regulators["kind"].isin(acting), "controller"]
+            warn_of_controllers(idle[idle >= 0].unique().tolist(), could_act=True)
 
     def nodes(self, buses: int | Iterable[int]) -> np.ndarray:
         """The nodes of one or more buses."""
-        wanted = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+        wanted = as_list(buses)
         found = self.buses.get_indexer(pd.Index(wanted, tupleize_cols=False))
         if (found < 0).any():
             unknown = [
@@ -149,7 +148,7 @@ class Grid:
             if not isinstance(saved.get(table), pd.DataFrame) or index not in saved[table].index:
                 raise OptionError(f"net.{table} has no row {index}")
             saved[table] = saved[table].copy()
-            saved[table].loc[index, "closed" if table == "switch" else "in_service"] = False
+            saved[table].loc[index, status_column(table)] = False
         grid = Grid.__new__(Grid)
         grid._convert(saved)
         return grid

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_security._schema import BRANCH_TABLES
 from pp_security.errors import DataError
 from pp_security.grid._reading import NO_ROWS, Tables
-
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 
 
 class _PartialNet(dict[str, Any]):
@@ -45,7 +44,7 @@ def branch_models(
     )
     if "tap_dependency_table" in frame and "trafo_characteristic_table" in net:
         frame, net["trafo_characteristic_table"] = _own_characteristics(tables, name, frame, labels)
-    net.update(dict.fromkeys((*_BRANCH_TABLES, "xward"), NO_ROWS), sn_mva=tables.base_mva, f_hz=tables.f_hz)
+    net.update(dict.fromkeys((*BRANCH_TABLES, "xward"), NO_ROWS), sn_mva=tables.base_mva, f_hz=tables.f_hz)
     net["_options"] = {**tables.options, "mode": "pf", "tdpf": False}
     # A star point has the nominal voltage of the hv bus.
     net["_pd2ppc_lookups"] = {"bus": np.arange(len(buses)), "aux": {"trafo3w": np.arange(count)}}

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_security.errors import DataError, OptionError, UnsupportedError, listing, warn
+from pp_security.errors import DataError, UnsupportedError, listing, warn
+from pp_security.net_tables import require_net
 
 _DC_TABLES = ("bus_dc", "line_dc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "source_dc", "load_dc")
 
@@ -132,13 +133,7 @@ def _base(net: Mapping[str, Any], name: str) -> float:
 
 def snapshot(net: Any) -> dict[str, Any]:
     """A private copy of the net's content. Empty tables, which are most, are only copied by `restore`."""
-    if not isinstance(net, dict) or not isinstance(net.get("bus"), pd.DataFrame):
-        hint = (
-            " Use pps.read_net(path), pps.cases.load(name) or pandapower.networks."
-            if isinstance(net, str)
-            else ""
-        )
-        raise OptionError(f"a pandapower net is needed, not {type(net).__name__}.{hint}")
+    require_net(net)
     saved: dict[str, Any] = {}
     for name, value in net.items():
         if not isinstance(value, pd.DataFrame):

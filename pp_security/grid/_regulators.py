@@ -22,12 +22,13 @@ def read_regulators(tables: Tables, of_controllers: list[dict[str, Any]]) -> pd.
     table = REGULATOR.checked(stored).assign(controller=-1)
     table = table[table["in_service"]]
     if of_controllers:
-        translated = pd.DataFrame(of_controllers).drop_duplicates(["element", "element_index"])
-        table = (
-            pd.concat([table, REGULATOR.checked(translated)]) if len(table) else REGULATOR.checked(translated)
+        translated = REGULATOR.checked(
+            pd.DataFrame(of_controllers).drop_duplicates(["element", "element_index"])
         )
+        table = pd.concat([table, translated]) if len(table) else translated
     table = table.drop_duplicates(["element", "element_index"]).reset_index(drop=True)
-    table["kind"], own_bus = kinds_of(table), np.full(len(table), np.nan)
+    table["kind"] = kinds_of(table)
+    own_bus = np.full(len(table), np.nan)
     for (element, kind), rows in table.groupby(["element", "kind"]):
         column = "hv_bus" if kind == "phase" else "lv_bus" if element in TRAFOS else "bus"
         if len(tables[element]):

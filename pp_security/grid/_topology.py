@@ -7,9 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from pp_security._schema import SWITCH_KINDS, SWITCHED_TABLES
 from pp_security.grid._reading import Table, Tables
-
-SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 class Topology:
@@ -58,8 +57,7 @@ class Topology:
     def open_ends(self, table: Table, columns: tuple[str, ...]) -> np.ndarray:
         """For each row and each bus column, whether a switch there is open."""
         is_open = np.zeros((len(table), len(columns)), dtype=bool)
-        kind = next((kind for kind, name in SWITCHED_TABLES.items() if name == table.name), None)
-        opened = ~self._closed & (self._kind == kind)
+        opened = ~self._closed & (self._kind == SWITCH_KINDS.get(table.name))
         if opened.any():
             switch = self._tables["switch"]
             rows = switch.positions("element", table, opened)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-import numbers
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
+from pp_security._schema import BRANCH_TABLES, WINDINGS
+from pp_security.checks import is_number
 from pp_security.errors import DataError, OptionError
 
 if TYPE_CHECKING:
@@ -21,14 +22,7 @@ _NAMES = ("min_vm_pu", "max_vm_pu")
 # Files write 0 for no limit, and pandapower fills in 2 as the upper one of a bus that was made without.
 _BLANKS = ((0.0,), (0.0, 2.0))
 NMINUS1_LOADING = "max_loading_percent_nminus1"
-_RATED_PARTS = (
-    ("line", ""),
-    ("trafo", ""),
-    ("impedance", ""),
-    ("trafo3w", "hv"),
-    ("trafo3w", "mv"),
-    ("trafo3w", "lv"),
-)
+_RATED_PARTS = [(name, part) for name in BRANCH_TABLES for part in (WINDINGS if name == "trafo3w" else [""])]
 
 
 def voltage_limits(
@@ -58,9 +52,9 @@ def voltage_limits(
                 own = optional_numbers(grid, "bus", column)
                 is_set = (own > 0) & ~np.isin(own, _BLANKS[side])
                 band[is_set, side] = own[is_set]
-        elif isinstance(given, numbers.Real) and not isinstance(given, bool) and float(given) >= 0:
+        elif is_number(given) and given >= 0:
             band[:, side] = given
-            if side == 0 and float(given) > 2:
+            if side == 0 and given > 2:
                 raise OptionError(f"{name} is in per unit, such as 0.95, so it cannot be {given}")
         elif given is not None:
             raise OptionError(f"{name} must be a voltage in pu, 'net' or None, not {given!r}")
@@ -89,7 +83,7 @@ def loading_limits(grid: Grid, max_loading_percent: Limit = "net", *, emergency:
     `max_loading_percent_nminus1` comes first.
     """
     given = max_loading_percent
-    if isinstance(given, numbers.Real) and not isinstance(given, bool) and float(given) > 0:
+    if is_number(given) and given > 0:
         return np.full(len(grid.branches), float(given))
     if given is None:
         return np.full(len(grid.branches), np.inf)

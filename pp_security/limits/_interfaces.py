@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pp_security._schema import BRANCH_ENDS, BRANCH_TABLES
 from pp_security.errors import DataError, OptionError
 from pp_security.net_tables import Column, NetTable
 
@@ -19,12 +20,6 @@ if TYPE_CHECKING:
 
     from pp_security.grid import Grid
 
-_ENDS = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-}
 _INTERFACES = NetTable(
     "interface",
     [
@@ -38,7 +33,7 @@ _BRANCHES = NetTable(
     "interface_branch",
     [
         Column("interface", int, refers_to="interface"),
-        Column("element", str, choices=tuple(_ENDS)),
+        Column("element", str, choices=BRANCH_TABLES),
         Column("element_index", int, refers_to="element"),
         Column("bus", int, refers_to="bus"),
     ],
@@ -75,12 +70,14 @@ def create_interface(
 
 
 def _metered_end(net: pandapowerNet, branch: Any) -> tuple[str, int, int]:
-    if not isinstance(branch, tuple | list) or len(branch) not in (2, 3) or branch[0] not in _ENDS:
-        raise OptionError(f"an interface takes (table, index, bus) of {', '.join(_ENDS)}, not {branch!r}")
+    if not isinstance(branch, tuple | list) or len(branch) not in (2, 3) or branch[0] not in BRANCH_ENDS:
+        raise OptionError(
+            f"an interface takes (table, index, bus) of {', '.join(BRANCH_ENDS)}, not {branch!r}"
+        )
     table, index, *given = branch
     if index not in net[table].index:
         raise DataError("named in an interface, but not in the net", table=table, rows=[index])
-    ends = net[table].loc[index, list(_ENDS[table])].tolist()
+    ends = net[table].loc[index, list(BRANCH_ENDS[table])].tolist()
     if given and given[0] not in ends:
         raise OptionError(f"{table} {index} does not end at bus {given[0]}")
     return table, index, (given or ends)[0]
@@ -111,11 +108,10 @@ def read_interfaces(grid: Grid, *, after_outage: bool) -> Interfaces:
     table = table[table["in_service"]]
     of_ends = sparse.lil_matrix((len(table), 2 * len(branches)))
     for member in members[members["interface"].isin(table.index)].itertuples():
-        rows = branches.find(member.element, member.element_index)
-        if not len(places := np.argwhere(branches.buses[rows] == member.bus)):
+        if not (place := branches._end_at(member.element, member.element_index, member.bus)):
             problem = "is no end of the branch"
             raise DataError(problem, table="interface_branch", column="bus", rows=[member.Index])
-        part, end = places[0]
-        of_ends[table.index.get_loc(member.interface), 2 * rows[part] + end] = 1.0
+        row, end = place
+        of_ends[table.index.get_loc(member.interface), 2 * row + end] = 1.0
     rating = table["emergency_rating_mw"].fillna(table["rating_mw"]) if after_outage else table["rating_mw"]
     return Interfaces(table.index.to_numpy(), rating.to_numpy(), of_ends.tocsr())

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from pp_security._schema import BRANCH_TABLES
+from pp_security.checks import is_number
 from pp_security.errors import OptionError, counted, listing
 from pp_security.grid import Grid
 from pp_security.limits._bounds import Limit, loading_limits, voltage_limits
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
     from pp_security.solver import Solver
+
+Loading = Literal["auto", "current", "mva", "runpp"]
 
 USUAL_BAND_PU = (0.95, 1.05)
 TOLERANCE_PERCENT = 0.01
@@ -64,7 +67,7 @@ class Limits:
         *,
         after_outage: bool = False,
         ratings: SideTable = None,
-        loading: Literal["auto", "current", "mva", "runpp"] = "auto",
+        loading: Loading = "auto",
         max_loading_percent: Limit = "net",
         min_vm_pu: Limit = "net",
         max_vm_pu: Limit = "net",
@@ -86,10 +89,10 @@ class Limits:
             tolerance_percent: By how much of itself a limit may be passed.
         """
         grid = Grid.of(net)
-        if not isinstance(tolerance_percent, numbers.Real) or not 0 <= float(tolerance_percent) <= 10:
+        if not (is_number(tolerance_percent) and 0 <= tolerance_percent <= 10):
             raise OptionError(f"tolerance_percent must be from 0 to 10, not {tolerance_percent!r}")
-        if loading not in ("auto", "current", "mva", "runpp"):
-            raise OptionError(f"loading must be 'auto', 'current', 'mva' or 'runpp', not {loading!r}")
+        if loading not in get_args(Loading):
+            raise OptionError(f"loading must be {' or '.join(map(repr, get_args(Loading)))}, not {loading!r}")
         if loading == "runpp":
             found = own_ratings(grid)
         else:
@@ -148,7 +151,8 @@ class Limits:
             [2 * len(buses), len(self.interfaces), len(switches)],
         )
         limit = np.concatenate([self.allowed_percent, *self.vm_pu.T, np.full(sizes[3], self.switch_percent)])
-        finite, is_loading = np.where(np.isfinite(limit), limit, 0.0), np.repeat(kinds == "overload", sizes)
+        finite = np.where(np.isfinite(limit), limit, 0.0)
+        is_loading = np.repeat(kinds == "overload", sizes)
         rounding = np.where(is_loading, _LOADING_ROUNDING * finite, _VM_ROUNDING_PU)
         leeway = np.maximum(finite * self.tolerance_percent / 100, rounding)
         columns = {
@@ -207,18 +211,21 @@ class Limits:
         branches = self.grid.branches
         live = state.state.branch_on & state.energised[branches.nodes[:, 0]]
         unrated = self.rating_mva.min(axis=1, initial=np.inf) >= _PLACEHOLDER_MVA
-        return branches.labels[
-            live & unrated & np.isin(branches.table, ("line", "trafo", "trafo3w", "impedance"))
-        ]
+        return branches.labels[live & unrated & np.isin(branches.table, BRANCH_TABLES)]
 
 
 def _doubts(grid: Grid, ratings: Ratings) -> list[str]:
-    branches, rating, doubts = grid.branches, ratings.mva.min(axis=1, initial=np.inf), []
-    placeholders = []
+    branches, rating = grid.branches, ratings.mva.min(axis=1, initial=np.inf)
+    doubts, placeholders = [], []
     if huge := int((branches.in_service & np.isfinite(rating) & (rating >= _PLACEHOLDER_MVA)).sum()):
-        placeholders.append(f"{huge} branches are rated {_PLACEHOLDER_MVA:g} MVA or more")
+        placeholders.append(
+            f"{counted(huge, 'branch is', 'branches are')} rated {_PLACEHOLDER_MVA:g} MVA or more"
+        )
     if ignored := int((branches.in_service & placeholder_trafos(grid) & np.isinf(rating)).sum()):
-        placeholders.append(f"{ignored} transformers have sn_mva = 99.999 and count as unrated")
+        subject = counted(ignored, "transformer has", "transformers have")
+        placeholders.append(
+            f"{subject} sn_mva = 99.999 and {'counts' if ignored == 1 else 'count'} as unrated"
+        )
     if placeholders:
         doubts.append(
             f"placeholder ratings hide overloads: {' and '.join(placeholders)}. Give real ones with ratings="

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pp_security._schema import ELEMENT_ALIASES
 from pp_security.errors import DataError, OptionError, listing
 from pp_security.limits._bounds import NMINUS1_LOADING, branch_column
 from pp_security.tables import read_table
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 SideTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
 
 _COLUMNS = ("rating_mva", "emergency_rating_mva")
-_ALIASES = {"table": "element", "element_type": "element", "index": "element_index"}
 
 
 class Ratings(NamedTuple):
@@ -128,7 +128,9 @@ def _override(grid: Grid, source: SideTable, normal: np.ndarray, emergency: np.n
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise OptionError(f"ratings must be a file or a DataFrame, not {type(source).__name__}")
     required = {"element": str, "element_index": int}
-    table = read_table(source, required=required, optional=dict.fromkeys(_COLUMNS, float), aliases=_ALIASES)
+    table = read_table(
+        source, required=required, optional=dict.fromkeys(_COLUMNS, float), aliases=ELEMENT_ALIASES
+    )
     if not set(_COLUMNS) & set(table):
         raise DataError("the table of ratings needs a column rating_mva or emergency_rating_mva")
     keys = pd.MultiIndex.from_arrays([table["element"].str.strip().str.lower(), table["element_index"]])

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from pp_security.grid._topology import SWITCHED_TABLES
+from pp_security._schema import SWITCHED_TABLES
 
 if TYPE_CHECKING:
     from pp_security.grid import Grid
@@ -47,10 +47,7 @@ class Switches:
         The loads and shunts are the solver's. `source_power` is needed if `of_sources` has entries.
         """
         grid, state, vm_pu = solver.grid, solver.state, np.nan_to_num(vm_pu)
-        at_loads = vm_pu[:, grid.injections.node]
-        factor = sum(grid.injections.zip_shares[:, order] * at_loads**order for order in range(3))
-        nominal = np.where(state.injection_on, state.injection_power, 0)
-        injected = nominal.real * np.real(factor) + 1j * nominal.imag * np.imag(factor)
+        injected = grid.injections._power_at(np.where(state.injection_on, state.injection_power, 0), vm_pu)
         absorbed = (
             np.where(state.shunt_on, state.shunt_admittance.conj(), 0) * vm_pu[:, grid.shunts.node] ** 2
         )
@@ -58,8 +55,10 @@ class Switches:
         power += self.of_shunts @ absorbed.T - self.of_injections @ injected.T
         if source_power is not None:
             power -= self.of_sources @ source_power.T
-        vm_pu, at_lines = np.where(vm_pu > 0, vm_pu, np.inf), np.flatnonzero(self.far_end >= 0)
-        current, far = np.abs(power.T) / vm_pu[:, self.node], self.far_end[at_lines]
+        vm_pu = np.where(vm_pu > 0, vm_pu, np.inf)
+        current = np.abs(power.T) / vm_pu[:, self.node]
+        at_lines = np.flatnonzero(self.far_end >= 0)
+        far = self.far_end[at_lines]
         far_current = (
             np.abs(branch_power.reshape(len(vm_pu), -1)[:, far]) / vm_pu[:, grid.branches.nodes.ravel()[far]]
         )
@@ -113,10 +112,9 @@ def _own_ends(grid: Grid, rows: np.ndarray) -> sparse.csr_matrix:
     shares = sparse.lil_matrix((len(rows), 2 * len(branches)))
     for place, switch in enumerate(switches.itertuples()):
         element = (SWITCHED_TABLES.get(switch.et, ""), int(switch.element))
-        if switch.closed and element in branches:
-            own = branches.find(*element)
-            for part, end in np.argwhere(branches.buses[own] == switch.bus)[:1]:
-                shares[place, 2 * own[part] + end] = 1.0
+        if switch.closed and (found := branches._end_at(*element, switch.bus)):
+            row, end = found
+            shares[place, 2 * row + end] = 1.0
     return shares.tocsr()
 
 

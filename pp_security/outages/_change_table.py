@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pp_security._schema import FILE_BRANCH_TABLES
 from pp_security.errors import FileError, OptionError
 from pp_security.outages._forms import Element
 from pp_security.outages._listed import Collector, OutageList
-from pp_security.outages._locate import UNIT_TABLES
+from pp_security.outages._locate import NUMBER, UNIT_TABLES
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -25,9 +26,8 @@ _OUTAGES: dict[tuple[float | None, ...], str] = {
     **{(2, 8, change, value): "gen" for change, value in ((1, 0), (1, -1), (2, 0))},
     **{(3, 11, change, 0): "branch" for change in (1, 2)},
 }
-_TABLES = {"gen": UNIT_TABLES, "branch": ("line", "trafo", "impedance", "switch")}
+_TABLES = {"gen": UNIT_TABLES, "branch": FILE_BRANCH_TABLES}
 _MATRIX = re.compile(r"^[ \t]*\w+[ \t]*=[ \t]*\[([^\]]*+)(\]?)", re.MULTILINE)
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COLUMNS = 7
 
 
@@ -50,7 +50,7 @@ def read_change_table(path: Path, text: str, net: pandapowerNet) -> OutageList:
 
 
 def _value(cell: str) -> float | None:
-    return float(cell) if _NUMBER.fullmatch(cell) else _CONSTANTS.get(cell)
+    return float(cell) if NUMBER.fullmatch(cell) else _CONSTANTS.get(cell)
 
 
 def _by_file_row(net: pandapowerNet) -> dict[tuple[str, float | None], Element]:

@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pp_security._schema import ELEMENT_ALIASES
 from pp_security.errors import FileError, OptionError
 from pp_security.outages._change_table import read_change_table
 from pp_security.outages._dctg import read_dctg
 from pp_security.outages._forms import NamedOutage, Outage, OutageReader, as_outage, check_outages, distinct
 from pp_security.outages._locate import Locator
-from pp_security.outages._psse.files import read_files
-from pp_security.readers._text import checked_file, decode, read_bytes, read_text
+from pp_security.outages._psse.files import PSSE_SUFFIXES, read_files
+from pp_security.readers._text import HEAD_BYTES, checked_file, decode, read_bytes, read_text
 from pp_security.tables import read_table
+from pp_security.tables._read import TABLE_SUFFIXES
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -26,18 +28,13 @@ _FILE_COLUMNS = {
     **dict.fromkeys(("outage", "name", "element", "element_name", "circuit"), str),
     **dict.fromkeys(("element_index", "from_bus", "to_bus"), int),
 }
-_FILE_ALIASES = {
-    "contingency": "outage",
-    "table": "element",
-    "element_type": "element",
-    "index": "element_index",
-}
+_FILE_ALIASES = {"contingency": "outage", **ELEMENT_ALIASES}
 # How a file with another suffix shows its format.
 _SIGNS = {
     ".con": r"^[ \t]*(CONTINGENCY +\S+.*\n[^,;]*$|SINGLE +(BRANCH|LINE|MACHINE|UNIT|TIE) )",
     ".pwf": r"^DCTG\b",
 }
-_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
+_PROGRAM_SUFFIXES = (*PSSE_SUFFIXES, ".m", ".pwf")
 
 
 def read_outages(path: str | os.PathLike[str], net: pandapowerNet | None = None) -> list[Outage]:
@@ -52,7 +49,7 @@ def read_outages(path: str | os.PathLike[str], net: pandapowerNet | None = None)
     suffix = _format(file)
     if suffix in (".sub", ".mon"):
         raise FileError(f"{path} lists no outage. Give the .con file that it goes with")
-    if suffix not in (".con", ".m", ".pwf"):
+    if suffix not in _PROGRAM_SUFFIXES:
         return _read_table(path, net)
     if net is None:
         raise OptionError(f"{path} names elements as its grid file does, so it can only be read with the net")
@@ -65,9 +62,9 @@ def read_outages(path: str | os.PathLike[str], net: pandapowerNet | None = None)
 
 def _format(file: Path) -> str:
     suffix = file.suffix.lower()
-    if suffix in (*_TABLE_SUFFIXES, ".con", ".sub", ".mon", ".m", ".pwf"):
+    if suffix in (*TABLE_SUFFIXES, *_PROGRAM_SUFFIXES):
         return suffix
-    head = decode(read_bytes(file, 65_536))
+    head = decode(read_bytes(file, HEAD_BYTES))
     return next((kind for kind, sign in _SIGNS.items() if re.search(sign, head, re.MULTILINE)), suffix)
 
 

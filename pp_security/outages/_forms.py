@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from pp_security.errors import DataError, OptionError, listing, suggestion
+from pp_security.errors import DataError, OptionError, did_you_mean, listing, suggestion
 from pp_security.net_tables import require_net
 
 if TYPE_CHECKING:
@@ -129,8 +129,7 @@ class OutageReader:
         if found:
             labels = listing(f"{table} {index}" for table, index in found)
             raise OptionError(f"the name {text.strip()!r} belongs to several elements: {labels}. Name one")
-        near = suggestion(_key(text), self._names)
-        if near.endswith("?"):
+        if near := did_you_mean(_key(text), self._names):
             raise OptionError(f"no element is named {text.strip()!r}. {near}")
         if match := _ELEMENT.fullmatch(_key(text)):
             _known_kind(match[1])

@@ -49,6 +49,7 @@ class Collector:
 
     def remove(self, key: Any) -> None:
         self._elements.pop(key, None)
+        self._names.pop(key, None)
         self._faults.pop(key, None)
 
     def refuse(self, key: Any, line: int, statement: str, reason: object) -> None:
@@ -68,7 +69,8 @@ class Collector:
         )
         faults = listing((f"({fault})" for fault in self._faults.values()), 20)
         if not found:
-            raise FileError(f"{self._source} lists no outage" + f" that can be done: {faults}" * bool(faults))
+            reasons = f" that can be done: {faults}" if faults else ""
+            raise FileError(f"{self._source} lists no outage{reasons}")
         if faults:
             count = counted(len(self._faults), "contingency", "contingencies")
             found.notes = (f"{self._source}: not studied, as a statement cannot be done: {count} {faults}",)

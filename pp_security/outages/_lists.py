@@ -25,7 +25,7 @@ from pp_security.outages._forms import (
 )
 from pp_security.outages._listed import OutageList
 from pp_security.outages._multi_section import with_whole_lines
-from pp_security.outages._psse.files import SUFFIXES, read_named_files
+from pp_security.outages._psse.files import PSSE_SUFFIXES, read_named_files
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -97,7 +97,7 @@ def _resolved(net: pandapowerNet, outages: Outages) -> OutageList:
 
 
 def _is_psse_file(item: Any) -> bool:
-    return isinstance(item, str | os.PathLike) and Path(item).suffix.lower() in SUFFIXES
+    return isinstance(item, str | os.PathLike) and Path(item).suffix.lower() in PSSE_SUFFIXES
 
 
 def _from_text(net: pandapowerNet, text: str, reader: OutageReader) -> list[Any]:

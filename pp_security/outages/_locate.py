@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
+from pp_security._schema import BRANCH_ENDS, status_column
 from pp_security.errors import OptionError, listing
 from pp_security.outages._forms import Element
 
@@ -16,13 +17,8 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen")
-_ENDS = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "switch": ("bus", "element"),
-}
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_ENDS = {**BRANCH_ENDS, "switch": ("bus", "element")}
 
 
 class Branch(NamedTuple):
@@ -44,8 +40,7 @@ class Locator:
         """The branches between each two or three buses. A switch is one only if a file listed it so."""
         found: dict[frozenset[int], list[Branch]] = defaultdict(list)
         for table, ends in _ENDS.items():
-            status = "closed" if table == "switch" else "in_service"
-            rows = self.net[table].sort_index().reindex(columns=["circuit", status, *ends])
+            rows = self.net[table].sort_index().reindex(columns=["circuit", status_column(table), *ends])
             for index, circuit, is_on, *buses in rows.itertuples(name=None):
                 if table != "switch" or not pd.isna(circuit):
                     parallels = found[frozenset(map(int, buses))]

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import TYPE_CHECKING
 
+from pp_security._schema import FILE_BRANCH_TABLES
 from pp_security.outages._forms import Element, Outage, named_like
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_TABLES = ("line", "trafo", "impedance", "switch")
-
 
 def with_whole_lines(net: pandapowerNet, outages: list[Outage]) -> list[Outage]:
     """Each outage, with every branch that shares the `multi_section` label of one of its own."""
     lines: dict[object, list[Element]] = defaultdict(list)
-    for table in _TABLES:
+    for table in FILE_BRANCH_TABLES:
         if "multi_section" in net[table]:
             for index, label in net[table]["multi_section"].dropna().items():
                 lines[label].append((table, int(index)))

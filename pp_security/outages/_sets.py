@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from pp_security._schema import BRANCH_TABLES
+from pp_security.checks import as_list
 from pp_security.errors import OptionError, suggestion
 from pp_security.outages._forms import CIRCUITS, ELEMENT_KINDS, Element, Outage, distinct
 from pp_security.outages._lists import Outages, resolve_outages
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
 Elements: TypeAlias = str | Sequence[str] | Mapping[str, Any]
 """The annotation for a study's `elements` option."""
 
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 _DEFAULT, _GENERATOR = "default", "generator"
 
 
@@ -27,7 +28,7 @@ def select_outages(
     outages: Outages | None = None,
     elements: Elements | None = None,
     *,
-    default: Sequence[str] = _BRANCH_TABLES,
+    default: Sequence[str] = BRANCH_TABLES,
 ) -> list[Outage]:
     """The single outages of `elements`, and then the `outages`, without repeats.
 
@@ -43,14 +44,10 @@ def select_outages(
     if isinstance(elements, Mapping):
         found = resolve_outages(solver.grid.net, elements)
     else:
-        kinds = [one for kind in _listed(elements) for one in (default if kind == _DEFAULT else [kind])]
+        kinds = [one for kind in as_list(elements) for one in (default if kind == _DEFAULT else [kind])]
         found = [(element,) for element in elements_in_service(solver, kinds)]
         found = distinct(with_whole_lines(solver.grid.net, found))
     return found if outages is None else distinct([*found, *resolve_outages(solver.grid.net, outages)])
-
-
-def _listed(kinds: Any) -> list[Any]:
-    return list(kinds) if isinstance(kinds, Iterable) and not isinstance(kinds, str) else [kinds]
 
 
 def elements_in_service(solver: Solver, kinds: str | Iterable[str]) -> list[Element]:
@@ -63,7 +60,7 @@ def elements_in_service(solver: Solver, kinds: str | Iterable[str]) -> list[Elem
       the grid cannot do without: an island's only source, and a slack whose place nothing may take.
     """
     found: list[Element] = []
-    for kind in _listed(kinds):
+    for kind in as_list(kinds):
         if not isinstance(kind, str) or kind not in (*ELEMENT_KINDS, _GENERATOR):
             known = (*ELEMENT_KINDS, _GENERATOR, _DEFAULT)
             raise OptionError(f"elements names tables, and {kind!r} is not one. {suggestion(kind, known)}")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_security.outages._forms import CIRCUITS, Element, Outage, as_outage, check_outages
+from pp_security._schema import BRANCH_ENDS, SWITCH_KINDS, status_column
+from pp_security.outages._forms import CIRCUITS, Element, Outage, as_outage, check_outages, net_table
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -49,11 +50,11 @@ def net_after(net: pandapowerNet, outage: Any) -> pandapowerNet:
         changed[table].loc[index, column] = value
 
     for kind, index in with_busbars(net, outage):
-        table = CIRCUITS.get(kind, kind)
+        table = net_table(kind)
         if kind in CIRCUITS and (circuits := net[table].at[index, "parallel"]) > 1:
             edit((table, index), "parallel", circuits - 1)
         else:
-            edit((table, index), "closed" if table == "switch" else "in_service", False)
+            edit((table, index), status_column(table), False)
     for index in _shunts_without_their_branch(changed):
         edit(("shunt", index), "in_service", False)
     return changed
@@ -63,7 +64,8 @@ def _shunts_without_their_branch(net: pandapowerNet) -> list[int]:
     """The shunts that belong to a branch which is out, or open at their end."""
     if not {"branch_element", "branch_index"} <= set(net.shunt):
         return []
-    found, opened = [], net.switch[~net.switch["closed"].astype(bool)]
+    found = []
+    opened = net.switch[~net.switch["closed"].astype(bool)]
     open_ends = set(zip(opened["et"], opened["element"], opened["bus"], strict=True))
     for shunt in net.shunt.dropna(subset=["branch_element", "branch_index"]).itertuples():
         table, index = net.get(shunt.branch_element), int(shunt.branch_index)
@@ -71,9 +73,9 @@ def _shunts_without_their_branch(net: pandapowerNet) -> list[int]:
             continue
         is_out = not table.at[index, "in_service"]
         if shunt.branch_element in ("trafo", "impedance"):
-            ends = table.loc[index].reindex(["hv_bus", "lv_bus", "from_bus", "to_bus"]).dropna()
+            ends = table.loc[index, list(BRANCH_ENDS[shunt.branch_element])]
             is_out |= not net.bus.loc[ends.tolist(), "in_service"].all()
-        switch_kind = {"line": "l", "trafo": "t", "trafo3w": "t3"}.get(shunt.branch_element)
+        switch_kind = SWITCH_KINDS.get(shunt.branch_element)
         if is_out or (switch_kind, index, shunt.bus) in open_ends:
             found.append(shunt.Index)
     return found

@@ -136,11 +136,11 @@ def check_import(net: pandapowerNet | Grid, *, solve: bool = True) -> ImportChec
     }
     table = pd.DataFrame(columns, grid.buses)[is_known]
     return ImportCheck(
-        table,
-        nearest >= 0,
-        nearest == 1,
-        bool((is_close & balanced)[is_known].all()),
-        _misfit_trafos(grid.net.trafo, table),
+        bus=table,
+        solved=nearest >= 0,
+        with_q_limits=nearest == 1,
+        reproduced=bool((is_close & balanced)[is_known].all()),
+        trafos=_misfit_trafos(grid.net.trafo, table),
     )
 
 

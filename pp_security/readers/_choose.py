@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from pp_security.errors import FileError, OptionError, PluginError, SecurityError, listing, suggestion
 from pp_security.readers._foreign import refuse_foreign
-from pp_security.readers._text import checked_file, decode, read_bytes
+from pp_security.readers._text import HEAD_BYTES, checked_file, decode, read_bytes
 from pp_security.registry import default_registry
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_HEAD_BYTES = 65_536
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 
 
@@ -64,7 +63,7 @@ def read_net(path: str | os.PathLike[str], *, format: str | None = None, **optio
         net = reader.read(file, **options)
     except FileError:
         # Another program's file may have the suffix of one of ours.
-        refuse_foreign(file, read_bytes(file, _HEAD_BYTES), by_suffix=False)
+        refuse_foreign(file, read_bytes(file, HEAD_BYTES), by_suffix=False)
         raise
     except (SecurityError, Warning):
         raise
@@ -81,7 +80,7 @@ def _choose(file: Path) -> Reader:
     claimed = [reader for reader in readers if file.name.lower().endswith(reader.suffixes)]
     if not claimed and file.suffix.lower() in _PICKLE_SUFFIXES:
         raise FileError(f"{file} is a pickle, and opening one can run any code. Save the net with pp.to_json")
-    head = decode(read_bytes(file, _HEAD_BYTES))
+    head = decode(read_bytes(file, HEAD_BYTES))
     if len(claimed) == 1:
         return _by_content(claimed[0], readers, head)
     found = [reader for reader in claimed or readers if reader.detect and reader.detect(head)]
@@ -93,7 +92,7 @@ def _choose(file: Path) -> Reader:
     for name in registry.names("register_readers"):
         # A name that two plugins claim is missing above, and this says so.
         registry.get("register_readers", name, kind="format")
-    refuse_foreign(file, read_bytes(file, _HEAD_BYTES), by_suffix=True)
+    refuse_foreign(file, read_bytes(file, HEAD_BYTES), by_suffix=True)
     known = listing((f"{reader.name} ({', '.join(reader.suffixes)})" for reader in readers), 30)
     raise FileError(f"{file} is of no known format. The formats are: {known or 'none, as no plugin reads'}")
 

@@ -47,11 +47,8 @@ def mismatch_at(solver: Solver, v: np.ndarray, vm_error: np.ndarray, va_error: n
         v[is_inner] = splu(y[is_inner][:, is_inner].tocsc()).solve(-(y[is_inner] @ v))
         vm_error[is_inner], va_error[is_inner] = vm_error.max(), va_error.max()
         is_unknown |= is_inner & (abs(y) @ is_unknown > 0)
-    factor = (injections.zip_shares * np.abs(v)[injections.node, None] ** np.arange(3)).sum(axis=1)
     nominal = np.where(state.injection_on, state.injection_power, 0)
-    injected = _at_nodes(
-        solver, injections.node, nominal.real * factor.real + 1j * nominal.imag * factor.imag
-    )
+    injected = _at_nodes(solver, injections.node, injections._power_at(nominal, np.abs(v)))
     injected += _at_nodes(solver, sources.node, np.where(state.source_on, state.source_p, 0))
     lacking = v * (y @ v).conj() - injected
     is_judged = live & ~is_unknown & ~is_inner & (abs(y) @ is_unknown == 0)

@@ -12,6 +12,8 @@ from pathlib import Path
 from pp_security.errors import FileError, OptionError, warn
 
 MAX_FILE_BYTES = 500_000_000
+# How much of a file is looked at to tell its format.
+HEAD_BYTES = 65_536
 
 # UTF-32 first: its little-endian mark begins like that of UTF-16.
 _MARKS = (

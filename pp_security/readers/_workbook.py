@@ -9,6 +9,7 @@ import zipfile
 from typing import Any
 
 from pp_security.errors import FileError
+from pp_security.files import require_openpyxl
 from pp_security.readers._archive import read_archive
 from pp_security.readers._text import checked_file, read_bytes
 
@@ -20,10 +21,9 @@ _FREE_CELLS, _CELLS_PER_BYTE = 5_000_000, 5
 def read_sheets(path: str | os.PathLike[str]) -> dict[str, list[tuple[Any, ...]]]:
     """The rows of every sheet of an xlsx file. Text stays text, and a formula gives its stored value."""
     file = checked_file(path)
-    try:
-        import openpyxl
-    except ImportError:
-        raise FileError(f"cannot read {file}: Excel files need openpyxl (pip install openpyxl)") from None
+    require_openpyxl("read", file)
+    import openpyxl
+
     content = io.BytesIO(read_bytes(file))
     if not zipfile.is_zipfile(content):
         raise FileError(f"{file} is not an xlsx workbook: it is cut short, has a password, or is an old .xls")
@@ -32,9 +32,8 @@ def read_sheets(path: str | os.PathLike[str]) -> dict[str, list[tuple[Any, ...]]
         pass
     limit = min(_FREE_CELLS + _CELLS_PER_BYTE * file.stat().st_size, _MAX_CELLS)
     try:
-        with warnings.catch_warnings():
-            # openpyxl warns of every style and extension that it skips.
-            warnings.simplefilter("ignore", UserWarning)
+        # openpyxl warns of every style and extension that it skips.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
             sheets: dict[str, list[tuple[Any, ...]]] = {}
             cells = filled = 0

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security.errors import FileError, OptionError, listing, warn
-from pp_security.files import atomic_path
+from pp_security.files import atomic_path, check_writable, require_openpyxl
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -31,9 +31,7 @@ def write_net(net: pandapowerNet, path: str | os.PathLike[str]) -> None:
 
     if not isinstance(net, pp.pandapowerNet):
         raise OptionError(f"write_net(net, path) needs a pandapower net first, not {type(net).__name__}")
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".json", ".xlsx"):
-        raise FileError(f"cannot write {path}: the name must end in .json or .xlsx")
+    suffix = check_net_destination(path)
     with atomic_path(path) as scratch:
         if suffix == ".json":
             scratch.write_text(pp.to_json(net), encoding="utf-8")
@@ -41,13 +39,21 @@ def write_net(net: pandapowerNet, path: str | os.PathLike[str]) -> None:
             _workbook(net, Path(path)).save(scratch)
 
 
+def check_net_destination(path: str | os.PathLike[str]) -> str:
+    """Refuse a path that `write_net` could not write. Return its suffix."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".json", ".xlsx"):
+        raise FileError(f"cannot write {path}: the name must end in .json or .xlsx")
+    if suffix == ".xlsx":
+        require_openpyxl("write", path)
+    check_writable(path)
+    return suffix
+
+
 def _workbook(net: pandapowerNet, path: Path) -> Any:
     """The sheets of `pp.to_excel`, which needs xlsxwriter and turns a name such as "=A1" into a formula."""
-    try:
-        from openpyxl import Workbook
-        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-    except ImportError:
-        raise FileError(f"cannot write {path}: Excel files need openpyxl (pip install openpyxl)") from None
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     sheets = {name: _rows(name, table, path) for name, table in _tables(net, path).items()}
     book = Workbook(write_only=True)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pp_security.errors import DataError, FileError, PluginError, SecurityError
-from pp_security.files import atomic_path, check_writable
+from pp_security.files import atomic_path, check_writable, require_openpyxl
 from pp_security.net_tables import require_net
 from pp_security.outages import is_outage
 from pp_security.result import _json, _sheets
@@ -201,7 +201,7 @@ def check_destination(path: str | os.PathLike[str]) -> str:
     if not suffix and os.path.isfile(target):
         raise FileError(f"cannot write {path}: a name without a suffix means a folder, and this is a file")
     if suffix == ".xlsx":
-        _sheets.require_openpyxl(target)
+        require_openpyxl("write", target)
     check_writable(target / "summary.csv" if is_folder else path)
     return suffix
 

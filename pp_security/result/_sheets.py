@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 import io
 import re
 from collections.abc import Callable, Mapping
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security.errors import FileError, OptionError, suggestion
-from pp_security.files import atomic_path
+from pp_security.files import atomic_path, require_openpyxl
 from pp_security.outages import is_outage, outage_label
 from pp_security.result._json import plain
 
@@ -77,13 +76,8 @@ def write_csv(
             readable(frame, _defuse).to_csv(stack.enter_context(atomic_path(file)), encoding="utf-8-sig")
 
 
-def require_openpyxl(path: Path) -> None:
-    if importlib.util.find_spec("openpyxl") is None:
-        raise FileError(f"cannot write {path}: Excel files need openpyxl (pip install openpyxl)")
-
-
 def write_excel(path: Path, tables: Mapping[str, pd.DataFrame], overview: pd.DataFrame) -> None:
-    require_openpyxl(path)
+    require_openpyxl("write", path)
     sheets = {"summary": overview}
     for name, table in tables.items():
         sheets[name] = table.T if table.shape[1] > _EXCEL_COLUMNS else table

@@ -1,6 +1,7 @@
 """Search over integer vectors: a `Problem` scores them, and an `Optimizer` proposes them."""
 
-from pp_security.search._checks import require_fraction, require_whole, resolve_seed
+from pp_security.checks import require_fraction, require_whole
+from pp_security.search._checks import resolve_seed
 from pp_security.search._generations import as_quantity, plot_generations
 from pp_security.search._minimize import Optimizer, find_optimizer, minimize
 from pp_security.search._parameter_study import ParameterStudyResult, parameter_study

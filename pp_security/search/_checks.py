@@ -1,34 +1,15 @@
-"""Checks on the settings of problems, optimizers and stopping rules."""
+"""The seed, the vectors and the prior that a search is given, checked."""
 
 from __future__ import annotations
 
-import numbers
 import secrets
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pp_security.checks import require_whole
 from pp_security.errors import OptionError
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
-
-
-def require_whole(minimum: int, /, *, optional: bool = False, **settings: Any) -> None:
-    """Refuse, by its name, a setting that is not a whole number of at least `minimum`."""
-    for name, value in settings.items():
-        whole = is_number(value) and isinstance(value, numbers.Integral)
-        if not (whole and value >= minimum) and not (optional and value is None):
-            raise OptionError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
-
-
-def require_fraction(**settings: Any) -> None:
-    """Refuse, by its name, a setting that is not a number from 0 to 1."""
-    for name, value in settings.items():
-        if not (is_number(value) and 0 <= value <= 1):
-            raise OptionError(f"{name} must be a number from 0 to 1, not {value!r}")
 
 
 def resolve_seed(seed: int | None) -> int:

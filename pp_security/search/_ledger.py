@@ -1,4 +1,4 @@
-"""The books of a search: counts, the best vectors, each improvement and each generation."""
+"""What a search keeps for its result: counts, the best vectors, each improvement and each generation."""
 
 from __future__ import annotations
 
@@ -61,7 +61,10 @@ class Ledger:
         return generation_table(self._generations + self._present_generation())
 
     def archive(self) -> pd.DataFrame:
-        rows = [(vector, f, v, at, born) for (v, f), at, born, vector in sorted(self._kept)[: self._keep]]
+        rows = [
+            (vector, objective, violation, evaluation, generation)
+            for (violation, objective), evaluation, generation, vector in sorted(self._kept)[: self._keep]
+        ]
         return pd.DataFrame(rows, columns=["vector", "objective", "violation", "evaluation", "generation"])
 
     def history(self) -> pd.DataFrame:

@@ -7,10 +7,11 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from pp_security.checks import require_whole
 from pp_security.errors import OptionError
 from pp_security.parallel import is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
-from pp_security.search._checks import require_whole, resolve_seed
+from pp_security.search._checks import resolve_seed
 from pp_security.search._ledger import Ledger
 from pp_security.search._problem import Problem
 from pp_security.search._result import SearchResult

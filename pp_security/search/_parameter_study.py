@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_security.checks import is_number, require_whole
 from pp_security.errors import OptionError, counted, suggestion
 from pp_security.parallel import is_interrupt, progress_bar
 from pp_security.result import Result, new_axes
-from pp_security.search._checks import is_number, require_whole
 from pp_security.search._minimize import Optimizer, find_optimizer, minimize
 from pp_security.search._problem import Problem
 from pp_security.search._search import ScoreCache, Stop

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pp_security.checks import require_whole
 from pp_security.errors import OptionError, listing
 from pp_security.search import _space
-from pp_security.search._checks import integers, require_whole, weights
+from pp_security.search._checks import integers, weights
 from pp_security.search._space import Vectors
 
 MAX_VALUES = 1_000_000
@@ -72,9 +73,8 @@ class Problem(ABC):
         self.origin: Vectors | None = None
         if origin is not None:
             given = integers("origin", origin)
-            self.origin = self._inside("origin", [np.full(self.n_genes, given) if not given.ndim else given])[
-                0
-            ]
+            vector = given if given.ndim else np.full(self.n_genes, given)
+            self.origin = self._inside("origin", [vector])[0]
         self.max_changes = self.n_genes if max_changes is None else min(int(max_changes), self.n_genes)
         self.prior = weights(prior, self.n_genes)
         self.starts = self._inside("starts", starts)
@@ -128,7 +128,7 @@ class Problem(ABC):
             return rng.integers(self.lower, self.upper + 1, (count, self.n_genes))
         origins = np.tile(self.origin, (count, 1))
         movable = np.broadcast_to(self.upper > self.lower, origins.shape)
-        most = min(self.max_changes, int((self.upper > self.lower).sum()))
+        most = self._most_changes()
         counts = rng.integers(min(1, most), most + 1, count)
         rows, genes = np.nonzero(_space.first_places(_space.race(movable, self.prior, rng), counts))
         return self._redraw(origins, rows, genes, rng)
@@ -161,7 +161,7 @@ class Problem(ABC):
             return self._redraw(vectors, *_pick(movable, self.prior, rng), rng)
         changed = vectors != self.origin
         # An empty plan can only grow, and a full one cannot.
-        full = changed.sum(axis=1) >= min(self.max_changes, int((self.upper > self.lower).sum()))
+        full = changed.sum(axis=1) >= self._most_changes()
         kind = np.where(changed.any(axis=1), rng.integers(full.astype(int), 4), 0)
         insertion, removal, swap, new_value = (kind == number for number in range(4))
         moved = self._redraw(vectors, *_pick(changed & new_value[:, None], 1.0, rng), rng)
@@ -182,6 +182,9 @@ class Problem(ABC):
             rows, genes = _pick(vectors != self.origin, 1.0, rng)
             vectors[rows, genes] = self.origin[genes]
         return vectors
+
+    def _most_changes(self) -> int:
+        return min(self.max_changes, int((self.upper > self.lower).sum()))
 
     def _redraw(self, vectors: Vectors, rows: Vectors, genes: Vectors, rng: np.random.Generator) -> Vectors:
         """A copy in which each of the given cells takes any other value."""

@@ -1,4 +1,4 @@
-"""One run of a search: the cache, the books and the stopping rules that every optimizer shares."""
+"""One run of a search: the cache, the counts and the stopping rules that every optimizer shares."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from tqdm import tqdm
 
+from pp_security.checks import is_number, require_whole
 from pp_security.errors import OptionError, PluginError
 from pp_security.parallel import clock, map_chunks
-from pp_security.search._checks import is_number, require_whole
 from pp_security.search._ledger import FAILED, Ledger, Score
 from pp_security.search._problem import Problem, Scores
 from pp_security.search._space import Vectors
@@ -236,7 +236,8 @@ class Search:
             rows[first : first + problem.batch_size] for first in range(0, len(rows), problem.batch_size)
         ]
         unknown = [[row for row in part if keys[row] not in shared] for part in parts] if shared else parts
-        evaluate, jobs = functools.partial(_evaluate, problem), (batch[part] for part in unknown if part)
+        evaluate = functools.partial(_evaluate, problem)
+        jobs = (batch[part] for part in unknown if part)
         answers = (
             map_chunks(evaluate, jobs, n_jobs=self._n_jobs) if len(parts) > 1 else (evaluate(j) for j in jobs)
         )

@@ -9,9 +9,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pp_security.checks import require_whole
 from pp_security.errors import OptionError
 from pp_security.search import _space
-from pp_security.search._checks import require_whole, weights
+from pp_security.search._checks import weights
 from pp_security.search._problem import Problem
 from pp_security.search._space import Vectors
 

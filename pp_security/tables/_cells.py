@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_security.checks import is_whole
+
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "#n/d", "null", "none", "-", "\u2013", "\u2014"}
 _TRUE = {
     "true",
@@ -114,7 +116,7 @@ class Notation:
         )
 
     def integer(self, cell: Any) -> int:
-        if isinstance(cell, numbers.Integral) and not isinstance(cell, bool):
+        if is_whole(cell):
             value: float = int(cell)
         elif isinstance(cell, str) and re.fullmatch(r"\s*[-+]?\d{1,30}\s*", cell):
             value = int(cell)

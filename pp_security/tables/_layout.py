@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pp_security.errors import FileError, suggestion
+from pp_security.errors import DataError, FileError, SecurityError, suggestion
 from pp_security.readers import read_sheets, read_text
 
 _HEADER_SEARCH_ROWS = 50
@@ -31,6 +31,14 @@ class Layout:
     header: Sequence[Any]
     rows: Sequence[tuple[Any, Sequence[Any]]]
     separator: str | None = None
+    is_file: bool = True
+
+    def at(self, number: Any) -> str:
+        """Where a row is, as in "loads.csv, line 7"."""
+        return f"{self.source}, {self.place} {number}"
+
+    def fault(self, message: str) -> SecurityError:
+        return FileError(message) if self.is_file else DataError(message)
 
 
 def column_key(name: Any) -> str:
@@ -128,9 +136,8 @@ def _find_header(rows: list[Row], wanted: Collection[str]) -> tuple[int, int]:
     # The header is the last of the opening rows without a number, or else the first row of full width.
     for position, cells in enumerate(top):
         if any(isinstance(c, int | float) or re.fullmatch(r"\s*[-+]?\d[\d.,]*\s*", str(c)) for c in cells):
-            if position and widths[position - 1] >= max(widths[:position]) > max(
-                widths[: position - 1] or [0]
-            ):
+            earlier = widths[: max(position - 1, 0)]
+            if position and widths[position - 1] > max(earlier, default=0):
                 return position - 1, 0
             return widths.index(max(widths[: position or 1])), 0
     return widths.index(max(widths)), 0

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from pp_security.errors import DataError, FileError, OptionError, SecurityError, listing, warn
+from pp_security.errors import OptionError, listing, warn
+from pp_security.net_tables import DTYPES, NULLABLE_DTYPES
 from pp_security.readers._text import checked_file
 from pp_security.tables import _cells
 from pp_security.tables._layout import Layout, column_key, is_blank, text_layout, workbook_layout
@@ -18,8 +19,8 @@ from pp_security.tables._totals import without_totals
 Columns = Mapping[str, type | None] | Iterable[str]
 
 _FREE_CELLS, _CELLS_PER_CELL = 5_000_000, 10
-_DTYPES = {int: "int64", float: "float64", bool: "bool", str: "object"}
-_NULLABLE_DTYPES = {**_DTYPES, int: "Int64", bool: "boolean"}
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls")
+TABLE_SUFFIXES = (".csv", ".tsv", *_WORKBOOK_SUFFIXES)
 
 
 def read_table(
@@ -60,26 +61,24 @@ def read_table(
         raise OptionError(f"decimal must be '.' or ',', not {decimal!r}")
     names = {column_key(header): name for header, name in (aliases or {}).items()}
     names |= {column_key(name): name for name in kinds}
-    fault: type[SecurityError] = DataError if isinstance(source, pd.DataFrame) else FileError
     layout = _layout(source, names, sheet, encoding)
-    if len(layout.rows) * len(layout.header) > _FREE_CELLS + _CELLS_PER_CELL * sum(
-        len(row) for _, row in layout.rows
-    ):
-        raise fault(
+    n_cells = sum(len(row) for _, row in layout.rows)
+    if len(layout.rows) * len(layout.header) > _FREE_CELLS + _CELLS_PER_CELL * n_cells:
+        raise layout.fault(
             f"{layout.source}: its short rows would be padded past the limit of {_FREE_CELLS:,} cells"
         )
     layout = without_totals(layout, names, kinds, decimal)
-    columns = _columns(layout, names, fault)
-    _check_names(layout, list(columns), needed, kinds, fault)
+    columns = _columns(layout, names)
+    _check_names(layout, list(columns), needed, kinds)
 
     numeric = (cell for name, cells in columns.items() if kinds.get(name) is not str for cell in cells)
     notation = _cells.Notation(numeric, layout.separator, decimal)
     table = {}
     for name, cells in columns.items():
-        values = _values(layout, name, cells, kinds.get(name), name in needed, notation, fault)
+        values = _values(layout, name, cells, kinds.get(name), name in needed, notation)
         kind = kinds.get(name) or _shared_type(values)
         complete = name in needed or (kinds.get(name) is None and not any(v is None for v in values))
-        table[name] = pd.Series(values, dtype=(_DTYPES if complete else _NULLABLE_DTYPES)[kind])
+        table[name] = pd.Series(values, dtype=(DTYPES if complete else NULLABLE_DTYPES)[kind])
     if notation.guessed:
         warn(
             f"{layout.source}: nothing shows whether {notation.guessed!r} has a thousands separator. "
@@ -92,7 +91,7 @@ def _kinds(columns: Columns) -> dict[str, type | None]:
     if not isinstance(columns, Mapping):
         return dict.fromkeys([columns] if isinstance(columns, str) else columns)
     for name, kind in columns.items():
-        if kind is not None and kind not in _DTYPES:
+        if kind is not None and kind not in DTYPES:
             raise OptionError(f"the type of column {name!r} must be int, float, bool or str, not {kind!r}")
     return dict(columns)
 
@@ -104,38 +103,40 @@ def _layout(source: Any, names: Mapping[str, str], sheet: str | None, encoding: 
         frame = source.reset_index(levels) if levels else source
         rows = zip(source.index, frame.itertuples(index=False, name=None), strict=False)
         filled = [row for row in rows if not all(_cells.is_missing(cell, str) for cell in row[1])]
-        return Layout("the table", "row", list(frame.columns), filled)
+        return Layout("the table", "row", list(frame.columns), filled, is_file=False)
     file = checked_file(source)
-    if file.suffix.lower() in (".xlsx", ".xlsm", ".xls"):
+    if file.suffix.lower() in _WORKBOOK_SUFFIXES:
         return workbook_layout(file, names, sheet)
     return text_layout(file, names, encoding)
 
 
-def _columns(layout: Layout, names: Mapping[str, str], fault: type[SecurityError]) -> dict[str, list[Any]]:
+def _columns(layout: Layout, names: Mapping[str, str]) -> dict[str, list[Any]]:
     positions: dict[str, int] = {}
     for position, header in enumerate(layout.header):
         key = column_key(header)
         if names.get(key, key) in positions:
-            raise fault(f"{layout.source}: the column {names.get(key, key)!r} is there twice")
+            raise layout.fault(f"{layout.source}: the column {names.get(key, key)!r} is there twice")
         if key:
             positions[names.get(key, key)] = position
     width = max(positions.values(), default=-1) + 1
     for number, cells in layout.rows:
         # In a workbook such a cell is a note in the margin. In CSV it shows that the row has slipped.
         if layout.separator and not all(map(is_blank, cells[width:])):
-            hint = ". A decimal comma needs semicolons between the fields" * (layout.separator == ",")
-            raise fault(f"{layout.source}, line {number}: more fields than the header's {width}{hint}")
+            problem = f"more fields than the header's {width}"
+            if layout.separator == ",":
+                problem += ". A decimal comma needs semicolons between the fields"
+            raise layout.fault(f"{layout.at(number)}: {problem}")
     return {
         name: [cells[position] if position < len(cells) else None for _, cells in layout.rows]
         for name, position in positions.items()
     }
 
 
-def _check_names(
-    layout: Layout, found: list[str], needed: Iterable[str], asked: Iterable[str], fault: type[SecurityError]
-) -> None:
+def _check_names(layout: Layout, found: list[str], needed: Iterable[str], asked: Iterable[str]) -> None:
     if missing := [repr(name) for name in needed if name not in found]:
-        raise fault(f"{layout.source} has no column {listing(missing)}. Its header is: {listing(found, 20)}")
+        raise layout.fault(
+            f"{layout.source} has no column {listing(missing)}. Its header is: {listing(found, 20)}"
+        )
     absent = [name for name in asked if name not in found]
     for name in found:
         if name not in asked and (meant := difflib.get_close_matches(name, absent, n=1, cutoff=0.85)):
@@ -149,7 +150,6 @@ def _values(
     kind: type | None,
     needed: bool,
     notation: _cells.Notation,
-    fault: type[SecurityError],
 ) -> list[Any]:
     converters: dict[type, Callable[[Any], Any]] = {
         int: notation.integer,
@@ -169,9 +169,7 @@ def _values(
             values.append(None if missing else convert(cell))
         except (ValueError, OverflowError) as error:
             shown = "" if missing else f"{str(cell)[:60]!r} "
-            raise fault(
-                f"{layout.source}, {layout.place} {number}, column {name!r}: {shown}{error}"
-            ) from None
+            raise layout.fault(f"{layout.at(number)}, column {name!r}: {shown}{error}") from None
     return values
 
 
@@ -189,4 +187,4 @@ def _guess_type(cells: list[Any]) -> type:
 
 def _shared_type(values: list[Any]) -> type:
     kinds = {type(value) for value in values if value is not None} or {float}
-    return kinds.pop() if len(kinds) == 1 and kinds <= _DTYPES.keys() else str
+    return kinds.pop() if len(kinds) == 1 and kinds <= DTYPES.keys() else str

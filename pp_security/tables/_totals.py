@@ -35,17 +35,15 @@ def without_totals(
     for position, (row, place) in enumerate(zip(rows, labels, strict=True)):
         if place is not None and kept and n_totals < _MOST_TOTALS:
             n_totals += 1
-            if _is_total(
-                row[1], place, (kept, kept[start:], list(rows[:position])), types, layout.separator, decimal
-            ):
+            # It may sum all the data so far, that since the last total, or every row above it.
+            spans = (kept, kept[start:], list(rows[:position]))
+            if _is_total(row[1], place, spans, types, decimal):
                 start = len(kept)
                 continue
             if place == 0 or row is rows[-1]:
-                warn(
-                    f"{layout.source}, {layout.place} {row[0]}: it is called a total, but is no sum and stays"
-                )
+                warn(f"{layout.at(row[0])}: it is called a total, but is no sum and stays")
         kept.append(row)
-    if layout.source != "the table":
+    if layout.is_file:
         kept = _without_unlabelled_total(layout, kept, decimal)
     return replace(layout, rows=kept)
 
@@ -61,7 +59,6 @@ def _is_total(
     place: int,
     spans: tuple[list[Any], ...],
     types: Mapping[int, type | None],
-    separator: str | None,
     decimal: str | None,
 ) -> bool:
     others = [n for n, cell in enumerate(cells) if n != place and not _cells.is_missing(cell, None)]
@@ -73,7 +70,7 @@ def _is_total(
         return True
     # Whole numbers are buses and indices, whose sum means nothing.
     amounts = [n for n in others if types.get(n) is not int]
-    return any(_is_sum(cells[n], n, above, separator, decimal) for n in amounts for above in spans)
+    return any(_is_sum(cells[n], n, above, decimal) for n in amounts for above in spans)
 
 
 def _without_unlabelled_total(layout: Layout, rows: list[Any], decimal: str | None) -> list[Any]:
@@ -82,18 +79,18 @@ def _without_unlabelled_total(layout: Layout, rows: list[Any], decimal: str | No
         return rows
     number, cells = rows[-1]
     filled = [n for n, cell in enumerate(cells) if not is_blank(cell)]
-    if not all(_is_sum(cells[n], n, rows[:-1], layout.separator, decimal) for n in filled):
+    if not all(_is_sum(cells[n], n, rows[:-1], decimal) for n in filled):
         return rows
-    warn(f"{layout.source}, {layout.place} {number}: it is the sum of the rows above, and is left out")
+    warn(f"{layout.at(number)}: it is the sum of the rows above, and is left out")
     return rows[:-1]
 
 
-def _is_sum(total: Any, place: int, rows: list[Any], separator: str | None, decimal: str | None) -> bool:
+def _is_sum(total: Any, place: int, rows: list[Any], decimal: str | None) -> bool:
     terms = [cells[place] for _, cells in rows if place < len(cells)]
     terms = [cell for cell in terms if not _cells.is_missing(cell, None)]
     # "8.760" is a sum if it is one with either decimal mark.
     for mark in decimal or ".,":
-        notation = _cells.Notation((), separator, mark)
+        notation = _cells.Notation((), None, mark)
         try:
             amount, summed = notation.number(total), sum(map(notation.number, terms))
         except (ValueError, OverflowError):

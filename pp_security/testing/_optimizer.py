@@ -10,7 +10,8 @@ import numpy as np
 from pp_security.search import Optimizer, Problem, Scores, Stop, Vectors, find_optimizer, minimize
 from pp_security.testing._compare import Contract, changed_entries
 
-_STOP = Stop(max_evaluations=150, max_seconds=20.0)
+_BUDGET = 150
+_STOP = Stop(max_evaluations=_BUDGET, max_seconds=20.0)
 _SHAPES: dict[str, dict[str, Any]] = {
     "binary genes": {"lower": 0, "upper": [1] * 12, "origin": 0},
     "uneven ranges and no origin": {"lower": [-3, 5, 2, 0, -9], "upper": [4, 9, 2, 40, -7]},
@@ -55,7 +56,7 @@ def check_optimizer(optimizer: str | Optimizer) -> None:
                 result = minimize(problem, method, stop=_STOP, seed=1, n_jobs=1, progress=False)
             contract.require(result.stop_reason != "max_seconds", f"come to an end with {description}")
             contract.require(len(problem.asked) == result.n_evaluated, "evaluate only through search.score")
-            contract.require(result.n_evaluated <= 150, "let a stopping rule end it")
+            contract.require(result.n_evaluated <= _BUDGET, "let a stopping rule end it")
         proposed = result.n_evaluated - (problem.origin is not None)
         contract.require(proposed > 0, f"propose a vector for a problem with {description}")
         contract.require(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pp_security.errors import SecurityError
 from pp_security.readers import Reader, read_net, read_text
-from pp_security.readers._text import checked_file
+from pp_security.readers._text import HEAD_BYTES, checked_file
 from pp_security.registry import default_registry
 from pp_security.testing._compare import Contract, changed_entries
 
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 _PROSE = "Minutes of the meeting\nNothing in this file describes a grid.\n"
-_HEAD_CHARACTERS = 65_536
 
 
 def check_reader(
@@ -67,7 +66,7 @@ def check_reader(
                 continue
             contract.require(False, "refuse a file that is not of its format")
 
-    detected = chosen.detect is not None and chosen.detect(read_text(file)[:_HEAD_CHARACTERS])
+    detected = chosen.detect is not None and chosen.detect(read_text(file)[:HEAD_BYTES])
     contract.require(detected or chosen.detect is None, "detect its own sample")
     contract.require(detected or file.name.lower().endswith(chosen.suffixes), "claim the sample's suffix")
     contract.require(chosen.detect is None or not chosen.detect(_PROSE), "not detect text of another kind")

@@ -1,6 +1,7 @@
 """The study as users meet it: options, the verdict, `apply`, plots and errors."""
 
 import copy
+import inspect
 import json
 
 import numpy as np
@@ -31,6 +32,20 @@ def given(net, plan, **options):
 def test_contract(net):
     check_study("place_capacitors", net, {"levels": LEVELS, "max_evaluations": 1})
     check_study("place_capacitors", net, {"levels": LEVELS[2:], "candidates": [9, 24], "max_banks": 3})
+
+
+def test_the_study_has_the_defaults_of_its_problem_and_passes_every_option_on(net, monkeypatch):
+    own, problem = (inspect.signature(f).parameters for f in (pps.place_capacitors, CapacitorProblem))
+    assert {name: own[name].default for name in problem} == {name: p.default for name, p in problem.items()}
+
+    def stop(net, **options):
+        raise InterruptedError(set(options))
+
+    monkeypatch.setattr("pp_security_capacitors._study.CapacitorProblem", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        pps.place_capacitors(net)
+    # enforce_q_lims travels within flow.
+    assert stopped.value.args[0] == problem.keys() - {"net", "enforce_q_lims"}
 
 
 def test_an_objective_from_a_plugin(net):

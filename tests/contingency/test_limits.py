@@ -117,7 +117,7 @@ def test_placeholder_ratings():
         net.trafo.vk_percent[0] * 99.999 / net.trafo.sn_mva[0],
         99.999,
     )
-    with pytest.warns(pps.SecurityWarning, match="19 branches are rated 9000 MVA or more and 1 transformers"):
+    with pytest.warns(pps.SecurityWarning, match="19 branches are rated 9000 MVA or more and 1 transformer "):
         result, seen = recorded(net, outages=["intact"])
     assert seen[()]["loading"]["trafo", 0] == 0
     assert "placeholder" in result.summary()

@@ -141,6 +141,11 @@ def test_dctg_and_change_tables(net, save):
         assert len(named(case, save("contab.m", CHANGES.replace("GEN_STATUS", "PMAX")))) == 1
 
 
+def test_a_contingency_that_dctg_removes_and_lists_again_has_only_its_new_name_and_events(net, save):
+    again = DCTG.replace("99999", "   1 E\nFCAS\n   1    1 Circuit 1\nCIRC   305    70  1\nFCAS\n99999")
+    assert named(net, save("list.pwf", again)) == {"Circuit 1": {("line", 0)}, "2": {("bus", 8)}}
+
+
 def test_the_circuit_1_0_is_circuit_1(net, save):
     assert resolve_outages(net, save("list.csv", "from_bus,to_bus,circuit\n70.0,305.0,1.0\n")) == [
         (("line", 0),)

@@ -149,3 +149,7 @@ def test_local_search_inserts_the_best_exchange_between_the_leaders():
 def test_an_unknown_preset_is_named():
     with pytest.raises(OptionError, match="Did you mean 'large_flow_n2'"):
         GeneticAlgorithm.preset("large_flow")
+
+
+def test_the_defaults_are_the_preset_that_the_docstring_names():
+    assert GeneticAlgorithm() == GeneticAlgorithm.preset("ieee30_voltage_n2", name="genetic")

@@ -20,9 +20,8 @@ class Cells:
     """Cells are numbered without regard to bus numbers. On a small grid each position is one."""
 
     of_position: np.ndarray
-    voltage: (
-        np.ndarray
-    )  # [i, j]: the summed ΔV in cell i when each bus of cell j that is not held injects 1 pu
+    # [i, j]: the summed ΔV in cell i when each bus of cell j that is not held injects 1 pu
+    voltage: np.ndarray
     affinity: np.ndarray  # [i, j]: the share of cell j's responses that falls in i, times the size of j
 
 
@@ -53,7 +52,8 @@ def _coarsened(model: QVModel, most: int, fewest_sourced: int) -> np.ndarray:
                 continue
             either = sourced[groups[a]] or sourced[groups[b]]
             groups.merge(a, b)
-            sourced[groups[a]], spare = either, spare - both
+            sourced[groups[a]] = either
+            spare -= both
             if groups.n_subsets <= max(most, 0.75 * count):
                 break
         if groups.n_subsets == count:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pp_security import OptionError, PluginError, hookspec
-from pp_security.errors import suggestion
+from pp_security.checks import is_number, require_whole
+from pp_security.errors import listing, suggestion
 from pp_security.registry import default_registry
 from pp_security_areas._linear.model import QVModel
 
@@ -72,8 +73,7 @@ def method_settings(method: AreaMethod, options: Mapping[str, Any]) -> dict[str,
 def run_method(method: AreaMethod, model: QVModel, options: Mapping[str, Any]) -> Partition:
     """Call a method, and check that what it returns can be used."""
     settings = method_settings(method, options)
-    if (n_areas := settings.get("n_areas")) is not None:
-        require_count("n_areas", n_areas)
+    require_whole(1, optional=True, n_areas=settings.get("n_areas"))
     found = method(model, **settings)
     if not isinstance(found, Partition):
         raise PluginError(f"the area method {method_name(method)!r} must return a Partition")
@@ -86,13 +86,8 @@ def run_method(method: AreaMethod, model: QVModel, options: Mapping[str, Any]) -
     return Partition(np.maximum(area.astype(np.int64), -1), score, found.columns, found.details)
 
 
-def require_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise OptionError(f"{name} must be a whole number of at least 1, not {value!r}")
-
-
-def require_fraction(name: str, value: Any) -> None:
-    if not isinstance(value, int | float | np.number) or not 0 < value <= 1:
+def require_threshold(name: str, value: Any) -> None:
+    if not (is_number(value) and 0 < value <= 1):
         raise OptionError(f"{name} must be above 0 and at most 1, not {value!r}")
 
 
@@ -101,9 +96,8 @@ def nearest_threshold(name: str, trials: Mapping[float, np.ndarray], n_areas: in
     counts = {value: len(np.unique(area[area >= 0])) for value, area in trials.items()}
     fitting = [value for value, count in counts.items() if count == n_areas]
     if not fitting:
-        reached = ", ".join(
-            map(str, sorted(sorted(set(counts.values()), key=lambda c: abs(c - n_areas))[:6]))
-        )
+        nearest = sorted(set(counts.values()), key=lambda count: abs(count - n_areas))[:6]
+        reached = listing(sorted(nearest))
         raise OptionError(
             f"no {name} that was tried gives n_areas={n_areas}; the nearest counts are {reached}. "
             "The default method gives any number up to that of the sources"

@@ -7,13 +7,17 @@ New England, and `one_signed_guard` from those of the 730-bus system.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 import numpy as np
 
 from pp_security import OptionError
+from pp_security.checks import require_whole
 from pp_security_areas._linear.eigen import over_largest, smallest_modes
 from pp_security_areas._linear.model import QVModel
-from pp_security_areas._methods.interface import Partition, nearest_threshold, require_count, require_fraction
+from pp_security_areas._methods.interface import Partition, nearest_threshold, require_threshold
+
+Overlap = Literal["strict", "strongest"]
 
 SIGMAS = np.round(np.arange(0.05, 0.955, 0.01), 2)
 _ZERO = 1e-9
@@ -30,7 +34,7 @@ class _Areas:
     examined: int = 0
     complex_modes: list[int] = field(default_factory=list)
 
-    def found(self, members: np.ndarray, mode: int, parent: int | None = None) -> None:
+    def add(self, members: np.ndarray, mode: int, parent: int | None = None) -> None:
         self.area[members] = len(self.modes)
         self.parents.append(len(self.modes) if parent is None else parent)
         self.modes.append(mode)
@@ -43,15 +47,15 @@ def mode_shape(
     sigma: float | None = None,
     coverage: float = 0.7,
     max_modes: int = 50,
-    overlap: str = "strict",
+    overlap: Overlap = "strict",
     one_signed_guard: bool = True,
     sub_areas: bool = False,
 ) -> Partition:
     """Each side of a mode, beyond `sigma` (0.3 unless `n_areas` sets it), founds or extends an area."""
-    require_fraction("coverage", coverage)
-    require_count("max_modes", max_modes)
-    if overlap not in ("strict", "strongest"):
-        raise OptionError(f"overlap must be 'strict' or 'strongest', not {overlap!r}")
+    require_threshold("coverage", coverage)
+    require_whole(1, max_modes=max_modes)
+    if overlap not in get_args(Overlap):
+        raise OptionError(f"overlap must be {' or '.join(map(repr, get_args(Overlap)))}, not {overlap!r}")
     if sigma is not None and n_areas is not None:
         raise OptionError("give sigma or n_areas, not both: the threshold sets the number of areas")
     islands = _island_shapes(model, max_modes)
@@ -72,7 +76,7 @@ def mode_shape(
     if n_areas is not None:
         sigma = nearest_threshold("sigma", {value: areas_at(value).area for value in SIGMAS}, n_areas)
     sigma = 0.3 if sigma is None else sigma
-    require_fraction("sigma", sigma)
+    require_threshold("sigma", sigma)
     areas = areas_at(sigma)
     columns = {"mode": dict(enumerate(areas.modes))}
     if sub_areas:
@@ -115,7 +119,7 @@ def _scan(
             present = areas.area[members]
             taken = side & (present >= 0)
             if not taken.any():
-                areas.found(members[side], mode)
+                areas.add(members[side], mode)
             elif may_extend and (overlap == "strongest" or np.ptp(present[taken]) == 0):
                 areas.area[members[side & ~taken]] = present[taken][np.abs(shape[taken]).argmax()]
         if (areas.area[members] >= 0).mean() > coverage:
@@ -135,6 +139,6 @@ def _split(
             whole.remove(touched[0])
             areas.area[areas.area == touched[0]] = -1
             for side in sides:
-                areas.found(members[side], row + 1, parent=int(touched[0]))
+                areas.add(members[side], row + 1, parent=int(touched[0]))
             used = row + 1
     return used

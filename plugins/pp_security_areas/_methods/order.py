@@ -9,13 +9,14 @@ from scipy.sparse.csgraph import connected_components
 from pp_security_areas._linear.model import QVModel, membership
 
 _MOST_ROUNDS = 300
+_ROUNDING = 1e-8
 
 
-def levels(values: np.ndarray, tolerance: float = 1e-8) -> np.ndarray:
+def levels(values: np.ndarray) -> np.ndarray:
     """The rank of each value, equal for values that differ by rounding alone."""
     order = np.argsort(values)
     ranks = np.zeros(len(values), dtype=np.int64)
-    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > tolerance)
+    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > _ROUNDING)
     return ranks
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pp_security import OptionError
 from pp_security_areas._linear.model import QVModel
 from pp_security_areas._linear.reduced import in_blocks, unit_rows
-from pp_security_areas._methods.interface import Partition, nearest_threshold, require_fraction
+from pp_security_areas._methods.interface import Partition, nearest_threshold, require_threshold
 
 MIN_COSINES = np.round(1 - np.geomspace(0.7, 1e-6, 120), 8)
 _LARGEST_KEPT = 1500
@@ -24,7 +24,7 @@ def row_angle(model: QVModel, *, n_areas: int | None = None, min_cosine: float |
         raise OptionError("give min_cosine or n_areas, not both: the threshold sets the number of areas")
     if n_areas is None:
         min_cosine = 0.99 if min_cosine is None else min_cosine
-        require_fraction("min_cosine", min_cosine)
+        require_threshold("min_cosine", min_cosine)
         area = _scan(model, [min_cosine])[min_cosine]
     else:
         trials = _scan(model, MIN_COSINES)

@@ -17,6 +17,12 @@ def pieces(model: QVModel, area: np.ndarray) -> np.ndarray:
     return np.where(area >= 0, connected_components(graph, directed=False)[1], -1)
 
 
+def piece_counts(model: QVModel, area: np.ndarray) -> np.ndarray:
+    """How many connected pieces each area has."""
+    piece_area = area[np.unique(pieces(model, area), return_index=True)[1]]
+    return np.bincount(piece_area + 1)[1:]
+
+
 def renumbered(area: np.ndarray) -> np.ndarray:
     """The same areas in the same order, numbered from 0 without gaps."""
     return np.where(area >= 0, np.searchsorted(np.unique(area[area >= 0]), area), -1)

@@ -11,13 +11,15 @@ import pandas as pd
 from scipy import sparse
 
 from pp_security import Solver
+from pp_security.errors import counted
 from pp_security.layout import computed_coordinates, given_coordinates
-from pp_security_areas._linear.model import QVModel
+from pp_security_areas._linear.model import QVModel, live_branches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_IN_LEGEND = 16
+_MOST_NAMED_BUSES = 60
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Sketch:
         """The supplied nodes of any grid, also of one without a bus that a `QVModel` would hold."""
         grid, live, state = solver.grid, solver.energised, solver.state
         position, count = np.where(live, np.cumsum(live) - 1, -1), int(live.sum())
-        ends = position[grid.branches.nodes[state.branch_on & live[grid.branches.nodes[:, 0]]]]
+        ends = position[grid.branches.nodes[live_branches(solver)]]
         links = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
         has_source = np.isin(np.flatnonzero(live), grid.sources.node[state.source_on])
         by_bus, geo = grid.by_bus(position), grid.net.bus.get("geo", pd.Series(dtype=object))
@@ -62,7 +64,8 @@ def _colours(area: np.ndarray, ends: np.ndarray) -> np.ndarray:
     from matplotlib import colormaps
 
     palette = colormaps["tab20"]([k for k in (*range(0, 20, 2), *range(1, 20, 2)) if k not in (14, 15)])
-    chosen, pairs = np.full(area.max() + 2, -1), area[ends][area[ends[:, 0]] != area[ends[:, 1]]]
+    chosen = np.full(area.max() + 2, -1)
+    pairs = area[ends][area[ends[:, 0]] != area[ends[:, 1]]]
     for number in range(area.max() + 1):
         taken = chosen[pairs[(pairs == number).any(axis=1)]]
         order = np.roll(np.arange(len(palette)), -number)
@@ -93,9 +96,11 @@ def draw_areas(ax: Axes, sketch: Sketch, bus_area: pd.Series, pilots: pd.Series,
     star = max(4.5 * size, 110 if len(pilots) <= 40 else 45)
     ax.scatter(xy[at, 0], xy[at, 1], s=star, c=colours[area[at]], marker="*", ec="black", lw=0.7, zorder=4)
     named = (
-        sketch.bus_position.sort_index().drop_duplicates() if len(xy) <= 60 else sketch.bus_position[pilots]
+        sketch.bus_position.sort_index().drop_duplicates()
+        if len(xy) <= _MOST_NAMED_BUSES
+        else sketch.bus_position[pilots]
     )
-    for bus, position in named.items() if len(named) <= 60 else ():
+    for bus, position in named.items() if len(named) <= _MOST_NAMED_BUSES else ():
         ax.annotate(str(bus), xy[position], (4, 4), textcoords="offset points", fontsize="x-small", zorder=5)
 
     def key(label: str, marker: str, colour: Any, edge: str = "none") -> Line2D:
@@ -105,11 +110,12 @@ def draw_areas(ax: Axes, sketch: Sketch, bus_area: pd.Series, pilots: pd.Series,
 
     handles = [key(f"area {n}", "o", colours[k]) for k, n in enumerate(pilots.index)]
     handles = handles if len(handles) <= _MOST_IN_LEGEND else []
-    handles += [key("no area", "o", colours[-1])] * bool((area < 0).any())
+    if (area < 0).any():
+        handles.append(key("no area", "o", colours[-1]))
     handles += [key("source", "s", "white", "black"), key("pilot", "*", "white", "black")]
     handles.append(Line2D([], [], ls="--", color="0.35", lw=1, label="tie"))
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
-    ax.set_title(f"{len(pilots)} voltage control area{'s' * (len(pilots) != 1)}")
+    ax.set_title(counted(len(pilots), "voltage control area"))
     return ax

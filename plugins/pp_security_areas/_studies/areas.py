@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Solver, study
+from pp_security.checks import require_whole
 from pp_security.flow import Flow, takes_flow
 from pp_security_areas._linear.eigen import smallest_modes
 from pp_security_areas._linear.model import QVModel, solved
@@ -20,10 +21,10 @@ from pp_security_areas._methods.interface import (
     find_method,
     method_name,
     method_settings,
-    require_count,
     run_method,
 )
 from pp_security_areas._methods.measures import leakage, mean_leakage, pilot_score
+from pp_security_areas._methods.mode_shape import Overlap
 from pp_security_areas._plots.map import Sketch
 from pp_security_areas._studies import tables
 from pp_security_areas._studies.result import VoltageAreasResult
@@ -59,7 +60,7 @@ class Recipe:
         }
         tidying = {name: own.pop(name) for name in ("split", "min_size", "attach") if name in own}
         recipe = cls(find_method(method), own, **tidying)
-        require_count("min_size", recipe.min_size)
+        require_whole(1, min_size=recipe.min_size)
         method_settings(recipe.method, own)
         return recipe
 
@@ -94,7 +95,7 @@ def voltage_areas(
     sigma: float | None = None,
     coverage: float | None = None,
     max_modes: int | None = None,
-    overlap: Literal["strict", "strongest"] | None = None,
+    overlap: Overlap | None = None,
     one_signed_guard: bool | None = None,
     sub_areas: bool | None = None,
     min_cosine: float | None = None,
@@ -173,7 +174,7 @@ def voltage_areas(
         coverage=coverage_of(model, area),
         details=dict(found.details),
         _sketch=Sketch.of(model),
-        options=used | {"method": method_name(recipe.method), "enforce_q_lims": model.solver.enforce_q_lims},
+        options=used | {"method": method_name(recipe.method)},
     )
 
 

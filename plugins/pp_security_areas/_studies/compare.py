@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import ConvergenceError, Grid, OptionError, Result, Solver, study
+from pp_security.checks import as_list, is_number
 from pp_security.errors import counted, listing
 from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outages, outage_label, resolve_outages
@@ -59,7 +59,8 @@ class CompareAreasResult(Result):
 
     def summary(self) -> str:
         others = self.cases.iloc[1:]
-        lines = [f"{self.cases.n_areas.iloc[0]} areas, compared with those of {len(others)} other cases"]
+        areas = counted(self.cases.n_areas.iloc[0], "area")
+        lines = [f"{areas}, compared with those of {counted(len(others), 'other case')}"]
         for case, row in others.dropna(subset="adjusted_rand").nsmallest(3, "adjusted_rand").iterrows():
             lines.append(
                 f"  {case}: adjusted Rand index {row.adjusted_rand:.3f}, {counted(row.n_moved, 'bus')} moved"
@@ -107,11 +108,10 @@ def compare_areas(
         method_options: Other options of `voltage_areas` for `method`, such as sigma or attach.
     """
     grid, recipe = Grid.of(net), Recipe.of(method, method_options, {"n_areas": n_areas})
-    factors, rivals = (
-        _listed(load_levels),
-        [Recipe.of(m, None, {"n_areas": n_areas}) for m in _listed(methods)],
-    )
-    if not all(isinstance(f, numbers.Real) and 0 <= float(f) < np.inf for f in factors):
+    factors = [] if load_levels is None else as_list(load_levels)
+    others = [] if methods is None else as_list(methods)
+    rivals = [Recipe.of(other, None, {"n_areas": n_areas}) for other in others]
+    if not all(is_number(factor) and 0 <= factor < np.inf for factor in factors):
         raise OptionError(f"load_levels must be factors of 0 or more, not {load_levels!r}")
     lost = [] if outages is None else resolve_outages(grid.net, outages)
     if not (factors or lost or rivals):
@@ -143,14 +143,8 @@ def compare_areas(
         cases=table.astype(_COLUMNS).set_axis(pd.Index(list(rows), name="case")),
         bus=pd.DataFrame(columns, index=grid.buses).rename_axis(columns="case"),
         moved=pd.concat(moves, names=["case"]),
-        options={"method": method_name(recipe.method), "enforce_q_lims": base.solver.enforce_q_lims},
+        options={"method": method_name(recipe.method)},
     )
-
-
-def _listed(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def _at_level(base: Solver, factor: float) -> Solver:

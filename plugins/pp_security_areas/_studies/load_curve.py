@@ -143,7 +143,6 @@ def area_decoupling(
         area=labels[number],
         leakage=float(swing[~inside].sum() / swing.sum()) if swing.max() > 1e-10 else np.nan,
         _present=model.solver.vm_pu,
-        options={"enforce_q_lims": solver.enforce_q_lims},
     )
 
 

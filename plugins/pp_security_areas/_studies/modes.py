@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pp_security import DataError, Grid, OptionError, Result, Solver, study
+from pp_security.checks import require_whole
 from pp_security.errors import listing
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_areas._linear.eigen import Modes, over_largest, smallest_modes
-from pp_security_areas._linear.model import QVModel, solved
-from pp_security_areas._methods.interface import require_count
+from pp_security_areas._linear.model import QVModel, live_branches, solved
 from pp_security_areas._plots.buses import label_ticks
 from pp_security_cpf import CPFResult, cpf
 
@@ -127,7 +127,7 @@ def qv_modes(
         enforce_q_lims: Hold generators at their reactive limits at the present point.
         flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
-    require_count("n_modes", n_modes)
+    require_whole(1, n_modes=n_modes)
     if point is not None and isinstance(net, Solver):
         raise OptionError("point needs a net or the result of pps.cpf; a Solver is at one point already")
     if point is not None or isinstance(net, CPFResult):
@@ -164,12 +164,12 @@ def all_bus_modes(
         enforce_q_lims: Hold generators at their reactive limits in the power flow.
         flow: How the grid responds: runpp, realistic, or fields of FlowOptions. A Solver keeps its own.
     """
-    require_count("n_modes", n_modes)
+    require_whole(1, n_modes=n_modes)
     model = QVModel(solved(net, flow))
     model._all_bus.require_regular()
     modes = smallest_modes(model._all_bus, n_modes, left=True)
     tables = _tables(model, modes, np.ones(len(model), dtype=bool), model.vm_pu)
-    return AllBusModesResult(**tables, options={"enforce_q_lims": model.solver.enforce_q_lims})
+    return AllBusModesResult(**tables)
 
 
 def _tables(model: QVModel, modes: Modes, keep: np.ndarray, scale: np.ndarray | float) -> dict[str, Any]:
@@ -217,8 +217,7 @@ def _reactive_losses(model: QVModel, states: np.ndarray, columns: pd.Index) -> p
     for row, state in zip(change, states, strict=True):
         moved = (v * (1j * state[:, 0] + state[:, 1] / x[:, 1]))[branches.nodes]
         row += (moved * present.conj() + ends * currents(moved).conj()).imag.sum(axis=1)
-    shown = solver.state.branch_on & solver.energised[branches.nodes[:, 0]]
-    shown &= ~np.isin(branches.table, ("xward", "ssc"))
+    shown = live_branches(solver) & ~np.isin(branches.table, ("xward", "ssc"))
     labels = [branches.table[shown].astype(object), branches.index[shown]]
     index = pd.MultiIndex.from_arrays(labels, names=["table", "index"])
     return pd.DataFrame(change.T[shown], index=index, columns=columns).groupby(level=[0, 1]).sum()

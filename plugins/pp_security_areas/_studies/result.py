@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pp_security import OptionError, Result
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.result import new_axes
 from pp_security_areas._methods.given import agreement, as_labels
 from pp_security_areas._plots.map import Sketch, draw_areas
@@ -69,7 +69,7 @@ class VoltageAreasResult(Result):
     def summary(self) -> str:
         areas = self.areas
         lines = [
-            f"{len(areas)} voltage control area{'s' * (len(areas) != 1)} ({self.options.get('method')}): "
+            f"{counted(len(areas), 'voltage control area')} ({self.options.get('method')}): "
             f"leakage {self.leakage:.3g}, {100 * self.coverage:.0f} % of the energised buses",
             f"  sizes: {listing(areas.n_buses, 12) or 'none'}",
             f"  pilot buses: {listing(areas.pilot_bus, 12) or 'none'}",

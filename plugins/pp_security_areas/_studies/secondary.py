@@ -174,5 +174,5 @@ def _units(
     units["vm_pu"] = [vm_pu.get(bus, solver.vm_pu[bus]) for bus in units["pilot_bus"]]
     units["share"] = 100 * units["size"] / units.groupby("area")["size"].transform("sum")
     idle = pilots.index.difference(units["area"])
-    notes = [f"no unit can hold the pilot bus of area {listing(idle)}"] * bool(len(idle))
+    notes = [f"no unit can hold the pilot bus of area {listing(idle)}"] if len(idle) else []
     return units.drop(columns="size").sort_values("area", kind="stable"), notes

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Result, Solver, study
+from pp_security.checks import as_list
 from pp_security.errors import counted, listing
 from pp_security.flow import Flow, takes_flow
 from pp_security.result import new_axes
@@ -115,7 +116,6 @@ def sensitivities(
         dv_dp=pd.DataFrame(dv_dp / base, index=rows, columns=chosen),
         generator_map=generator_map,
         alpha_percent=100 * (generator_map.abs() / generator_map.abs().max()),
-        options={"enforce_q_lims": model.solver.enforce_q_lims},
     )
 
 
@@ -123,7 +123,7 @@ def _chosen(model: QVModel, buses: Iterable[int] | int | None, option: str) -> p
     everything = model.grid.buses
     if buses is None:
         return everything[model.positions(everything) >= 0]
-    wanted = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+    wanted = as_list(buses)
     if not wanted:
         raise OptionError(f"{option} is empty")
     model.grid.nodes(wanted)

@@ -15,7 +15,7 @@ from pp_security.result import new_axes
 from pp_security_areas._linear.model import QVModel, solved
 from pp_security_areas._methods.interface import AreaMethod, find_method, method_name
 from pp_security_areas._methods.measures import leakage, mean_leakage
-from pp_security_areas._methods.tidy import pieces
+from pp_security_areas._methods.tidy import piece_counts
 from pp_security_areas._studies.areas import Recipe, coverage_of
 from pp_security_areas._studies.tables import area_at, shown
 
@@ -97,14 +97,13 @@ def area_sweep(
     for value in values:
         area = Recipe.of(method, method_options, {option: value}).run(model)[0].area
         numbers, count = area_at(model, area, model.grid.buses), int(area.max()) + 1
-        piece_area = area[np.unique(pieces(model, area), return_index=True)[1]]
         columns[value] = shown(numbers)
         rows[value] = {
             "areas": count,
             "coverage": coverage_of(model, area),
             "leakage": mean_leakage(leakage(model, area)),
             "largest": int(np.bincount(numbers + 1)[1:].max(initial=0)),
-            "scattered": int((np.bincount(piece_area + 1)[1:] > 1).sum()),
+            "scattered": int((piece_counts(model, area) > 1).sum()),
             "without_source": len(np.setdiff1d(np.arange(count), area[model.has_source])),
         }
     return AreaSweepResult(

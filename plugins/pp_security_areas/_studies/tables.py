@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_security_areas._linear.model import LOAD_TABLES, QVModel
+from pp_security_areas._linear.model import LOAD_TABLES, QVModel, live_branches
 from pp_security_areas._methods.order import canonical_rank, label_rank, levels
-from pp_security_areas._methods.tidy import pieces
+from pp_security_areas._methods.tidy import piece_counts
 
 
 def area_at(model: QVModel, area: np.ndarray, buses: np.ndarray) -> np.ndarray:
@@ -16,6 +16,7 @@ def area_at(model: QVModel, area: np.ndarray, buses: np.ndarray) -> np.ndarray:
 
 
 def shown(area: np.ndarray) -> pd.arrays.IntegerArray:
+    """Areas as the tables show them: counted from 1, and missing where there is none."""
     return pd.arrays.IntegerArray(area + 1, area < 0)
 
 
@@ -25,12 +26,14 @@ def pilot_table(model: QVModel, area: np.ndarray, score: np.ndarray) -> pd.DataF
     rows = np.flatnonzero((area >= 0) & (~model.has_source | ~has_load_bus))
     finite = np.nan_to_num(score[rows], nan=-1e300, posinf=1e300, neginf=-1e300)
     rows = rows[np.lexsort((canonical_rank(model)[rows], -levels(finite), area[rows]))]
-    table = pd.DataFrame({"area": area[rows] + 1, "bus": _spokesmen(model)[rows], "score": score[rows]})
+    table = pd.DataFrame(
+        {"area": area[rows] + 1, "bus": _representative_buses(model)[rows], "score": score[rows]}
+    )
     table["rank"] = table.groupby("area").cumcount() + 1
     return table.set_index(["area", "rank"])
 
 
-def _spokesmen(model: QVModel) -> np.ndarray:
+def _representative_buses(model: QVModel) -> np.ndarray:
     """The bus that stands for each position: of fused ones, that with most branches and injections."""
     grid = model.grid
     if len(model) == (model.positions(grid.buses) >= 0).sum():
@@ -60,7 +63,7 @@ def tie_table(model: QVModel, area: np.ndarray) -> pd.DataFrame:
     """Branches that leave an area. A trafo3w has a row for each winding outside the area of its first."""
     branches, solver = model.grid.branches, model.solver
     power = solver.branch_power() * model.grid.base_mva
-    live = solver.state.branch_on & solver.energised[branches.nodes[:, 0]]
+    live = live_branches(solver)
     closed = (model.grid.node_bus[branches.nodes] >= 0) & live[:, None]
     buses, entering = branches.buses.copy(), power[:, 0].copy()
     windings = np.flatnonzero((branches.table == "trafo3w") & closed.any(axis=1))
@@ -95,7 +98,6 @@ def area_table(
 
     load = -model.solver.injection_power() * np.isin(injections.table, LOAD_TABLES) * model.grid.base_mva
     load_area, source_area = area_at(model, area, injections.bus), unshown(sources.area)
-    piece_area = area[np.unique(pieces(model, area), return_index=True)[1]]
     columns = {
         "pilot_bus": pilots.bus.groupby(level="area").first().to_numpy(),
         "n_buses": summed(area_at(model, area, model.grid.buses)),
@@ -105,6 +107,6 @@ def area_table(
         "load_mw": summed(load_area, load.real) + 0.0,
         "load_mvar": summed(load_area, load.imag) + 0.0,
         "n_ties": summed(unshown(ties.from_area)) + summed(unshown(ties.to_area)),
-        "connected": summed(piece_area) == 1,
+        "connected": piece_counts(model, area) == 1,
     }
     return pd.DataFrame(columns, index=index)

@@ -1,4 +1,4 @@
-"""The last word on a plan: pandapower's own `runpp`, on a copy of the net, at every level."""
+"""The check of a plan: pandapower's own `runpp`, on a copy of the net, at every level."""
 
 from __future__ import annotations
 
@@ -109,9 +109,9 @@ class RunppCheck:
 
     def _regulated(self, net: pandapowerNet) -> Solver | None:
         """runpp runs no regulator, so it confirms the state at the positions that we find."""
-        return (
-            Solver(net, flow=self.flow).solve() if self.flow.regulate and self.grid.has_regulators else None
-        )
+        if self.flow.regulate and self.grid.has_regulators:
+            return Solver(net, flow=self.flow).solve()
+        return None
 
     def _set_level(self, net: pandapowerNet, level: int, factors: pd.Series) -> None:
         if self.powers is not None:
@@ -123,7 +123,8 @@ class RunppCheck:
 
     def _loadings(self, solved: pandapowerNet) -> np.ndarray:
         """Of the rated branches and then the breakers, from runpp's flows."""
-        limits, (power, vm_pu) = self.limits, branch_results(self.grid, solved)
+        limits = self.limits
+        power, vm_pu = branch_results(self.grid, solved)
         switch, branch, end = breakers(limits)
         through = (
             100 * np.abs(power[branch, end]) / vm_pu[branch, end] / limits.switches.rated_current[switch]

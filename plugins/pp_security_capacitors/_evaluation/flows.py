@@ -34,7 +34,8 @@ class Flows:
         method: str,
         powers: Profiles | None = None,
     ) -> None:
-        kind, solutions = solver.system.kind.copy(), []
+        kind = solver.system.kind.copy()
+        solutions = []
         for level, row in levels.iterrows():
             set_level(solver, row, powers)
             pool_zip_shares(solver)

@@ -23,8 +23,10 @@ class RegulatedFlows:
         self, solver: Solver, levels: pd.DataFrame, sites: np.ndarray, exponent: int, powers: Profiles | None
     ) -> None:
         self._sites, self._exponent, self._base_mva = sites, exponent, solver.grid.base_mva
-        self._n_nodes, self._levels, is_metered = solver.grid.n_nodes, [], metered_branches(solver)
+        self._n_nodes = solver.grid.n_nodes
+        is_metered = metered_branches(solver)
         self._meter_of = np.where(is_metered, np.cumsum(is_metered) - 1, -1)
+        self._levels = []
         for level, row in levels.iterrows():
             set_level(solver, row, powers)
             pool_zip_shares(solver)
@@ -44,7 +46,8 @@ class RegulatedFlows:
                 system.power[:, self._exponent], self._sites, 1j * mvar[plan, :, level] / self._base_mva
             )
             if regulators is None:
-                own, solved = meters, solve_persistently(system, x, work) >= 0
+                solved = solve_persistently(system, x, work) >= 0
+                own = meters
             else:
                 solved = solve_regulated(system, regulators, x, work) >= 0
                 own = self._after_moves(meters, regulators)

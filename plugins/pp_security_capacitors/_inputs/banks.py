@@ -13,8 +13,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pp_security import OptionError
-from pp_security.search import require_whole
-from pp_security_capacitors._inputs.levels import amount
+from pp_security.checks import as_list, require_amount, require_whole
 
 MOST_BANKS = 100
 _MOST_REMEMBERED = 2000
@@ -41,7 +40,8 @@ class Banks:
                 f"bank_cost must give one price for each size in bank_mvar: {len(self.mvar)}, "
                 f"not {len(self.cost)}"
             )
-        self.site_cost, self.switch_cost = amount("site_cost", site_cost), amount("switch_cost", switch_cost)
+        self.site_cost = require_amount("site_cost", site_cost)
+        self.switch_cost = require_amount("switch_cost", switch_cost)
         require_whole(1, max_banks=max_banks)
         if max_banks > MOST_BANKS:
             raise OptionError(f"max_banks is limited to {MOST_BANKS}, not {max_banks}; use larger banks")
@@ -138,7 +138,7 @@ class Banks:
 
 
 def _amounts(name: str, values: float | Sequence[float], *, positive: bool) -> np.ndarray:
-    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    listed = as_list(values)
     if not listed:
         raise OptionError(f"{name} is empty")
-    return np.array([amount(name, value, positive=positive) for value in listed])
+    return np.array([require_amount(name, value, positive=positive) for value in listed])

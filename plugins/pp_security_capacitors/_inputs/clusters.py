@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.cluster.vq import kmeans2
 
 from pp_security import Solver
+from pp_security_capacitors._inputs.levels import HOURS_A_YEAR
 from pp_security_planning import Profiles
 
-_HOURS_A_YEAR = 8760.0
 _STEPS_PER_BLOCK = 2048
 
 
@@ -57,9 +57,7 @@ class Clusters:
         level[chosen] = level.max() + 1 + np.arange(len(chosen))
         level = np.unique(level, return_inverse=True)[1]
         load = np.bincount(level, self.totals[:, 0]) / np.bincount(level)
-        return Clusters(
-            self.profiles, self.totals, self.nominal, load.argsort(kind="stable").argsort()[level]
-        )
+        return replace(self, level=load.argsort(kind="stable").argsort()[level])
 
     def levels(self) -> ProfileLevels:
         groups = [np.flatnonzero(self.level == number) for number in range(self.level.max() + 1)]
@@ -67,7 +65,7 @@ class Clusters:
         factors = np.divide(means, self.nominal[:2], out=np.ones_like(means), where=self.nominal[:2] > 0)
         columns = {
             "factor": np.maximum(factors[:, 0], 0),
-            "hours": np.bincount(self.level) * _HOURS_A_YEAR / len(self.level),
+            "hours": np.bincount(self.level) * HOURS_A_YEAR / len(self.level),
             "generation_factor": np.maximum(factors[:, 1], 0),
         }
         return ProfileLevels(pd.DataFrame(columns), self.profiles.means(groups))
@@ -75,10 +73,8 @@ class Clusters:
 
 def _totals(solver: Solver, injections: np.ndarray, sources: np.ndarray) -> np.ndarray:
     grid, state = solver.grid, solver.state
-    injections, feeds = (
-        np.where(state.injection_on, injections, 0),
-        np.isin(grid.injections.table, ("sgen", "storage")),
-    )
+    injections = np.where(state.injection_on, injections, 0)
+    feeds = np.isin(grid.injections.table, ("sgen", "storage"))
     is_gen = state.source_on & (grid.sources.table == "gen")
     generation = injections.real[:, feeds].sum(axis=1) + sources[:, is_gen].sum(axis=1)
     return np.column_stack([-injections.real[:, ~feeds].sum(axis=1), generation, injections.imag.sum(axis=1)])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
@@ -12,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pp_security import OptionError, read_table
+from pp_security.checks import require_amount, require_whole
 from pp_security.errors import listing, warn
-from pp_security.search import require_whole
 
 Levels: TypeAlias = Sequence[tuple[float, float]] | str | os.PathLike[str] | pd.DataFrame
 
+HOURS_A_YEAR = 8760.0
+PEAK_ALL_YEAR = ((1.0, HOURS_A_YEAR),)
 MOST_LEVELS = 200
 _LEAP_YEAR_HOURS = 8784
 # The tables that each of a level's two factors scales. Wards and storage stay as they are.
@@ -37,20 +37,11 @@ _ALIASES = {
 }
 
 
-def amount(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number that is not negative, or an error that names the option."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not is_number or value < 0 or (positive and value == 0):
-        wanted = "above zero" if positive else "that is not negative"
-        raise OptionError(f"{name} must be a finite number {wanted}, not {value!r}")
-    return float(value)
-
-
 def read_levels(levels: Levels, energy_price_per_mwh: float) -> pd.DataFrame:
     """A checked table with `factor`, `hours`, `generation_factor` and `energy_price_per_mwh`."""
     defaults = {
         "generation_factor": 1.0,
-        "energy_price_per_mwh": amount("energy_price_per_mwh", energy_price_per_mwh),
+        "energy_price_per_mwh": require_amount("energy_price_per_mwh", energy_price_per_mwh),
     }
     if isinstance(levels, str | os.PathLike | pd.DataFrame):
         required = {"factor": float, "hours": float}
@@ -113,7 +104,7 @@ def levels_from_profile(
         step_hours: The hours of a year that one time step stands for: 365 for the 24 hours of a typical day.
     """
     require_whole(3, n_levels=n_levels)
-    step_hours = amount("step_hours", step_hours, positive=True)
+    step_hours = require_amount("step_hours", step_hours, positive=True)
     try:
         values = np.array(list(factors), dtype=np.float64)
     except (TypeError, ValueError):

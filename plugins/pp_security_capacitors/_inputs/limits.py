@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid
+from pp_security.checks import require_amount
 from pp_security.errors import listing, warn
 from pp_security.limits import Limit, Limits
-from pp_security_capacitors._inputs.levels import amount
 
 DEFAULT_BAND_PU = (0.93, 1.05)
 
 
 def plan_limits(grid: Grid, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: float | None) -> Limits:
     if max_loading_percent is not None:
-        max_loading_percent = amount("max_loading_percent", max_loading_percent, positive=True)
+        max_loading_percent = require_amount("max_loading_percent", max_loading_percent, positive=True)
     limits = Limits.of(
         grid,
         min_vm_pu=min_vm_pu,

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from pp_security import Grid, OptionError, Solver
+from pp_security.checks import as_list
 from pp_security.errors import listing
 from pp_security.solver.kernels import DEAD, PQ, PV
 
@@ -41,7 +42,7 @@ def candidate_buses(
 
 
 def _known(solver: Solver, option: str, buses: Iterable[int]) -> pd.Index:
-    listed = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+    listed = as_list(buses)
     if any(isinstance(bus, bool | np.bool_) for bus in listed):
         raise OptionError(f"{option} must list buses, not a mask: write net.bus.index[mask]")
     try:

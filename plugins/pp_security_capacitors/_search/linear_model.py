@@ -23,7 +23,8 @@ class Guide:
     """Proposes plans near a given one. It only saves power flows: each proposal is then solved in full."""
 
     def __init__(self, flows: Flows, meters: Meters, banks: Banks, slopes: Slopes) -> None:
-        self._flows, self._meters, self._banks, n_nodes = flows, meters, banks, flows.n_nodes
+        self._flows, self._meters, self._banks = flows, meters, banks
+        n_nodes = flows.n_nodes
         self._ranks = _thinning(len(meters.nodes), _WATCHED)
         self._per_loss = slopes.per_mw[banks.order, None, None] * flows.base_mva
         self._per_square = slopes.per_square_pu[banks.order, None, None] / len(meters.nodes)
@@ -59,9 +60,19 @@ class Guide:
         gradient, curvature = self._objective_terms(voltages, relative, changes)
         value, slope, low, high = self._limit_terms(voltages, relative, changes, pool)
         model = Model(
-            *(curvature, slope, low, high, banks.mvar, banks.cost, banks.site_cost, banks.switch_cost),
-            *(banks.max_banks, banks.monotone, self._per_money),
-            *(_PENALTY * self._scale, _LEAST_GAIN * self._scale),
+            curvature=curvature,
+            slope=slope,
+            low=low,
+            high=high,
+            mvar=banks.mvar,
+            bank_cost=banks.cost,
+            site_cost=banks.site_cost,
+            switch_cost=banks.switch_cost,
+            max_banks=banks.max_banks,
+            monotone=banks.monotone,
+            per_money=self._per_money,
+            penalty=_PENALTY * self._scale,
+            least_gain=_LEAST_GAIN * self._scale,
         )
         used = plan.any(axis=1)
         outside = np.maximum(np.maximum(low - value, value - high), 0).sum(axis=1)

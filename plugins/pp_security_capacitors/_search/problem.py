@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Solver
+from pp_security.checks import require_amount
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import chunked
@@ -30,7 +31,7 @@ from pp_security_capacitors._evaluation.objectives import (
 from pp_security_capacitors._evaluation.regulated import RegulatedFlows, has_acting_regulators
 from pp_security_capacitors._inputs.banks import Banks
 from pp_security_capacitors._inputs.clusters import ProfileLevels
-from pp_security_capacitors._inputs.levels import Levels, amount, read_levels, rising_order
+from pp_security_capacitors._inputs.levels import PEAK_ALL_YEAR, Levels, read_levels, rising_order
 from pp_security_capacitors._inputs.limits import plan_limits
 from pp_security_capacitors._inputs.sites import adjacent_sites, candidate_buses
 from pp_security_capacitors._report import report
@@ -72,7 +73,7 @@ class CapacitorProblem(PlanSpace):
         self,
         net: pandapowerNet | Grid,
         *,
-        levels: Levels | ProfileLevels = ((1.0, 8760.0),),
+        levels: Levels | ProfileLevels = PEAK_ALL_YEAR,
         bank_mvar: float | Sequence[float] = 0.3,
         bank_cost: float | Sequence[float] = 900.0,
         site_cost: float = 1000.0,
@@ -105,7 +106,7 @@ class CapacitorProblem(PlanSpace):
                 )
         table, powers = levels if isinstance(levels, ProfileLevels) else (levels, None)
         self.levels = read_levels(table, energy_price_per_mwh)
-        self._recovery = amount("capital_recovery_factor", capital_recovery_factor)
+        self._recovery = require_amount("capital_recovery_factor", capital_recovery_factor)
         self._objective = find_objective(objective)
         order, monotone = rising_order(self.levels)
         banks = Banks(
@@ -126,7 +127,8 @@ class CapacitorProblem(PlanSpace):
         super().__init__(
             banks, adjacent_sites(solver, nodes), max_sites=max_sites, budget=budget, batch_size=batch_size
         )
-        exponent, self._regulated = 2 if bank_model == "shunt" else 0, None
+        exponent = 2 if bank_model == "shunt" else 0
+        self._regulated = None
         if has_acting_regulators(solver):
             if power_flow == "sweep":
                 raise OptionError("power_flow='sweep' runs no regulators; use 'auto'")

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pp_security import OptionError
+from pp_security.checks import require_amount
 from pp_security.parallel import chunked
 from pp_security.search import Problem, Vectors, require_whole
 from pp_security_capacitors._inputs.banks import Banks
-from pp_security_capacitors._inputs.levels import amount
 
 _BLOCK_CELLS = 1 << 19
 _MOST_LISTED_PATTERNS = 2_000_000
@@ -36,7 +36,7 @@ class PlanSpace(Problem):
         require_whole(0, optional=True, max_sites=max_sites)
         self._banks, self._adjacent, self._n_sites = banks, adjacent, len(adjacent)
         # The margin keeps a plan that costs exactly the budget from failing by rounding.
-        self._budget = np.inf if budget is None else amount("budget", budget) * (1 + 1e-12)
+        self._budget = np.inf if budget is None else require_amount("budget", budget) * (1 + 1e-12)
         cheapest = banks.site_cost + banks.cost.min()
         affordable = self._budget / cheapest if cheapest else np.inf
         self._max_sites = int(min(self._n_sites, affordable, np.inf if max_sites is None else max_sites))

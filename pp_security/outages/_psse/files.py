@@ -20,7 +20,7 @@ from pp_security.readers._text import checked_file
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-SUFFIXES = (".con", ".sub", ".mon")
+PSSE_SUFFIXES = (".con", ".sub", ".mon")
 
 
 def read_named_files(paths: Iterable[str | os.PathLike[str]], net: pandapowerNet) -> OutageList:

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 def read_mon(path: Path, locator: Locator, subsystems: Subsystems) -> tuple[dict[str, Any], list[str]]:
     """The tables of the net that the file changes, and notes on what is not checked."""
-    net, faults = copy.copy(locator.net), []
+    net = copy.copy(locator.net)
+    faults = []
     ranges = pd.DataFrame(np.nan, net.bus.index, ["min", "max"])
     rest = statements(read_text(path))
     for statement in rest:

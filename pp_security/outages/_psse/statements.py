@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
+from pp_security._schema import FILE_BRANCH_TABLES
 from pp_security.errors import OptionError
 from pp_security.outages._forms import Element
-from pp_security.outages._locate import Locator, word
+from pp_security.outages._locate import NUMBER, Locator, word
 
 _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|(/|^[!#]|^@!)|([^\s,'"/]+(?:/(?![*/])[^\s,/]+)*)""")
 # One widely used tool writes CIRCUT.
@@ -58,7 +59,7 @@ class Statement:
             raise OptionError(f"{self.peek()[:20]!r} is not understood")
 
     def has_number(self) -> bool:
-        return re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(E[-+]?\d+)?", self.peek()) is not None
+        return NUMBER.fullmatch(self.peek()) is not None
 
     def number(self) -> float:
         if not self.has_number() or not math.isfinite(float(self.peek())):
@@ -117,7 +118,7 @@ def _sections(locator: Locator, buses: list[int], circuit: str) -> list[Element]
     """The sections of a multi-section line, with that at the first bus first."""
     labels = [f"{one}-{other} {word(circuit)}" for one, other in (buses[:2], buses[1::-1])]
     found: list[tuple[bool, Element]] = []
-    for table in ("line", "trafo", "impedance", "switch"):
+    for table in FILE_BRANCH_TABLES:
         rows: Any = locator.net[table]
         rows = rows[rows.get("multi_section", pd.Series(index=rows.index, dtype=object)).isin(labels)]
         ends = rows.filter(["from_bus", "to_bus", "hv_bus", "lv_bus", "bus", "element"])
