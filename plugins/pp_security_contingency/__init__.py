@@ -6,7 +6,7 @@ from typing import Any
 from pp_security import hookimpl
 from pp_security_contingency import hookspecs
 from pp_security_contingency._batch.ahead import compiling_outage_kernels
-from pp_security_contingency._batch.engine import Engine, Settings
+from pp_security_contingency._batch.engine import Engine, Settings, number_elements
 from pp_security_contingency._batch.topology import LOST_LOAD, SHORTFALL
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._run.scan import Scan
@@ -17,7 +17,7 @@ from pp_security_contingency._selection.selectors import Auto, Exhaustive, Genet
 from pp_security_contingency._severity.indices import FlowIndex, SeverityIndex, ViolationIndex, VoltageIndex
 from pp_security_contingency._severity.margin import MarginIndex
 from pp_security_contingency._severity.margin_check import check_margins
-from pp_security_contingency._severity.outage_margins import OutageMargins, number_elements
+from pp_security_contingency._severity.outage_margins import OutageMargins
 from pp_security_contingency._severity.states import States
 from pp_security_contingency._study import contingencies
 

@@ -14,7 +14,7 @@ import pandas as pd
 from pp_security import Solver
 from pp_security.errors import counted, warn
 from pp_security.limits import USUAL_BAND_PU, Limits
-from pp_security.outages import Elements, Outage, Outages, outage_label, select_outages
+from pp_security.outages import Elements, Outage, Outages, outage_label, select_outages, single_elements
 from pp_security_contingency import LOST_LOAD, SHORTFALL, Engine, Settings, States, number_elements
 
 Ratings: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
@@ -62,7 +62,8 @@ class Criteria:
     ) -> Criteria:
         """`left_out` is what `prepare_outages` notes of a contingency file."""
         normal, later = (Limits.of(intact.grid, after_outage=after, **limits) for after in (False, True))
-        listed, notes = select_outages(intact, outages, elements), [*left_out, *later.doubts]
+        listed = select_outages(intact, outages, single_elements(elements, outages, generators=False))
+        notes = [*left_out, *later.doubts]
         for doubt in later.doubts:
             warn(doubt)
         if not later.doubts and len(unrated := later.unchecked(intact)):

@@ -12,15 +12,12 @@ import pandas as pd
 
 from pp_security import FlowOptions, Grid, Solver
 from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
-from pp_security.outages import Elements, Outage, select_outages
+from pp_security.outages import Elements, Outage, select_outages, single_elements
 from pp_security.parallel import clock
 from pp_security_cpf import GrowthOption
 from pp_security_report._names import Names
 from pp_security_report._section import Part
 
-DEFAULT_ELEMENTS = ("line_circuit", "trafo_circuit", "trafo3w", "impedance", "tcsc", "dcline", "generator")
-# Losing all circuits of a row at once is no single outage.
-_SINGLE = {"line": ("line_circuit",), "trafo": ("trafo_circuit",), "default": DEFAULT_ELEMENTS}
 _LEAST_SECONDS = 1e-3
 
 
@@ -47,10 +44,7 @@ class Criteria:
 
     def _kinds(self) -> Elements | None:
         """`elements` as `contingencies` must be given it."""
-        if self.elements is None or isinstance(self.elements, Mapping):
-            return DEFAULT_ELEMENTS if self.elements is None and self.outages is None else self.elements
-        given = self.elements if isinstance(self.elements, list | tuple | set) else [self.elements]
-        return [kind for one in given for kind in _SINGLE.get(str(one), (one,))]  # type: ignore[misc]
+        return single_elements(self.elements, self.outages)
 
     def _limit_options(self) -> dict[str, Any]:
         names = ("ratings", "min_vm_pu", "max_vm_pu", "max_loading_percent", "tolerance_percent")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,7 +25,7 @@ from pp_security import (
 from pp_security.cli import command
 from pp_security.errors import listing, suggestion
 from pp_security.flow import Flow, resolve_flow, takes_flow
-from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits
+from pp_security.limits import TOLERANCE_PERCENT, Limit, Limits, required_margins
 from pp_security.outages import Elements, Outages, prepare_outages
 from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
@@ -123,7 +122,7 @@ def assess(
     if not max_lost_load_mw >= 0:
         raise OptionError(f"max_lost_load_mw must be zero or more, not {max_lost_load_mw!r}")
     ahead = compiling_outage_kernels() if worker_count(n_jobs) > 1 else nullcontext()
-    required, seed = _required_margins(required_margin_percent), resolve_seed(seed)
+    required, seed = required_margins(required_margin_percent), resolve_seed(seed)
     sections, unwanted = _find_sections(), _names("skip", skip)
     _check_skip(unwanted, sections)
     for kind in (kinds := _names("controls", controls)):
@@ -133,7 +132,7 @@ def assess(
     with ahead:
         with _collected_warnings() as messages:
             grid = Grid.of(net)
-            grid, listed, notes = prepare_outages(grid, outages)
+            grid, listed, _ = prepare_outages(grid, outages)
             criteria = Criteria(
                 intact_margin_percent=required[0],
                 outage_margin_percent=required[1],
@@ -157,25 +156,13 @@ def assess(
         context._kept["warnings"] = [
             message for message in messages if not message.startswith("net.controller")
         ]
-        context._kept["has_undone_outages"] = any(": not studied, " in note for note in notes)
+        context._kept["has_undone_outages"] = getattr(listed, "n_undone", 0) > 0
         with progress_bar(len(sections), "assess", unit="part", show=progress) as bar:
             chapters, interrupted = _run_all(
                 sections, unwanted, context, began + (max_seconds or math.inf), bar
             )
     name = printable(title or grid.net.get("name") or "", 80)
     return conclude(chapters, context, name, max_seconds, clock() - began, interrupted)
-
-
-def _required_margins(given: Any) -> tuple[float, float]:
-    pair = tuple(given) if isinstance(given, tuple | list) else (given, given)
-    if len(pair) != 2 or not all(
-        isinstance(one, numbers.Real) and not isinstance(one, bool) and 0 <= float(one) < math.inf
-        for one in pair
-    ):
-        raise OptionError(
-            f"required_margin_percent must be zero or more, or a pair such as (7, 4), not {given!r}"
-        )
-    return float(pair[0]), float(pair[1])
 
 
 def _names(option: str, given: Any) -> tuple[str, ...]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pp_security._schema import ELEMENT_ALIASES
-from pp_security.errors import DataError, OptionError, listing
+from pp_security.errors import DataError, OptionError, listing, warn
 from pp_security.limits._bounds import NMINUS1_LOADING, branch_column
 from pp_security.tables import read_table
+from pp_security.tables._read import meant_header
 
 if TYPE_CHECKING:
     from pp_security.grid import Grid
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 SideTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
 
 _COLUMNS = ("rating_mva", "emergency_rating_mva")
+_LIKE_A_RATING = re.compile(r"mva|^rat[ei]|emerg|limit|(^|_)k?a$")
 
 
 class Ratings(NamedTuple):
@@ -144,9 +147,22 @@ def _override(grid: Grid, source: SideTable, normal: np.ndarray, emergency: np.n
         if faulty.any():
             names = listing(f"{element} {index}" for element, index in keys[faulty])
             raise DataError(f"in the table of ratings, these {problem}: {names}")
+    _warn_of_unused(table, keys[np.isnan(given).all(axis=1)])
     # Zero is how grid files say "unlimited". A new normal rating also outdates the net's emergency one.
     given[given == 0] = np.inf
     has_normal, has_emergency = (given > 0).T
     normal[rows[has_normal]] = given[has_normal, 0]
     emergency[rows[has_normal | has_emergency]] = given[has_normal | has_emergency, 1]
     return rows[has_normal]
+
+
+def _warn_of_unused(table: pd.DataFrame, blank: pd.MultiIndex) -> None:
+    """A rating that is passed over leaves the net's own in force, which may be higher."""
+    if absent := [name for name in _COLUMNS if name not in table]:
+        # `read_table` has warned of those that are only misspelt.
+        others = [name for name in table if name not in _COLUMNS and not meant_header(name, absent)]
+        if unused := [repr(name) for name in others if _LIKE_A_RATING.search(name)]:
+            warn(f"in the table of ratings, {listing(unused)} is not used. To use it, call it {absent[0]!r}")
+    if len(blank):
+        names = listing(f"{element} {index}" for element, index in blank)
+        warn(f"in the table of ratings, these have no number, and keep the net's own rating: {names}")

@@ -15,7 +15,7 @@ from pp_security.outages._lists import Outages, create_outage, prepare_outages, 
 from pp_security.outages._lists import outage_lists as outage_lists
 from pp_security.outages._lists import stored_outages as stored_outages
 from pp_security.outages._psse.files import load_monitored
-from pp_security.outages._sets import Elements, elements_in_service, select_outages
+from pp_security.outages._sets import Elements, elements_in_service, select_outages, single_elements
 from pp_security.outages._switching import net_after
 
 __all__ = [
@@ -35,4 +35,5 @@ __all__ = [
     "prepare_outages",
     "resolve_outages",
     "select_outages",
+    "single_elements",
 ]

@@ -18,11 +18,13 @@ class OutageList(list[Outage]):
 
     Attributes:
         notes: Sentences on what a contingency file asks for, and the list does not hold.
+        n_undone: How many of its contingencies are left out.
     """
 
     def __init__(self, outages: Iterable[Outage] = (), like: object = None) -> None:
         super().__init__(outages)
         self.notes: tuple[str, ...] = like.notes if isinstance(like, OutageList) else ()
+        self.n_undone: int = like.n_undone if isinstance(like, OutageList) else 0
         self._limit_tables: dict[str, Any] = like._limit_tables if isinstance(like, OutageList) else {}
 
     def monitored(self, grid: Grid) -> Grid:
@@ -74,5 +76,6 @@ class Collector:
         if faults:
             count = counted(len(self._faults), "contingency", "contingencies")
             found.notes = (f"{self._source}: not studied, as a statement cannot be done: {count} {faults}",)
+            found.n_undone = len(self._faults)
             warn(found.notes[0])
         return found

@@ -21,6 +21,7 @@ Elements: TypeAlias = str | Sequence[str] | Mapping[str, Any]
 """The annotation for a study's `elements` option."""
 
 _DEFAULT, _GENERATOR = "default", "generator"
+_CIRCUIT_OF = {table: kind for kind, table in CIRCUITS.items()}
 
 
 def select_outages(
@@ -44,10 +45,28 @@ def select_outages(
     if isinstance(elements, Mapping):
         found = resolve_outages(solver.grid.net, elements)
     else:
-        kinds = [one for kind in as_list(elements) for one in (default if kind == _DEFAULT else [kind])]
-        found = [(element,) for element in elements_in_service(solver, kinds)]
+        found = [(element,) for element in elements_in_service(solver, _with_default(elements, default))]
         found = distinct(with_whole_lines(solver.grid.net, found))
     return found if outages is None else distinct([*found, *resolve_outages(solver.grid.net, outages)])
+
+
+def single_elements(
+    elements: Elements | None, outages: Outages | None, *, generators: bool = True
+) -> Elements | None:
+    """`elements` for a verdict on single outages, in which a row with `parallel` loses one circuit only.
+
+    "default", which also holds if neither is given, is every branch. With `generators` it adds each tcsc,
+    dcline and generator.
+    """
+    if isinstance(elements, Mapping) or (elements is None and outages is not None):
+        return elements
+    default = [*BRANCH_TABLES, "tcsc", "dcline", _GENERATOR] if generators else BRANCH_TABLES
+    kinds = _with_default(_DEFAULT if elements is None else elements, default)
+    return [_CIRCUIT_OF.get(str(kind), kind) for kind in kinds]
+
+
+def _with_default(elements: str | Sequence[str], default: Sequence[str]) -> list[str]:
+    return [one for kind in as_list(elements) for one in (default if kind == _DEFAULT else [kind])]
 
 
 def elements_in_service(solver: Solver, kinds: str | Iterable[str]) -> list[Element]:

@@ -62,16 +62,21 @@ def read_net(path: str | os.PathLike[str], *, format: str | None = None, **optio
     try:
         net = reader.read(file, **options)
     except FileError:
-        # Another program's file may have the suffix of one of ours.
-        refuse_foreign(file, read_bytes(file, HEAD_BYTES), by_suffix=False)
+        _refuse_by_content(file)
         raise
     except (SecurityError, Warning):
         raise
     except Exception as error:
+        _refuse_by_content(file)
         raise FileError(f"cannot read {file} as {reader.name}: {type(error).__name__}: {error}") from error
     if not isinstance(net, pandapowerNet):
         raise PluginError(f"the reader {reader.name!r} returned {type(net).__name__}, not a pandapower net")
     return net
+
+
+def _refuse_by_content(file: Path) -> None:
+    """Another program's file may have the suffix of one of ours."""
+    refuse_foreign(file, read_bytes(file, HEAD_BYTES), by_suffix=False)
 
 
 def _choose(file: Path) -> Reader:

@@ -44,6 +44,7 @@ _FORMATS = (
         "a power-grid-model input file",
         "Build a pandapower net from its tables",
     ),
+    _Format("", rb'\A\s*\{\s*"pp_security"', "a saved result, and holds no grid", "Open it with read_result"),
     _Format(".xls .xlsb .ods", None, "a workbook of another kind than xlsx", "Save it as .xlsx"),
     _Format(".gz .bz2 .xz .7z .rar .tar .tgz .zst", rb"\A\x1f\x8b", "a compressed file", "Unpack it first"),
     _Format(".dyr", None, "PSS/E's dynamic data, and holds no grid", "Read the RAW file that it goes with"),

@@ -139,8 +139,13 @@ def _check_names(layout: Layout, found: list[str], needed: Iterable[str], asked:
         )
     absent = [name for name in asked if name not in found]
     for name in found:
-        if name not in asked and (meant := difflib.get_close_matches(name, absent, n=1, cutoff=0.85)):
-            warn(f"{layout.source}: the column {name!r} is not used. Did you mean {meant[0]!r}?")
+        if name not in asked and (meant := meant_header(name, absent)):
+            warn(f"{layout.source}: the column {name!r} is not used. Did you mean {meant!r}?")
+
+
+def meant_header(name: str, absent: list[str]) -> str | None:
+    """The absent column of which a header looks like a misspelling."""
+    return next(iter(difflib.get_close_matches(name, absent, n=1, cutoff=0.85)), None)
 
 
 def _values(

@@ -5,6 +5,7 @@ import pytest
 
 import pp_security as pps
 from contingency.helpers import recorded, same_tables
+from pp_security.limits import Limits
 from pp_security_contingency import FlowIndex, VoltageIndex
 from random_nets import network, random_net, solved, two_buses
 
@@ -179,3 +180,17 @@ def test_a_bundle_of_circuits_is_noted():
         .findings.text.str.contains("parallel > 1")
         .any()
     )
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"rating_mva": [90, 90], "Emergency (MVA)": [40, 40]}, "'emergency_mva' is not used"),
+        ({"rating_mva": [90, 90], "rate_b": [40, 40]}, "'rate_b' is not used"),
+        ({"rating_mva": [90, "#N/A"]}, "have no number, and keep the net's own rating: line 1"),
+    ],
+)
+def test_a_rating_that_is_passed_over_is_named(columns, words):
+    table = pd.DataFrame({"element": "line", "element_index": [0, 1], "owner": "A", **columns})
+    with pytest.warns(pps.SecurityWarning, match=words):
+        Limits.of(network("case9"), ratings=table)

@@ -133,3 +133,12 @@ def test_assess_screens_faults_only_where_there_is_dynamic_data():
     assert set(report.parts["faults"].faults.status) == {"lost_synchronism"}
     assert report.insecure
     assert "Synchronism is lost after 2 of 2 faults" in report.summary()
+
+
+def test_a_classical_machine_without_damping_is_named_as_the_cause():
+    net = pps.cases.load("wscc9")
+    net.machine["d_pu"] = 0.0
+    options = {"faults": [7], "max_s": 0.05, "tolerance_s": 0.05}
+    assert "d_pu = 0 in 3 classical machines" in pps.screen_faults(net, **options).summary()
+    net.machine["d_pu"] = 2.0
+    assert "d_pu" not in pps.screen_faults(net, **options).summary()

@@ -66,3 +66,16 @@ def test_the_command_takes_grids_and_saved_results(tmp_path, capsys, monkeypatch
     saved = pps.read_result("back.json")
     assert (set(saved.violations.change), saved.notes) == ({"vanished"}, [])
     assert main(["compare", "a.json", "b.json", "--out", "b.json"]) == 2
+
+
+def test_a_verdict_on_fewer_outages_says_so():
+    net = ring()
+    result = pps.compare(pps.contingencies(net), pps.contingencies(net, outages="line 1"))
+    assert f"does not cover {len(net.line) - 1} outages studied before: line 0" in result.summary()
+    assert "does not cover" not in pps.compare(pps.contingencies(net), pps.contingencies(net)).summary()
+
+
+def test_a_saved_result_is_no_grid(tmp_path):
+    pps.power_flow(ring()).to_json(tmp_path / "saved.json")
+    with pytest.raises(pps.FileError, match="is a saved result, and holds no grid"):
+        pps.read_net(tmp_path / "saved.json")

@@ -5,11 +5,13 @@ import math
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_security as pps
 from planning_nets import extremes, is_secure, ring
 from random_nets import network, two_buses
+from report.grids import corridor
 
 AREAS = {"from_areas": [1], "to_areas": [2]}
 
@@ -173,3 +175,14 @@ def test_max_mw_and_a_dead_bus():
 def test_bad_options_are_named(name, options, message):
     with pytest.raises(pps.OptionError, match=message):
         getattr(pps, name)(ring(), **options)
+
+
+def test_a_row_with_two_circuits_loses_one_as_two_rows_do():
+    rows, bundle = corridor(max_i_ka=0.4, x_pu=0.05), corridor(circuits=1, max_i_ka=0.4, x_pu=0.05)
+    bundle.line["parallel"] = 2
+    expected, found = (pps.connection_capacity(net, buses=[3]).bus.capacity_mw[3] for net in (rows, bundle))
+    assert found == pytest.approx(expected, rel=1e-3)
+    assert found == pytest.approx(0.4 * 100 * 3**0.5 - 40, abs=0.2)
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [40.0, 80.0]})}
+    steps = pps.over_time(bundle, profiles=profiles, elements="line", allow_load_loss=True).steps
+    assert steps.secure.tolist() == [True, False]

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 import pp_security as pps
 from pp_security.cli import main
+from random_nets import solved
 from report.grids import corridor, texts
 
 QUICK = {"skip": ["areas", "n2", "plan"], "max_seconds": None}
@@ -66,3 +67,16 @@ def test_apply_without_a_plan_writes_nothing(tmp_path, monkeypatch, capsys):
         "did not write mended.json: there is no plan. No required margin is missed" in capsys.readouterr().err
     )
     assert not (tmp_path / "mended.json").exists()
+
+
+@pytest.mark.parametrize(("max_p_mw", "verdict"), [(25.0, "insecure"), (40.0, "secure")])
+def test_a_remedy_keeps_a_limit_for_after_an_outage_that_is_below_the_intact_flow(max_p_mw, verdict):
+    # Each circuit carries 20 of the 40 MW now, and may carry 8.7 MVA after an outage.
+    net = corridor(x_pu=0.05, max_i_ka=0.5)
+    net.line["max_loading_percent_nminus1"] = 10.0
+    pp.create_sgen(net, 3, 0.0, controllable=True, min_p_mw=0.0, max_p_mw=max_p_mw)
+    result = pps.assess(net, allow_remedies=True, remedy_controls="redispatch", skip=["areas", "n2"])
+    assert result.verdict == verdict
+    if result.secure:
+        result.parts["remedies"].apply(net, outage="line 20")
+        assert solved(net).res_line.loading_percent[17] <= 10.001

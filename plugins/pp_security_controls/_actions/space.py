@@ -78,7 +78,8 @@ class Space:
         if not self.controls:
             names = " or ".join(repr(kind.name) for kind in kinds)
             problem = f"there are no candidates: the net has no usable control of the kind {names}"
-            raise NoControlError(". ".join([problem, *reasons]))
+            advice = "A row must be in service, and be `controllable` or named in the kind's index"
+            raise NoControlError(". ".join([problem, *(reasons or [advice])]))
         for text in reasons:
             if text.endswith(_NO_TAP_EFFECT):
                 warn(f"left out the tap of {text}")

@@ -275,7 +275,12 @@ def _notes(setting: Setting, outcomes: Sequence[Outcome], partial: bool, *, prev
         notes.append(
             f"{'Ctrl-C' if partial else 'The time limit'} ended the search, so better remedies may exist."
         )
-    if len(unrated := setting.rules(()).limits.unchecked(setting.intact)):
+    limits = setting.rules(()).limits
+    if (limits.is_rated & ~limits.by_current).any():
+        notes.append(
+            "Ratings in MVA are kept as such. runpp's loading_percent is of the current, and differs."
+        )
+    if len(unrated := limits.unchecked(setting.intact)):
         notes.append(f"Overloads are not checked in {counted(len(unrated), 'branch')} without a real rating.")
     if worse := [outage_label(one.outage) for one in outcomes if preventive and one.has_worsened]:
         notes.append(f"The plan does not clear these, and makes them worse: {listing(worse)}.")

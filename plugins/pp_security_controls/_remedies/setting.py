@@ -58,8 +58,11 @@ class Setting:
         self.seeks_savings = seeks_savings
         self._allowance = [np.zeros(len(rules)) for rules in self._rules]
         self._excess = [self.excess(rules, self.intact) if self.solves else None for rules in self._rules]
-        if tolerates and (excess := self._excess[1]) is not None:
-            self._allowance[1] = np.where(excess > self._rules[1].tolerance, excess + _NO_WORSE, 0.0)
+        normal, later = self._excess
+        if tolerates and normal is not None and later is not None:
+            # A limit for after an outage can be the tighter one. Passing only that is no old violation.
+            is_old = (normal > self._rules[0].tolerance) & (later > self._rules[1].tolerance)
+            self._allowance[1] = np.where(is_old, later + _NO_WORSE, 0.0)
             # The last row is the shortfall, which is never tolerated.
             self._allowance[1][-1] = 0.0
         self._rewired: dict[frozenset[Any], Solver] = {frozenset(): self.intact}

@@ -13,7 +13,7 @@ from pp_security.cli import command
 from pp_security.errors import warn
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import TOLERANCE_PERCENT, Limit
-from pp_security.outages import Elements, Outages, prepare_outages, select_outages
+from pp_security.outages import Elements, Outages, prepare_outages, select_outages, single_elements
 from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.search import require_whole
 from pp_security_controls._actions.control import ControlsOption, resolve_kinds
@@ -26,8 +26,6 @@ from pp_security_controls._remedies.setting import Setting
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
-
-_DEFAULT_ELEMENTS = ("line_circuit", "trafo_circuit", "trafo3w", "impedance", "tcsc", "dcline", "generator")
 
 
 def _why_not_applied(result: RemediesResult) -> str | None:
@@ -120,7 +118,7 @@ def remedies(
     )
     for doubt in setting.rules(()).limits.doubts:
         warn(doubt)
-    listed = select_outages(setting.intact, outages, elements, default=_DEFAULT_ELEMENTS)
+    listed = select_outages(setting.intact, outages, single_elements(elements, outages))
     outcomes = screen(setting, grid, list(dict.fromkeys([(), *listed])), n_jobs, hurried=mode == "curative")
     if (
         mode == "curative"

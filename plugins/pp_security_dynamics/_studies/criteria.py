@@ -68,12 +68,16 @@ def as_criteria(given: DynamicCriteria | Mapping[str, Any] | None) -> DynamicCri
 
 
 def starting_notes(system: DynamicSystem, criteria: DynamicCriteria) -> tuple[str, ...]:
-    """The system's notes, after one on voltages that fail the final band without any event."""
+    """The system's notes, after those on what fails the criteria whatever the event."""
+    return *_voltage_note(system, criteria), *_damping_note(system, criteria), *system.notes
+
+
+def _voltage_note(system: DynamicSystem, criteria: DynamicCriteria) -> Iterator[str]:
     grid = system.grid
     vm_pu = np.abs(system._network.v)[grid.bus_node]
     beyond = _outside_band(vm_pu, criteria) * system.energised[grid.bus_node]
     if not beyond.any():
-        return system.notes
+        return
     worst = int(beyond.argmax())
     note = (
         f"Before any event, the power flow has {counted(int((beyond > 0).sum()), 'bus')} outside "
@@ -82,7 +86,18 @@ def starting_notes(system: DynamicSystem, criteria: DynamicCriteria) -> tuple[st
     )
     if system.flow.enforce_q_lims:
         note += " That power flow holds the units at their Q limits."
-    return note, *system.notes
+    yield note
+
+
+def _damping_note(system: DynamicSystem, criteria: DynamicCriteria) -> Iterator[str]:
+    machines = system._machines
+    records = machines.records[: len(machines.source)]
+    number = int(((records["round_rotor"] == 0) & (records["damping"] == 0)).sum())
+    if number and criteria.min_damping_ratio > 0:
+        yield (
+            f"With d_pu = 0 in {counted(number, 'classical machine')}, the model lacks damping, "
+            "so even a harmless event can fail that criterion."
+        )
 
 
 def _outside_band(vm_pu: np.ndarray, criteria: DynamicCriteria) -> np.ndarray:
@@ -243,7 +258,7 @@ def _damping(
     slopes = np.diff(later, axis=0) / np.diff(run.time_s[windows[1]])[:, None]
     natural_rad_s = np.sqrt((slopes**2).mean() / (later**2).mean())
     ratio, limit = float(np.clip(decay_per_s / natural_rad_s, -1, 1)), criteria.min_damping_ratio
-    detail = f"swings of {natural_rad_s / (2 * np.pi):.2f} Hz have a damping of {100 * ratio:.1f} %"
+    detail = f"swings of {natural_rad_s / (2 * np.pi):.2f} Hz have a damping of {100 * ratio:z.1f} %"
     return _check("damping", ratio >= limit, ratio, limit, detail)
 
 

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 _BRANCHES = ("line_circuit", "trafo_circuit", "trafo3w", "impedance")
 _SCAN_S, _FIRST_SWINGS_S, _SAMPLE_S = 0.05, 3.0, 0.02
 _RANK = {"lost_synchronism": 0, "violation": 1, "diverged": 2, "secure": 3, "not_run": 4}
+_STATUS_WORDS = {"violation": "with a violation"}
 _MOST_BARS = 20
 
 
@@ -60,7 +61,10 @@ class FaultScreeningResult(DynamicResult):
     def summary(self) -> str:
         faults = self.faults
         counts = faults["status"].value_counts(sort=False)
-        found = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in counts.items())
+        found = ", ".join(
+            f"{count} {_STATUS_WORDS.get(status, status.replace('_', ' '))}"
+            for status, count in counts.items()
+        )
         lines = [f"Fault screening: {counted(len(faults), 'fault')}; {found}"]
         for row in faults.head(3).itertuples():
             critical = f"{1000 * row.critical_s:.0f} ms critical" if math.isfinite(row.critical_s) else ""

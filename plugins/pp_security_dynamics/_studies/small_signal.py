@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import DataError, Grid, study
+from pp_security.errors import counted
 from pp_security.flow import Flow, takes_flow
 from pp_security.outages import Outage, as_outage
 from pp_security.result import new_axes
@@ -59,7 +60,7 @@ class SmallSignalResult(DynamicResult):
     def summary(self) -> str:
         growing = int((self.modes["real_per_s"] > _GROWTH_PER_S).sum())
         verdict = "none grows" if self.stable else f"unstable, with {growing} growing"
-        lines = [f"Small signal: {len(self.modes)} modes; {verdict}"]
+        lines = [f"Small signal: {counted(len(self.modes), 'mode')}; {verdict}"]
         shown = self.modes[(self.modes["frequency_hz"] > 0) | (self.modes["real_per_s"] > _GROWTH_PER_S)]
         for mode in shown.head(3).itertuples():
             damping = round(100 * mode.damping_ratio, 2) + 0.0

@@ -45,6 +45,9 @@ class Findings:
             )
             self.listed = {INTACT, *map(_case, cases["outage"])}
             self.solved = {INTACT, *map(_case, cases["outage"][is_whole])}
+        # With `top`, the table does not show what was studied.
+        tables = [] if result.options.get("top") else [self._tables.get(name, {}) for name in _CASE_TABLES]
+        self.outages = {_case(outage) for table in tables for outage in table.get("outage", ())}
         self.verdict = ""
         if result.study in ("assess", "contingencies", "over_time"):
             self.verdict = result.values().get("verdict") or ("insecure" if result.insecure else "secure")

@@ -14,7 +14,7 @@ import pandas as pd
 import pp_security
 from pp_security import FileError, OptionError, Result, read_result, study
 from pp_security.cli import command, load_network
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.flow import Flow
 from pp_security_planning._compare.findings import Findings, Violation
 from pp_security_planning._compare.result import CHANGES, CompareResult
@@ -86,7 +86,7 @@ def compare(
         compared=first.study,
         verdict_before=old.verdict,
         verdict_after=new.verdict,
-        notes=_notes(first, second, violations),
+        notes=(*_dropped(old, new), *_notes(first, second, violations)),
         options={"after": after if isinstance(after, str | os.PathLike) else "", "run": first.study},
     )
 
@@ -151,6 +151,13 @@ def _figures(old: Findings, new: Findings, share: float) -> pd.DataFrame:
     return pd.DataFrame(
         rows, columns=["figure", "subject", "before", "after", "difference", "change", "effect"]
     )
+
+
+def _dropped(old: Findings, new: Findings) -> list[str]:
+    if not (new.verdict and new.outages and (dropped := sorted(old.outages - new.outages))):
+        return []
+    outages = counted(len(dropped), "outage")
+    return [f"the verdict after does not cover {outages} studied before: {listing(dropped)}"]
 
 
 def _notes(first: Result, second: Result, violations: pd.DataFrame) -> tuple[str, ...]:

@@ -59,7 +59,7 @@ def connection_capacity(
         power_factor: Its cos phi, above 0 and up to 1.
         reactive: Whether it absorbs reactive power, as most loads do, or supplies it.
         outages: Your own outages, as in contingencies. An empty list studies the intact grid alone.
-        elements: The tables whose elements go out, besides `outages`. Without either, every branch.
+        elements: The tables whose elements go out, besides `outages`. Without either, each branch circuit.
         max_mw: Look no further than this.
         ratings: A table with element, element_index, and rating_mva or emergency_rating_mva.
         min_vm_pu: The lowest voltage. "net" is each bus's own, or else 0.95; None is no limit.

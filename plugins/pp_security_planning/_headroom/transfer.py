@@ -61,7 +61,7 @@ def transfer_limit(
         from_buses: The sending side, as buses.
         to_buses: The receiving side, likewise.
         outages: Your own outages, as in contingencies. An empty list studies the intact grid alone.
-        elements: The tables whose elements go out, besides `outages`. Without either, every branch.
+        elements: The tables whose elements go out, besides `outages`. Without either, each branch circuit.
         required_margin_percent: The loading margin to keep: a pair such as 7:4 for the intact grid and after
             an outage, one number for both, or None.
         enforce_p_lims: Units share by their room below `max_p_mw`, and the transfer ends with that room.

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandapower import pandapowerNet
 
+# Over so few days, automatic ticks would fall on hours.
+_MOST_DAYS_TICKED = 8
 _LABELS = {
     "max_loading_percent": "Highest loading (%)",
     "min_vm_pu": "Lowest voltage (pu)",
@@ -181,6 +183,8 @@ class OverTimeResult(Result):
         mesh = ax.pcolormesh(days, np.linspace(0, 24, slots + 1), cells.reshape(-1, slots).T, cmap=colours)
         ax.figure.colorbar(mesh, ax=ax, label=_LABELS[column])
         ax.set(xlabel="Day", ylabel="Hour", yticks=range(0, 25, 6))
+        if len(days) <= _MOST_DAYS_TICKED:
+            ax.set_xticks(days[:-1], days[:-1].strftime("%Y-%m-%d") if hasattr(days, "strftime") else None)
         ax.tick_params(axis="x", labelrotation=30)
 
     def changes(self, net: pandapowerNet) -> Mapping[str, Any]:

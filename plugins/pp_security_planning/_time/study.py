@@ -66,7 +66,7 @@ def over_time(
             or "net" for the net's ConstControl sources, or else its SimBench profiles.
         step_hours: How long a step lasts. By default the usual gap between the time stamps, or else 1.
         outages: Your own outages, as in contingencies. An empty list studies the intact grid alone.
-        elements: The tables whose elements go out, besides `outages`. Without either, every branch.
+        elements: The tables whose elements go out, besides `outages`. Without either, each branch circuit.
         allow_load_loss: Let a step be secure although an outage cuts off load, as one of a spur always does.
         margin: Also trace the loading margin at each step, and hold it to `required_margin_percent`.
         required_margin_percent: A pair such as 7:4 for the intact grid and after an outage, or one number.

@@ -64,7 +64,7 @@ def _findings(result: FaultScreeningResult, context: Context) -> Iterator[Findin
             worst = failed.iloc[0]
             where = f"{context.names.label('bus', worst['bus'])}, opening "
             where += outage_label(worst["trip"], context.grid.net)
-            text = f"{outcome} after {len(failed)} of {counted(len(rows), 'fault')}."
-            yield Finding("breach", f"{text} The first is at {where} ({worst['violations']}).")
+            text = f"{outcome} after {len(failed)} of {counted(len(rows), 'fault')}"
+            yield Finding("breach", f"{text}; the first is at {where} ({worst['violations']}).")
     if not result.insecure:
         yield Finding("ok", f"The grid rides through {counted(len(rows), 'fault')} on its branches.")

@@ -113,7 +113,7 @@ def _count(context: Context, cases: pd.DataFrame, outcome: pd.Series) -> Iterato
     )
     if len(parts) > 1:
         parts[-1] = f"and {parts[-1]}"
-    text = f"Of {counted(total, 'failure')}, {', '.join(parts)}."
+    text = f"Of {counted(total, 'failure')}{' studied' if total < len(cases) else ''}, {', '.join(parts)}."
     if len(none):
         text += f" None was found for {listing(map(context.names.outage, none), 3)}."
     if (outcome == "cleared").any() and not context.criteria.allow_remedies:
