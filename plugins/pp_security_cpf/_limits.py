@@ -10,7 +10,7 @@ import numpy as np
 
 from pp_security import Solver
 from pp_security.solver import kernel
-from pp_security.solver.kernels import AT_MIN, PV, Regulators, System, q_limit, regulation_error
+from pp_security.solver.kernels import PV, Regulators, System, limit_kind, q_limit, regulation_error
 from pp_security_cpf._bounds import NO_BOUNDS, Bounds
 from pp_security_cpf._curve import Curve
 
@@ -86,7 +86,7 @@ def headroom(system: System, curve: Curve, limits: Limits, k: int, along: float)
                 * (_supplied_q(system, curve, along, i) - q_limit(system, i, side, vm))
                 * system.weight[i]
             )
-        if system.kind[i] != AT_MIN + side or not system.releasable[i]:
+        if system.kind[i] != limit_kind(side) or not system.releasable[i]:
             return math.inf
         return inward * _past_set_point(system, curve, along, i, q_limit(system, i, side, vm))
     elif what == VOLTAGE:

@@ -10,7 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_security.solver.kernels import AT_MIN, LOWEST_VM_PU, PQ, PV, System, Work, inertia, substitute
+from pp_security.solver.kernels import (
+    LOWEST_VM_PU,
+    PQ,
+    PV,
+    System,
+    Work,
+    at_limit,
+    inertia,
+    limit_kind,
+    substitute,
+)
 from pp_security_cpf._corrector import NO_LIMIT, PROBE, correct
 from pp_security_cpf._curve import Curve, dot, evaluate, update_tangent
 from pp_security_cpf._limits import CROSSED, REACTIVE, Limits, fill_headroom
@@ -80,7 +90,7 @@ class Sharing:
                 return None
             curve.point[:] = curve.start + length * curve.heading
             was_limited = self._settle(limits, shares, ahead, target, length)
-            if was_limited is not None and self._holds(was_limited | (kind > PQ), modes):
+            if was_limited is not None and self._holds(was_limited | at_limit(kind), modes):
                 end = self._outlook(limits)
                 if not (end.room < np.minimum(start.room, 0) - CROSSED).any():
                     self._length = length * min(_AFTER_SUCCESS, self._reach / self._share_of_reach())
@@ -116,7 +126,7 @@ class Sharing:
         was_limited = np.zeros(len(system.kind), dtype=bool)
         for _ in range(_MOST_ROUNDS):
             _, side, node = limits.watched[passed].T
-            system.kind[node] = np.where(system.kind[node] == PV, AT_MIN + side, PV)
+            system.kind[node] = np.where(system.kind[node] == PV, limit_kind(side), PV)
             was_limited[node] = True
             # One Newton step shows most of the next switches, so only the last round goes to the tolerance.
             self._factorize()
@@ -167,9 +177,9 @@ def _switches(
     """
     rows = np.flatnonzero(limits.watched[:, 0] == REACTIVE)
     _, side, node = limits.watched[rows].T
-    was_there, is_there = before[node] == AT_MIN + side, after[node] == AT_MIN + side
+    was_there, is_there = before[node] == limit_kind(side), after[node] == limit_kind(side)
     changed = was_there != is_there
-    rows, node, kind = rows[changed], node[changed], np.where(is_there, AT_MIN + side, PV)[changed]
+    rows, node, kind = rows[changed], node[changed], np.where(is_there, limit_kind(side), PV)[changed]
     span = end.multiplier - start.multiplier
     forward, backward = ((outlook.zero_at(rows) - start.multiplier) / span for outlook in (start, end))
     # A tangent that points away from the limit, or a node that was at its other limit, tells nothing.

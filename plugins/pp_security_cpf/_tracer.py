@@ -8,7 +8,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pp_security import Solver
-from pp_security.solver.kernels import AT_MIN, DEAD, PQ, PV, REF, substitute_transposed
+from pp_security.solver.kernels import (
+    DEAD,
+    PV,
+    REF,
+    at_limit,
+    limit_kind,
+    limit_side,
+    substitute_transposed,
+)
 from pp_security_cpf._corrector import NO_LIMIT
 from pp_security_cpf._curve import (
     TRUSTED,
@@ -54,7 +62,7 @@ class Event(NamedTuple):
 
 def _q_event(kind: int) -> str:
     """The name of the event by which a node becomes of this kind."""
-    return _Q_EVENTS[kind - AT_MIN] if kind > PQ else "q_release"
+    return _Q_EVENTS[limit_side(kind)] if at_limit(kind) else "q_release"
 
 
 class Tracer:
@@ -111,7 +119,7 @@ class Tracer:
         self.count, self.last_limit = 0, NO_LIMIT
         self.keep_point()
         self.events = [
-            Event(0, _q_event(system.kind[i]), i) for i in np.flatnonzero(system.kind > PQ).tolist()
+            Event(0, _q_event(system.kind[i]), i) for i in np.flatnonzero(at_limit(system.kind)).tolist()
         ]
         if len(schedule.bends):
             self.events += [Event(0, *unit) for unit in schedule.stopped(multiplier, or_before=True)]
@@ -190,7 +198,7 @@ class Tracer:
     def note_switches(self, before: np.ndarray) -> None:
         """Note the sources that a power flow has taken to a Q limit or off it."""
         kind = self.system.kind
-        for node in np.flatnonzero((kind != before) & ((kind > PQ) | (before > PQ))).tolist():
+        for node in np.flatnonzero((kind != before) & (at_limit(kind) | at_limit(before))).tolist():
             self.note(_q_event(kind[node]), node)
 
     def end_at_move(self) -> str:
@@ -283,7 +291,7 @@ class Tracer:
         if the determinant vanishes, as when the only unit of an island of one bus runs out.
         """
         kind = self.system.kind
-        self._set_kind(node, AT_MIN + side if kind[node] == PV else PV)
+        self._set_kind(node, limit_kind(side) if kind[node] == PV else PV)
         self.note(_q_event(kind[node]), node)
         self._on_the_spot[node] += 1
         if self._on_the_spot[node] >= _MOST_SWITCHES_ON_THE_SPOT:
@@ -320,7 +328,7 @@ class Tracer:
             if what == REACTIVE and system.kind[subject] == PV:
                 # At a corner both hold: take the limit as the equation, and the voltage as the event.
                 system = system._replace(kind=system.kind.copy())
-                system.kind[subject] = AT_MIN + side
+                system.kind[subject] = limit_kind(side)
                 update_tangent(system, self.work, curve._replace(tangent=curve.tangent.copy()))
         substitute_transposed(system.pattern, self.work.lu, adjoint[:-1])
         growth = np.zeros_like(adjoint)

@@ -21,7 +21,8 @@ import numpy as np
 from numba.core import caching
 
 _STABLE_PACKAGES = {*sys.stdlib_module_names, "numba", "llvmlite", "numpy", "scipy", "pandas"}
-_COMPILER_FILES = ("_cache.py", "_compile.py", "_linking.py")
+# Every kernel depends on these. The last has helpers that are inlined.
+_COMPILER_FILES = ("_cache.py", "_compile.py", "_linking.py", "_system.py")
 
 
 def enable_cache(compiled: Any, fingerprint: str) -> None:

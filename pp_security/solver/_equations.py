@@ -9,7 +9,7 @@ import numpy as np
 from pp_security.solver._balance import share_out
 from pp_security.solver._compile import kernel
 from pp_security.solver._pattern import slot
-from pp_security.solver._system import AT_MIN, DEAD, PQ, PV, System, Work
+from pp_security.solver._system import DEAD, PQ, PV, System, Work, at_limit, limit_side
 
 
 @kernel(allocates=False, inline=True)
@@ -56,8 +56,8 @@ def mismatch(system: System, x: np.ndarray, work: Work) -> float:
             first = excess[i].real
         if kind == PQ:
             second = excess[i].imag
-        elif kind > PQ:
-            second = excess[i].imag - q_limit(system, i, kind - AT_MIN, x[i, 1])
+        elif at_limit(kind):
+            second = excess[i].imag - q_limit(system, i, limit_side(kind), x[i, 1])
         elif kind != DEAD:
             second = regulation_error(system, i, x[system.regulated[i], 1], excess[i].imag)
         work.residual[i, 0], work.residual[i, 1] = first, second
@@ -92,8 +92,8 @@ def jacobian(system: System, x: np.ndarray, work: Work) -> None:
     _control_jacobian(system, x, work)
     for i in range(len(v)):
         kind, d = system.kind[i], pattern.lu_diagonal[i]
-        if kind > PQ:
-            lu[d, 3] -= 2 * x[i, 1] * system.b_limits[i, kind - AT_MIN]
+        if at_limit(kind):
+            lu[d, 3] -= 2 * x[i, 1] * system.b_limits[i, limit_side(kind)]
         elif kind < PQ:
             per_vm, per_q = 1.0, 0.0
             if len(system.droop) > 0 and kind != DEAD:

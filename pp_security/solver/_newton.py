@@ -9,7 +9,7 @@ import numpy as np
 from pp_security.solver._compile import kernel
 from pp_security.solver._equations import jacobian, mismatch, q_limit, regulation_error
 from pp_security.solver._lu import factorize, substitute
-from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, System, Work
+from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PV, System, Work, at_limit, limit_side
 
 # A node without load also balances at zero volts, and that is no solution.
 LOWEST_VM_PU = 0.02
@@ -70,14 +70,14 @@ def _overshoot(system: System, x: np.ndarray, work: Work, i: int) -> float:
 @kernel(allocates=False)
 def wants_control(system: System, x: np.ndarray, i: int) -> bool:
     """Whether the voltage that a node at a Q limit regulates has crossed its set point."""
-    side = system.kind[i] - AT_MIN
+    side = limit_side(system.kind[i])
     past = regulation_error(system, i, x[system.regulated[i], 1], q_limit(system, i, side, x[i, 1]))
     return (past if side else -past) > VM_TOLERANCE_PU
 
 
 @kernel(allocates=False, inline=True)
 def _regains_control(system: System, x: np.ndarray, i: int) -> bool:
-    return system.kind[i] > PQ and system.releasable[i] and wants_control(system, x, i)
+    return at_limit(system.kind[i]) and system.releasable[i] and wants_control(system, x, i)
 
 
 @kernel(allocates=False)

@@ -9,7 +9,7 @@ import numpy as np
 from pp_security.solver import _model
 from pp_security.solver._state import islands_of
 from pp_security.solver._supply import plan_supply
-from pp_security.solver._system import AT_MAX, DEAD, PQ, PV, System, Work
+from pp_security.solver._system import AT_MAX, DEAD, PV, System, Work, at_limit
 
 if TYPE_CHECKING:
     from pp_security.solver._solver import Solver
@@ -70,7 +70,7 @@ def has_no_range(system: System) -> np.ndarray:
     is_bound = (system.q_limits[:, 0] == system.q_limits[:, 1]) & (
         system.b_limits[:, 0] == system.b_limits[:, 1]
     )
-    return is_bound & ((system.kind == PV) | (system.kind > PQ))
+    return is_bound & ((system.kind == PV) | at_limit(system.kind))
 
 
 def _fill_sources(solver: Solver) -> None:
@@ -94,7 +94,7 @@ def _fill_sources(solver: Solver) -> None:
     _model.fill_series(solver._layout, solver.state, system)
     _model.fill_shares(solver._layout, system, supply, angle)
     solver._angle, solver._free_kind = angle, system.kind.copy()
-    still_limited = (before > PQ) & (system.kind == PV) & np.isfinite(system.q_limits).all(axis=1)
+    still_limited = at_limit(before) & (system.kind == PV) & np.isfinite(system.q_limits).all(axis=1)
     system.kind[still_limited] = before[still_limited]
     # A node that was dead has no voltage to start from.
     revived = (before == DEAD) & (system.kind != DEAD)

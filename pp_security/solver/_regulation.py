@@ -14,7 +14,7 @@ from pp_security.solver._outer.binding import Binding
 from pp_security.solver._outer.devices import OUT, STATUSES, held_value
 from pp_security.solver._outer.loop import review
 from pp_security.solver._remote import RemoteUnits
-from pp_security.solver._system import PQ
+from pp_security.solver._system import at_limit
 
 if TYPE_CHECKING:
     from pp_security.solver._solver import Solver
@@ -66,7 +66,7 @@ def _units(solver: Solver) -> Iterator[tuple[Any, ...]]:
     q_mvar = solver.source_power().imag * grid.base_mva, solver.injection_power().imag * grid.base_mva
     for k, row in enumerate(grid.regulators.loc[remote.table_rows].itertuples()):
         acts, node = solver._remote_acts[k], remote.node[k]
-        status = "out" if not acts else "at_limit" if kind[node] > PQ else "in_band"
+        status = "out" if not acts else "at_limit" if at_limit(kind[node]) else "in_band"
         target = solver.system.vm_set[node] if acts else solver.state.remote_vm_pu[k]
         output = q_mvar[int(remote.is_sgen[k])][remote.rows[k]]
         values = np.nan, output, vm_pu[remote.held[k]], target, target

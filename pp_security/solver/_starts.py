@@ -24,7 +24,7 @@ from pp_security.solver._newton import (
 from pp_security.solver._outer.loop import solve_regulated
 from pp_security.solver._refresh import has_no_range
 from pp_security.solver._state import total
-from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, System, Work
+from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, System, Work, at_limit
 
 if TYPE_CHECKING:
     from pp_security.solver._solver import Solver
@@ -53,7 +53,7 @@ def solve(solver: Solver, *, thorough: bool) -> bool:
             solver._stale.add("admittance")
     if not solved:
         x[:], system.kind[:] = last, last_kind
-    elif (bound := has_no_range(system) & (system.kind > PQ)).any():
+    elif (bound := has_no_range(system) & at_limit(system.kind)).any():
         system.kind[bound] = np.where(x[system.regulated[bound], 1] > system.vm_set[bound], AT_MIN, AT_MAX)
     return solved
 
@@ -61,7 +61,7 @@ def solve(solver: Solver, *, thorough: bool) -> bool:
 def _from_last_solution(solver: Solver) -> bool:
     system, x, free_kind = solver.system, solver.x, solver._free_kind
     # Limits that cannot be released would make the answer depend on earlier solutions.
-    system.kind[:] = np.where((system.kind > PQ) & system.releasable, system.kind, free_kind)
+    system.kind[:] = np.where(at_limit(system.kind) & system.releasable, system.kind, free_kind)
     x[system.kind == DEAD] = (0.0, 1.0)
     x[system.kind == REF, 0] = solver._angle[system.kind == REF]
     if not from_here(system, x, solver.work) or unsettled(system, x).any():

@@ -11,13 +11,33 @@ added to that P balance, so that the LU finds a pivot there without reordering.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 # Kinds of node. The first equation balances P if kind >= PV, and else fixes the angle. The second balances Q
 # if kind >= PQ, and else holds a voltage. AT_MIN and AT_MAX are PV nodes that sit at a Q limit.
 DEAD, REF, PV, PQ, AT_MIN, AT_MAX = range(6)
+
+
+# These serve Python, on arrays too, as well as kernels.
+@register_jitable(inline="always")
+def at_limit(kind: Any) -> Any:
+    """Whether a node's sources sit at a Q limit."""
+    return kind > PQ
+
+
+@register_jitable(inline="always")
+def limit_side(kind: Any) -> Any:
+    """For a node `at_limit`: 0 at the lower one and 1 at the upper, as the columns of `q_limits`."""
+    return kind - AT_MIN
+
+
+@register_jitable(inline="always")
+def limit_kind(side: Any) -> Any:
+    """The kind of a node at its lower (0) or upper (1) Q limit."""
+    return AT_MIN + side
 
 
 class Pattern(NamedTuple):

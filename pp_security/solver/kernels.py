@@ -17,7 +17,21 @@ from pp_security.solver._newton import (
 from pp_security.solver._outer.devices import AT_LIMIT, IN_BAND, OUT, STATUSES, Regulators
 from pp_security.solver._outer.loop import review, solve_regulated
 from pp_security.solver._pattern import slot
-from pp_security.solver._system import AT_MAX, AT_MIN, DEAD, PQ, PV, REF, Controls, Pattern, System, Work
+from pp_security.solver._system import (
+    AT_MAX,
+    AT_MIN,
+    DEAD,
+    PQ,
+    PV,
+    REF,
+    Controls,
+    Pattern,
+    System,
+    Work,
+    at_limit,
+    limit_kind,
+    limit_side,
+)
 
 __all__ = [
     "AT_LIMIT",
@@ -41,10 +55,13 @@ __all__ = [
     "Regulators",
     "System",
     "Work",
+    "at_limit",
     "factorize",
     "inertia",
     "is_settled",
     "jacobian",
+    "limit_kind",
+    "limit_side",
     "mismatch",
     "newton",
     "q_limit",

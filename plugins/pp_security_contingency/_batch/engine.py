@@ -13,7 +13,17 @@ import numpy as np
 from pp_security import ConvergenceError, FlowOptions, Grid, Solver
 from pp_security.limits import Limits
 from pp_security.outages import Outage
-from pp_security.solver.kernels import DEAD, PQ, PV, REF, System, Work, is_settled, newton, unbalanced
+from pp_security.solver.kernels import (
+    DEAD,
+    PV,
+    REF,
+    System,
+    Work,
+    at_limit,
+    is_settled,
+    newton,
+    unbalanced,
+)
 from pp_security_contingency._batch import simd
 from pp_security_contingency._batch.busbars import Stubs
 from pp_security_contingency._batch.decoupled import Reactances, dc_flow, fast_decoupled
@@ -111,7 +121,7 @@ class Engine:
     def _start(self) -> tuple[System, np.ndarray]:
         """The solution that cases start from. As in runpp, a limit that is never released is found anew."""
         system, x = self.base.system.copy(), self.base.x.copy()
-        held = (system.kind > PQ) & ~system.releasable
+        held = at_limit(system.kind) & ~system.releasable
         if held.any() and not self.base.release_q_lims:
             system.kind[held] = PV
             if newton(system, x, Work.like(system.pattern), 40, 0.1) < 0:
@@ -318,7 +328,7 @@ class Engine:
             if self.method == DC:
                 return np.where(system.kind != DEAD, 1 + 1j * x[:, 0], dead) if dc_flow(*arguments) else None
             if solver.grid is self.grid and not (self._has_tcsc or self._has_switches):
-                system.kind[(system.kind > PQ) & ~system.releasable] = PV
+                system.kind[at_limit(system.kind) & ~system.releasable] = PV
                 if fast_decoupled(*arguments) and self._settles(system, x):
                     return np.where(system.kind != DEAD, solver.work.v, dead)
         if not (solver.try_solve(thorough=thorough) and self._settles(solver.system, solver.x)):

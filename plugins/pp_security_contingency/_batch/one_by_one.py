@@ -11,10 +11,10 @@ from pp_security.solver.kernels import (
     AT_MAX,
     AT_MIN,
     DEAD,
-    PQ,
     PV,
     System,
     Work,
+    at_limit,
     is_settled,
     solve_persistently,
     solve_regulated,
@@ -46,8 +46,8 @@ def _start(x0: np.ndarray, batch: Batch, c: int, changed: System, x: np.ndarray)
     for island in range(batch.imbalance.shape[1]):
         x[changed.controls.slack_nodes[island, 0], 0] = batch.imbalance[pack, island, lane]
     for k, i in enumerate(batch.holder_nodes):
-        if changed.kind[i] == PV or changed.kind[i] > PQ:
-            low, high = batch.at_limit[pack, k, 0] >> lane & 1, batch.at_limit[pack, k, 1] >> lane & 1
+        if changed.kind[i] == PV or at_limit(changed.kind[i]):
+            low, high = batch.limit_masks[pack, k, 0] >> lane & 1, batch.limit_masks[pack, k, 1] >> lane & 1
             changed.kind[i] = AT_MIN if low else AT_MAX if high else PV
 
 

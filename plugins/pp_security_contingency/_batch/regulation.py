@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_security import Solver
 from pp_security.solver import kernel
-from pp_security.solver.kernels import IN_BAND, OUT, PQ, PV, STATUSES, Regulators, System
+from pp_security.solver.kernels import IN_BAND, OUT, PV, STATUSES, Regulators, System, at_limit
 
 MOVE_COLUMNS = ("element", "element_index", "kind", "bus", "setting", "before", "after", "status")
 # In positions. After any outage, every continuous device of a grid moves by a trace.
@@ -53,7 +53,7 @@ def remote_nodes(system: System) -> tuple[np.ndarray, np.ndarray]:
     if not len(system.droop):
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
     is_afar = system.regulated != np.arange(len(system.kind))
-    has_units = (system.kind == PV) | (system.kind > PQ)
+    has_units = (system.kind == PV) | at_limit(system.kind)
     # A unit at the held bus goes back to its own set point when the others are gone.
     leads = is_afar & has_units[system.regulated]
     acting = np.flatnonzero(is_afar | (system.droop[:, 1] > 0))

@@ -11,7 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_security import ConvergenceError
-from pp_security.solver.kernels import AT_MIN, DEAD, PV, System, Work, factorize, inertia, jacobian, mismatch
+from pp_security.solver.kernels import (
+    AT_MIN,
+    DEAD,
+    PV,
+    System,
+    Work,
+    factorize,
+    inertia,
+    jacobian,
+    limit_kind,
+    mismatch,
+)
 from pp_security_contingency._batch.engine import Engine
 from pp_security_contingency._batch.outage_changes import put_back, take_out
 from pp_security_cpf import GrowthOption, solver_at_loading
@@ -89,13 +100,13 @@ class LoadedGrid:
         turn[lost.all_units] = np.nan
         spread = np.fmax.reduce(turn, axis=1, initial=0) - np.fmin.reduce(turn, axis=1, initial=0)
         is_far |= spread > _NEAR_DEGREES
-        at_limit, is_settled = self._limits_met(v, vm_pu, lost)
+        is_held, is_settled = self._limits_met(v, vm_pu, lost)
         grades = np.where(is_settled, np.where(is_far, SOLVED, CLEARED), UNSOLVED)
 
-        is_weakened = (at_limit[1] & (self._weakest.kind[self._sources] == PV)).any(axis=1)
+        is_weakened = (is_held[1] & (self._weakest.kind[self._sources] == PV)).any(axis=1)
         rows = np.flatnonzero((grades == CLEARED) & (is_weakened | self._is_fragile))
         if len(rows):
-            modes = self._modes_of(cases[rows], v[rows], at_limit[:, rows])
+            modes = self._modes_of(cases[rows], v[rows], is_held[:, rows])
             grades[rows[modes != self._modes]] = SOLVED
         return grades
 
@@ -112,17 +123,17 @@ class LoadedGrid:
         if len(system.droop):
             error += system.droop[nodes, 1] / system.droop[nodes, 0] * supplied
         limits = system.q_limits[nodes].T[:, None] + system.b_limits[nodes].T[:, None] * own_vm_pu**2
-        at_limit = (np.abs(supplied - limits + lost.q_limits) < _Q_TOLERANCE_PU) & ~lost.all_units
-        is_wrong = ((error > _VM_TOLERANCE_PU) & ~at_limit[0]) | ((error < -_VM_TOLERANCE_PU) & ~at_limit[1])
-        return at_limit, ~(is_wrong & ~lost.all_units).any(axis=1)
+        is_held = (np.abs(supplied - limits + lost.q_limits) < _Q_TOLERANCE_PU) & ~lost.all_units
+        is_wrong = ((error > _VM_TOLERANCE_PU) & ~is_held[0]) | ((error < -_VM_TOLERANCE_PU) & ~is_held[1])
+        return is_held, ~(is_wrong & ~lost.all_units).any(axis=1)
 
-    def _modes_of(self, cases: np.ndarray, v: np.ndarray, at_limit: np.ndarray) -> np.ndarray:
+    def _modes_of(self, cases: np.ndarray, v: np.ndarray, is_held: np.ndarray) -> np.ndarray:
         """The Jacobian's negative modes, with every source at a limit that was so anywhere on the way."""
         system, x, work = self._weakest.copy(), self._engine.x.copy(), Work.like(self._weakest.pattern)
         touched, modes, n = np.zeros(len(x), dtype=np.int64), np.zeros(len(cases), dtype=int), v.shape[1]
         for k, case in enumerate(cases):
             for side in range(2):
-                system.kind[self._sources[at_limit[side, k]]] = AT_MIN + side
+                system.kind[self._sources[is_held[side, k]]] = limit_kind(side)
             count = take_out(self._engine.effects, case, system, touched)
             is_dead = np.isnan(v[k])
             live = np.where(is_dead, 1.0, v[k])

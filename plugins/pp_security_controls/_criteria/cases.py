@@ -12,11 +12,10 @@ import numpy as np
 from pp_security import ConvergenceError, OptionError, Solver
 from pp_security.outages import Outage, outage_label
 from pp_security.solver.kernels import (
-    AT_MAX,
-    AT_MIN,
     PQ,
     PV,
     REF,
+    at_limit,
     factorize,
     jacobian,
     mismatch,
@@ -208,14 +207,14 @@ class Trial:
         runpp starts with every unit regulating, and never lets one leave a Q limit.
         """
         system, band = self.solver.system, self.case.band
-        at_limit = (system.kind == AT_MIN) | (system.kind == AT_MAX)
-        if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and at_limit.any()):
+        is_held = at_limit(system.kind)
+        if not (self.solved and self.excess_pu == 0 and np.isfinite(band).any() and is_held.any()):
             return False
         if len(system.droop):
             # runpp is then given the voltages at which the units stand.
             return False
         held, x = system.copy(), self.solver.x.copy()
-        held.kind[at_limit] = PV
+        held.kind[is_held] = PV
         held.releasable[~held.b_limits.any(axis=1)] = False
         if solve_with_limits(held, x, self.solver.work, _ITERATIONS, np.inf, 0.0) < 0:
             return True

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_security import Solver
-from pp_security.solver.kernels import AT_MAX, AT_MIN, PV
+from pp_security.solver.kernels import AT_MAX, AT_MIN, PV, at_limit
 from pp_security_controls._remedies.situation import Point, Situation
 
 # Up to this many units all have their limits held. Of more, those that have moved do.
@@ -39,10 +39,10 @@ class Reactive:
         nodes = solver.grid.sources.node[sources]
         kind, limits = system.kind[nodes], system.q_limits[nodes]
         vm_pu, q = np.abs(solver.voltages)[nodes], solver.work.excess.imag[nodes]
-        at_limit, moved = (kind == AT_MIN) | (kind == AT_MAX), point.plan[genes] != home
-        held = (sources >= 0) & ((kind == PV) | at_limit) & (system.regulated[nodes] == nodes)
+        is_held, moved = at_limit(kind), point.plan[genes] != home
+        held = (sources >= 0) & ((kind == PV) | is_held) & (system.regulated[nodes] == nodes)
         held &= np.isfinite(limits).any(axis=1) & (limits[:, 1] > limits[:, 0])
-        held &= ~at_limit | ((situation.low[genes] <= vm_pu) & (vm_pu <= situation.high[genes]))
+        held &= ~is_held | ((situation.low[genes] <= vm_pu) & (vm_pu <= situation.high[genes]))
         room = np.maximum((limits - q[:, None]) * [-1, 1], 0.0)
         to_limits = room
         if fragile:
@@ -55,15 +55,15 @@ class Reactive:
         # The outages that follow a preventive plan see the set point itself, so it must not jump.
         self._may_jump = len(situation.cases) == 1
         if not self._may_jump:
-            held &= moved | ~at_limit
+            held &= moved | ~is_held
         self.places = np.flatnonzero(held)
         self.nodes, self.room, self._home = nodes[held], room[held], home[held]
         self._to_limits = to_limits[held]
         self.centre = point.plan.copy()
-        self.centre[genes[held & at_limit]] = vm_pu[held & at_limit]
+        self.centre[genes[held & is_held]] = vm_pu[held & is_held]
         self.idle = held & np.where(kind == AT_MAX, vm_pu < home, (kind == AT_MIN) & (vm_pu > home))
         self.solver: Solver = solver
-        if (held & at_limit).any():
+        if (held & is_held).any():
             self.solver = solver.copy()
             self.solver.system.kind[self.nodes] = PV
 

@@ -28,7 +28,7 @@ from pp_security.solver._outer.devices import (
     move_to,
 )
 from pp_security.solver._outer.effects import flow_effect
-from pp_security.solver._system import DEAD, PQ, PV, REF, System, Work
+from pp_security.solver._system import DEAD, PV, REF, System, Work, at_limit
 
 _TOLERANCE_PU, _LEAST_SLOPE = 1e-8, 1e-6
 # A device may always turn back this often, and up to the second figure while that brings it nearer.
@@ -123,7 +123,11 @@ def _go_halfway(system: System, regulators: Regulators, x: np.ndarray) -> bool:
 def _free_held_limits(system: System) -> None:
     """A limit that is never released must not be one that was met only on the way, as in run_control."""
     for i in range(len(system.kind)):
-        if system.kind[i] > PQ and not system.releasable[i] and system.q_limits[i, 0] < system.q_limits[i, 1]:
+        if (
+            at_limit(system.kind[i])
+            and not system.releasable[i]
+            and system.q_limits[i, 0] < system.q_limits[i, 1]
+        ):
             system.kind[i] = PV
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from pp_security.solver.kernels import (
     AT_MAX,
-    AT_MIN,
     DEAD,
     PQ,
     PV,
@@ -16,6 +15,8 @@ from pp_security.solver.kernels import (
     Controls,
     System,
     Work,
+    at_limit,
+    limit_side,
     newton,
     switch_limits,
 )
@@ -80,8 +81,8 @@ class Base(NamedTuple):
 def frozen_base(solved: System, x: np.ndarray, n_nodes: int) -> Base:
     """For estimates: limits that bind and the units' shares join the schedule, and nothing switches."""
     system, controls = solved.copy(), solved.controls
-    for node in np.flatnonzero(system.kind > PQ):
-        side = system.kind[node] - AT_MIN
+    for node in np.flatnonzero(at_limit(system.kind)):
+        side = limit_side(system.kind[node])
         system.power[node, ::2] += 1j * np.array([system.q_limits[node, side], system.b_limits[node, side]])
         system.kind[node] = PQ
     np.add.at(system.power[:, 0], controls.share_nodes[:, 1], controls.taken)
@@ -119,7 +120,7 @@ class Batch(NamedTuple):
     progress: np.ndarray  # (packs, WIDTH)
     lost: np.ndarray  # (cases, N_LOSSES)
     holder_nodes: np.ndarray
-    at_limit: np.ndarray  # (packs, holders, 2): the masks of the cases at the lower and the upper limit
+    limit_masks: np.ndarray  # (packs, holders, 2): the masks of the cases at the lower and the upper limit
     imbalance: np.ndarray  # (packs, islands, WIDTH)
 
     @staticmethod

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import AT_MAX, AT_MIN, PQ, PV, Q_TOLERANCES, VM_TOLERANCE_PU, System
+from pp_security.solver.kernels import AT_MAX, AT_MIN, PV, Q_TOLERANCES, VM_TOLERANCE_PU, System, at_limit
 from pp_security_contingency._batch import simd
 from pp_security_contingency._batch.simd import above, larger, load, load_pair, spread, store, where
 
@@ -37,7 +37,7 @@ class Holders(NamedTuple):
         is_special = np.isfinite(system.q_limits).any(axis=1)
         if len(system.droop):
             is_special |= system.droop[:, 1] > 0
-        return np.flatnonzero((((system.kind == PV) & is_special) | (system.kind > PQ))[:n_nodes])
+        return np.flatnonzero((((system.kind == PV) & is_special) | at_limit(system.kind))[:n_nodes])
 
     @staticmethod
     def of(system: System, nodes: np.ndarray) -> Holders:
@@ -89,7 +89,7 @@ def holder_mismatch(
     system: System,
     holders: Holders,
     outputs: Outputs,
-    at_limit: np.ndarray,
+    limit_masks: np.ndarray,
     masks: np.ndarray,
     v: np.ndarray,
     terms: np.ndarray,
@@ -119,7 +119,7 @@ def holder_mismatch(
         for side in range(2):
             bound = load(outputs.limits, 2 * k + side) + holders.b_limits[k, side] * squared
             store(outputs.bounds, 2 * k + side, bound)
-        low, high = np.int64(at_limit[k, 0]), np.int64(at_limit[k, 1])
+        low, high = np.int64(limit_masks[k, 0]), np.int64(limit_masks[k, 1])
         residual = where(masks[i, 1], residual_of(system, holders, outputs, k, low, high), 0.0)
         store(terms, 2 * i + 1, residual)
         error = residual * where(low | high, 1.0, holders.droop[k, 0] / holders.gain[k]) * system.weight[i]
@@ -129,7 +129,7 @@ def holder_mismatch(
 
 @kernel(allocates=False)
 def review(
-    system: System, holders: Holders, outputs: Outputs, at_limit: np.ndarray, doubt_pu: Any, drift: Any
+    system: System, holders: Holders, outputs: Outputs, limit_masks: np.ndarray, doubt_pu: Any, drift: Any
 ) -> tuple[int, int]:
     """Apply the rules of `switch_limits` to points that are not yet solutions, and fill `outputs.wanted`.
 
@@ -138,7 +138,7 @@ def review(
     """
     switching, unclear = 0, 0
     for k in range(len(holders.node)):
-        i, low, high = holders.node[k], np.int64(at_limit[k, 0]), np.int64(at_limit[k, 1])
+        i, low, high = holders.node[k], np.int64(limit_masks[k, 0]), np.int64(limit_masks[k, 1])
         q, vm = load_pair(outputs.now, k)
         last_q, last_vm = load_pair(outputs.before, k)
         simd.store_pair(outputs.before, k, q, vm)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pp_security.solver import kernel
-from pp_security.solver.kernels import PQ, PV
+from pp_security.solver.kernels import PQ, PV, at_limit
 from pp_security_contingency._batch import simd
 from pp_security_contingency._batch.chord.arrays import NEAR, SOLVED, UNSOLVED, WAITING, Base, Batch, Pack
 from pp_security_contingency._batch.chord.compensation import Triangles, add_amounts, find_amounts
@@ -62,7 +62,7 @@ def _forward(base: Base, masks: np.ndarray, terms: np.ndarray, v: np.ndarray, z:
         a = where(masks[i, 0] * (system.kind[i] >= PV), a, 0.0)
         b = where(masks[i, 0] * (system.kind[i] == PQ), b, 0.0)
         worst = larger(larger(a * a, b * b) * system.weight[i] ** 2, worst)
-        if system.kind[i] > PQ:
+        if at_limit(system.kind[i]):
             b = load(terms, 2 * i + 1)
         for p in range(l_start[i], l_start[i + 1]):
             first, second = load_pair(z, l_column[p])
@@ -89,7 +89,7 @@ def _changed_mismatch(base: Base, pack: Pack, case: int, v: np.ndarray) -> float
         excess = own * current.conjugate() - scheduled
         a = excess.real - pack.terms[i, 0, case] if base.has_share[i] else excess.real
         b = excess.imag if pack.kind[case, k] == PQ else 0.0
-        if pack.kind[case, k] > PQ:
+        if at_limit(pack.kind[case, k]):
             pack.outputs.now[base.holders.row[i], 0, case] = excess.imag
         pack.residual[case, 2 * k], pack.residual[case, 2 * k + 1] = a, b
         worst = max(worst, max(a * a, b * b) * system.weight[i] ** 2)
@@ -146,8 +146,8 @@ def _mismatch(
         share_out(controls, units, pack.runs, imbalance, pack.terms)
     for case in range(WIDTH):
         pack.worst[case] = _changed_mismatch(base, pack, case, v) if active >> case & 1 else 0.0
-    at_limit = batch.at_limit[number]
-    worst = holder_mismatch(base.system, base.holders, pack.outputs, at_limit, pack.masks, v, pack.terms)
+    limit_masks = batch.limit_masks[number]
+    worst = holder_mismatch(base.system, base.holders, pack.outputs, limit_masks, pack.masks, v, pack.terms)
     if is_at_base and not len(base.holders.node) and not len(base.imbalance):
         # Only the changed nodes are out of balance.
         for i in range(len(z)):
@@ -158,19 +158,19 @@ def _mismatch(
 
 
 @kernel(allocates=False)
-def _switch(base: Base, pack: Pack, at_limit: np.ndarray, z: np.ndarray, here: int, later: int) -> int:
+def _switch(base: Base, pack: Pack, limit_masks: np.ndarray, z: np.ndarray, here: int, later: int) -> int:
     """Give some cases the limits that they want. Those that go on `here` are compensated, also in `z`.
 
     Return the mask of those that cannot go on.
     """
     holders, outputs, failed = base.holders, pack.outputs, 0
     for k in range(len(holders.node)):
-        low, high = np.int64(at_limit[k, 0]), np.int64(at_limit[k, 1])
+        low, high = np.int64(limit_masks[k, 0]), np.int64(limit_masks[k, 1])
         to_low = (outputs.wanted[k, 0] ^ low) & (here | later)
         to_high = (outputs.wanted[k, 1] ^ high) & (here | later)
         if not to_low | to_high:
             continue
-        at_limit[k, 0], at_limit[k, 1] = low ^ to_low, high ^ to_high
+        limit_masks[k, 0], limit_masks[k, 1] = low ^ to_low, high ^ to_high
         change = residual_of(base.system, holders, outputs, k, low ^ to_low, high ^ to_high)
         change -= load(pack.terms, 2 * holders.node[k] + 1)
         for case in range(WIDTH):
@@ -182,31 +182,31 @@ def _switch(base: Base, pack: Pack, at_limit: np.ndarray, z: np.ndarray, here: i
 
 
 @kernel(allocates=False)
-def _wishes(base: Base, pack: Pack, at_limit: np.ndarray) -> int:
+def _wishes(base: Base, pack: Pack, limit_masks: np.ndarray) -> int:
     """The mask of the cases that are to switch limits now."""
     error = load(pack.worst, 0)
     unsolved = above(error, 1.0)
     doubt_pu = where(unsolved, error * (_SAFE_DOUBT_PU if base.in_rounds else _BOLD_DOUBT_PU), 0.0)
     drift = where(unsolved, 1.0 if base.in_rounds else 0.0, 0.0)
-    switching, unclear = review(base.system, base.holders, pack.outputs, at_limit, doubt_pu, drift)
+    switching, unclear = review(base.system, base.holders, pack.outputs, limit_masks, doubt_pu, drift)
     return switching & ~unclear if base.in_rounds else switching
 
 
 @kernel(allocates=False)
 def iterate(base: Base, pack: Pack, batch: Batch, number: int, active: int, steps: int) -> None:
     """Take up to `steps` steps on the active cases of one pack, and note their progress."""
-    v, progress, at_limit = batch.v[number], batch.progress[number], batch.at_limit[number]
+    v, progress, limit_masks = batch.v[number], batch.progress[number], batch.limit_masks[number]
     z, last_z = pack.z, pack.last_z
     for i in range(len(v)):
         store_pair(last_z, i, 0.0, 0.0)
         store_pair(pack.last_step, i, 0.0, 0.0)
     for iteration in range(steps):
         _mismatch(base, pack, batch, number, z, active, iteration == 0)
-        switching = _wishes(base, pack, at_limit) & active
+        switching = _wishes(base, pack, limit_masks) & active
         # Before the first step, only a solution tells anything of the limits.
         switching &= ~above(load(pack.worst, 0), 1.0) if iteration == 0 else simd.ALL
         here, later = (switching, 0) if base.is_last else (0, switching)
-        failed = _switch(base, pack, at_limit, z, here, later) if switching else 0
+        failed = _switch(base, pack, limit_masks, z, here, later) if switching else 0
         for case in range(WIDTH):
             bit, error = 1 << case, pack.worst[case]
             if not active & bit:

@@ -36,7 +36,7 @@ def _reset(base: Base, pack: Pack) -> None:
 
 @kernel(allocates=False)
 def _keep_changes(
-    base: Base, changed: System, pack: Pack, case: int, touched: np.ndarray, at_limit: np.ndarray
+    base: Base, changed: System, pack: Pack, case: int, touched: np.ndarray, limit_masks: np.ndarray
 ) -> bool:
     """Keep a case's changed equations, and say whether they are few enough to compensate for.
 
@@ -56,7 +56,7 @@ def _keep_changes(
                 pack.outputs.limits[k, side, case] = 0.0 if has_no_source else changed.q_limits[i, side]
             if has_no_source:
                 pack.outputs.is_fixed[k] |= bit
-                at_limit[k, 0], at_limit[k, 1] = at_limit[k, 0] | bit, at_limit[k, 1] & ~bit
+                limit_masks[k, 0], limit_masks[k, 1] = limit_masks[k, 0] | bit, limit_masks[k, 1] & ~bit
         own.nodes[case, kept], pack.kind[case, kept] = i, changed.kind[i]
         pack.masks[i, 0] &= ALL ^ bit
         for order in range(3):
@@ -70,13 +70,16 @@ def _keep_changes(
 
 
 @kernel(allocates=False)
-def _enter_limits(base: Base, pack: Pack, at_limit: np.ndarray, active: int) -> int:
+def _enter_limits(base: Base, pack: Pack, limit_masks: np.ndarray, active: int) -> int:
     """Compensate for the limits that differ from the base's. Return the mask of the cases that can go on."""
     holders = base.holders
     for unit in base.units:
         pack.runs[unit] &= pack.masks[base.system.controls.share_nodes[unit, 1], 1]
     for k in range(len(holders.node)):
-        alive, limited = np.int64(pack.masks[holders.node[k], 1]), np.int64(at_limit[k, 0] | at_limit[k, 1])
+        alive, limited = (
+            np.int64(pack.masks[holders.node[k], 1]),
+            np.int64(limit_masks[k, 0] | limit_masks[k, 1]),
+        )
         pack.outputs.is_fixed[k] |= ALL ^ alive
         differs = (limited if holders.kind[k] == PV else ~limited) & alive & active
         for case in range(WIDTH if differs else 0):
@@ -145,7 +148,7 @@ def solve_packs(
 ) -> None:
     """Take up to `steps` steps on each case that is WAITING. `changed` is a copy of `base.system`."""
     for number in range(len(batch.v)):
-        progress, at_limit, waiting, active = batch.progress[number], batch.at_limit[number], 0, 0
+        progress, limit_masks, waiting, active = batch.progress[number], batch.limit_masks[number], 0, 0
         _reset(base, pack)
         for case in range(WIDTH):
             if progress[case] != WAITING:
@@ -160,11 +163,11 @@ def solve_packs(
                 if 0 <= effects.source[element] < len(pack.runs):
                     pack.runs[effects.source[element]] &= ALL ^ bit
             count = take_out(effects, batch.cases[c], changed, touched)
-            active |= _keep_changes(base, changed, pack, case, touched[:count], at_limit) * bit
+            active |= _keep_changes(base, changed, pack, case, touched[:count], limit_masks) * bit
             put_back(base.system, changed, touched, count)
             clear(effects, trail, batch.cases[c], n_dead)
         if waiting or not len(base.shift):
             v, imbalance = batch.v[number], batch.imbalance[number]
             _start(base, v, imbalance, waiting)
-            iterate(base, pack, batch, number, _enter_limits(base, pack, at_limit, active), steps)
+            iterate(base, pack, batch, number, _enter_limits(base, pack, limit_masks, active), steps)
             _finish(base, pack, v, imbalance, progress, waiting)
