@@ -1,7 +1,7 @@
 # For editors and type checkers. At run time most of these names load on first use, and the studies arrive
 # through the registry. tests/release/test_public_api.py keeps this file in step with both.
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pp_security import cases as cases
 from pp_security._version import __version__ as __version__
@@ -29,31 +29,34 @@ from pp_security.result import read_result as read_result
 from pp_security.solver import Solver as Solver
 from pp_security.studies import study as study
 from pp_security.tables import read_table as read_table
-from pp_security_areas import all_bus_modes as all_bus_modes
-from pp_security_areas import area_decoupling as area_decoupling
-from pp_security_areas import area_sweep as area_sweep
-from pp_security_areas import compare_areas as compare_areas
-from pp_security_areas import qv_modes as qv_modes
-from pp_security_areas import secondary_control as secondary_control
-from pp_security_areas import sensitivities as sensitivities
-from pp_security_areas import voltage_areas as voltage_areas
-from pp_security_capacitors import place_capacitors as place_capacitors
-from pp_security_contingency import contingencies as contingencies
-from pp_security_controls import remedies as remedies
-from pp_security_controls import select_controls as select_controls
-from pp_security_cpf import cpf as cpf
-from pp_security_cpf import qv_curves as qv_curves
-from pp_security_dynamics import clearing_time as clearing_time
-from pp_security_dynamics import screen_faults as screen_faults
-from pp_security_dynamics import simulate as simulate
-from pp_security_dynamics import small_signal as small_signal
-from pp_security_facts import place_facts as place_facts
-from pp_security_planning import compare as compare
-from pp_security_planning import connection_capacity as connection_capacity
-from pp_security_planning import over_time as over_time
-from pp_security_planning import transfer_limit as transfer_limit
-from pp_security_powerflow import power_flow as power_flow
-from pp_security_report import assess as assess
+
+# The guard has mypy check the host before the plugins, which import it.
+if TYPE_CHECKING:
+    from pp_security_areas import all_bus_modes as all_bus_modes
+    from pp_security_areas import area_decoupling as area_decoupling
+    from pp_security_areas import area_sweep as area_sweep
+    from pp_security_areas import compare_areas as compare_areas
+    from pp_security_areas import qv_modes as qv_modes
+    from pp_security_areas import secondary_control as secondary_control
+    from pp_security_areas import sensitivities as sensitivities
+    from pp_security_areas import voltage_areas as voltage_areas
+    from pp_security_capacitors import place_capacitors as place_capacitors
+    from pp_security_contingency import contingencies as contingencies
+    from pp_security_controls import remedies as remedies
+    from pp_security_controls import select_controls as select_controls
+    from pp_security_cpf import cpf as cpf
+    from pp_security_cpf import qv_curves as qv_curves
+    from pp_security_dynamics import clearing_time as clearing_time
+    from pp_security_dynamics import screen_faults as screen_faults
+    from pp_security_dynamics import simulate as simulate
+    from pp_security_dynamics import small_signal as small_signal
+    from pp_security_facts import place_facts as place_facts
+    from pp_security_planning import compare as compare
+    from pp_security_planning import connection_capacity as connection_capacity
+    from pp_security_planning import over_time as over_time
+    from pp_security_planning import transfer_limit as transfer_limit
+    from pp_security_powerflow import power_flow as power_flow
+    from pp_security_report import assess as assess
 
 # The studies of other plugins.
 def __getattr__(name: str) -> Any: ...

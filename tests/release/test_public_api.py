@@ -87,7 +87,7 @@ def test_a_plugin_imports_only_the_public_names_of_other_packages():
 def test_editors_see_every_name_and_every_built_in_study_and_nothing_else(fresh_registry):
     stub = ast.parse(Path(pps.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
     # A stub exports only what it imports with "as".
-    imports = [node for node in stub.body if isinstance(node, ast.ImportFrom)]
+    imports = [node for node in ast.walk(stub) if isinstance(node, ast.ImportFrom)]
     homes = {alias.asname: node.module for node in imports for alias in node.names if alias.asname}
     built_in = [plugin for plugin in default_registry().plugins() if f"pp_security_{plugin.name}" in PLUGINS]
     studies = {name for plugin in built_in for name in plugin.provides.get("register_studies", [])}

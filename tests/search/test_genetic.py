@@ -1,6 +1,7 @@
 import itertools
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -152,4 +153,4 @@ def test_an_unknown_preset_is_named():
 
 
 def test_the_defaults_are_the_preset_that_the_docstring_names():
-    assert GeneticAlgorithm() == GeneticAlgorithm.preset("ieee30_voltage_n2", name="genetic")
+    assert GeneticAlgorithm() == replace(GeneticAlgorithm.preset("ieee30_voltage_n2"), name="genetic")
