@@ -106,13 +106,14 @@ def _count(context: Context, cases: pd.DataFrame, outcome: pd.Series) -> Iterato
     if number := int((outcome == "cleared").sum()):
         parts.append(f"{number:,} {verb(number, 'be')} cleared without shedding load")
     if number := int((shedding := outcome == "cleared by shedding").sum()):
-        parts.append(f"{number:,} only by shedding up to {megawatts(cases['shed_mw'][shedding].max())}")
+        subject = f"{number:,}" if parts else f"{number:,} {verb(number, 'be')} cleared"
+        parts.append(f"{subject} only by shedding up to {megawatts(cases['shed_mw'][shedding].max())}")
     parts.append(
         f"{len(none):,} {verb(len(none), 'have')} no remedy" if len(none) else "none is without a remedy"
     )
     if len(parts) > 1:
         parts[-1] = f"and {parts[-1]}"
-    text = f"Of {counted(total, 'failure')}, {', '.join(parts)}."
+    text = f"Of {counted(total, 'failure')}{' studied' if total < len(cases) else ''}, {', '.join(parts)}."
     if len(none):
         text += f" None was found for {listing(map(context.names.outage, none), 3)}."
     if (outcome == "cleared").any() and not context.criteria.allow_remedies:
