@@ -6,7 +6,8 @@ from typing import Any
 from pp_security import hookimpl
 from pp_security_contingency import hookspecs
 from pp_security_contingency._batch.ahead import compiling_outage_kernels
-from pp_security_contingency._batch.engine import Engine, Settings, number_elements
+from pp_security_contingency._batch.engine import Engine, Settings
+from pp_security_contingency._batch.outage_changes import number_elements
 from pp_security_contingency._batch.topology import LOST_LOAD, SHORTFALL
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._run.scan import Scan

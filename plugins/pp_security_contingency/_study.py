@@ -28,7 +28,8 @@ from pp_security.outages import (
 from pp_security.parallel import clock, is_interrupt, progress_bar, worker_count
 from pp_security.registry import default_registry
 from pp_security.search import Optimizer, require_whole, resolve_seed
-from pp_security_contingency._batch.engine import Engine, Settings, number_elements
+from pp_security_contingency._batch.engine import Engine, Settings
+from pp_security_contingency._batch.outage_changes import number_elements
 from pp_security_contingency._result import ContingencyResult
 from pp_security_contingency._run.checkpoint import Checkpoint
 from pp_security_contingency._run.evaluation import Assessor

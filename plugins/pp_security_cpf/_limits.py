@@ -133,7 +133,7 @@ def build_limits(solver: Solver, bounds: Bounds = NO_BOUNDS) -> Limits:
         admittance = (
             np.nan_to_num(state.branch_admittance[:, [0, 1, 3, 2]]).reshape(-1, 2) * per_rating[:, None]
         )
-        live = state.branch_on & solver.energised[branches.nodes[:, 0]] & np.isfinite(loading)
+        live = solver.live_branches & np.isfinite(loading)
         row = np.flatnonzero(live.repeat(2) & (per_rating > 0))
         parts.append((CURRENT, row, np.ones(len(row), dtype=np.int64), loading[row // 2] / 100))
     watched = np.empty((sum(len(part[1]) for part in parts), 3), dtype=np.int64)

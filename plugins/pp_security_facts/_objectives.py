@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, ClassVar, Protocol, TypeAlias
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_security import OptionError
+from pp_security.checks import is_number
 from pp_security.errors import suggestion
 from pp_security.limits import USUAL_BAND_PU, Limit, node_limits, voltage_limits
 from pp_security.outages import as_outage
@@ -47,7 +47,7 @@ _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "tcsc")
 
 def require_amounts(owner: str, **values: Any) -> None:
     for name, value in values.items():
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        if not (is_number(value) and 0 <= value < math.inf):
             raise OptionError(f"{owner}: {name} must be a number, zero or more, not {value!r}")
 
 

@@ -209,7 +209,7 @@ class Limits:
     def unchecked(self, state: Solver) -> pd.MultiIndex:
         """The lines, transformers and impedances that carry power in a solver and have no real rating."""
         branches = self.grid.branches
-        live = state.state.branch_on & state.energised[branches.nodes[:, 0]]
+        live = state.live_branches
         unrated = self.rating_mva.min(axis=1, initial=np.inf) >= _PLACEHOLDER_MVA
         return branches.labels[live & unrated & np.isin(branches.table, BRANCH_TABLES)]
 

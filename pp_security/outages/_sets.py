@@ -101,7 +101,7 @@ def _supplied(solver: Solver, table: str) -> list[int]:
         is_live = switches["bus"].isin(_supplied(solver, "bus"))
         return switches.index[switches["closed"].astype(bool) & is_live].tolist()
     groups = (
-        (grid.branches, state.branch_on & live[grid.branches.nodes[:, 0]]),
+        (grid.branches, solver.live_branches),
         (grid.sources, state.source_on & live[grid.sources.node]),
         (grid.injections, state.injection_on & live[grid.injections.node]),
         (grid.shunts, state.shunt_on & live[grid.shunts.node]),

@@ -27,7 +27,7 @@ def admittance(solver: Solver) -> sparse.csr_matrix:
 def branch_power(solver: Solver) -> np.ndarray:
     nodes, y = solver.grid.branches.nodes, solver.state.branch_admittance.copy()
     y[solver._layout.series_rows] = np.outer(solver.system.controls.series_stamped, [1j, -1j, -1j, 1j])
-    live = solver.state.branch_on & solver.energised[nodes[:, 0]]
+    live = solver.live_branches
     v = solver.work.v[nodes]
     return np.where(live[:, None], v * (y[:, ::2] * v[:, :1] + y[:, 1::2] * v[:, 1:]).conj(), 0)
 
@@ -42,8 +42,7 @@ def taken(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
 
 def injection_power(solver: Solver) -> np.ndarray:
     injections, nominal = solver.grid.injections, solver.state.injection_power
-    factor = (injections.zip_shares * solver.x[injections.node, 1:] ** np.arange(3)).sum(axis=1)
-    power = nominal.real * factor.real + 1j * nominal.imag * factor.imag
+    power = injections._power_at(nominal, solver.x[:, 1])
     power += taken(solver)[1]
     if (remote := solver._remote) is not None and (sgens := solver._remote_acts & remote.is_sgen).any():
         nodes = remote.node[sgens]

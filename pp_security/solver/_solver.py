@@ -220,6 +220,11 @@ class Solver:
         """For each node, whether it is supplied."""
         return self.system.kind[: self.grid.n_nodes] != DEAD
 
+    @property
+    def live_branches(self) -> np.ndarray:
+        """For each branch, whether it is in service and supplied."""
+        return self.state.branch_on & self.energised[self.grid.branches.nodes[:, 0]]
+
     def scheduled_power(self, injection_power: np.ndarray, source_p: np.ndarray) -> np.ndarray:
         """`system.power` for a complex power per injection and a P per source, in per unit."""
         return _model.scheduled_power(self.grid, injection_power, source_p, len(self.system.kind))

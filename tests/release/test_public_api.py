@@ -53,12 +53,15 @@ def describe(name, thing):
 
 def public_api():
     lines, seen = [], {}
+    pinned = PINNED.read_text(encoding="utf-8")
     for module in public_modules():
         for name in sorted(module.__all__):
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             is_alias = (inspect.isclass(thing) or inspect.isfunction(thing)) and seen.setdefault(
                 thing, path
             ) != path
+            # A name that has moved keeps its line.
+            is_alias &= f"\n{path}(" not in pinned
             lines += [f"{path} is {seen[thing]}"] if is_alias else describe(path, thing)
     for plugin in default_registry().plugins():
         if plugin.distribution.startswith("pp-security "):

@@ -37,11 +37,6 @@ def solved(net: pandapowerNet | Grid | Solver, flow: Flow) -> Solver:
     return Solver(net, flow=flow).solve()
 
 
-def live_branches(solver: Solver) -> np.ndarray:
-    """Whether each branch is in service and supplied."""
-    return solver.state.branch_on & solver.energised[solver.grid.branches.nodes[:, 0]]
-
-
 class QVModel:
     """What an area method works on. Every array has one entry per *position*, and values are in per unit.
 
@@ -110,7 +105,7 @@ class QVModel:
     def links(self) -> sparse.csr_matrix:
         """The size of the admittance between neighbours. A trafo3w links each pair of its buses."""
         branches, state, n = self.grid.branches, self.solver.state, self.grid.n_nodes
-        live = live_branches(self.solver)
+        live = self.solver.live_branches
         size = np.abs(state.branch_admittance[live, 1:3]).mean(axis=1)
         graph = sparse.csr_matrix((size, tuple(branches.nodes[live].T)), shape=(n, n))
         graph = graph + graph.T

@@ -13,7 +13,7 @@ from scipy import sparse
 from pp_security import Solver
 from pp_security.errors import counted
 from pp_security.layout import computed_coordinates, given_coordinates
-from pp_security_areas._linear.model import QVModel, live_branches
+from pp_security_areas._linear.model import QVModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ class Sketch:
         """The supplied nodes of any grid, also of one without a bus that a `QVModel` would hold."""
         grid, live, state = solver.grid, solver.energised, solver.state
         position, count = np.where(live, np.cumsum(live) - 1, -1), int(live.sum())
-        ends = position[grid.branches.nodes[live_branches(solver)]]
+        ends = position[grid.branches.nodes[solver.live_branches]]
         links = sparse.csr_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
         has_source = np.isin(np.flatnonzero(live), grid.sources.node[state.source_on])
         by_bus, geo = grid.by_bus(position), grid.net.bus.get("geo", pd.Series(dtype=object))

@@ -15,7 +15,7 @@ from pp_security.errors import listing
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.result import new_axes
 from pp_security_areas._linear.eigen import Modes, over_largest, smallest_modes
-from pp_security_areas._linear.model import QVModel, live_branches, solved
+from pp_security_areas._linear.model import QVModel, solved
 from pp_security_areas._plots.buses import label_ticks
 from pp_security_cpf import CPFResult, cpf
 
@@ -217,7 +217,7 @@ def _reactive_losses(model: QVModel, states: np.ndarray, columns: pd.Index) -> p
     for row, state in zip(change, states, strict=True):
         moved = (v * (1j * state[:, 0] + state[:, 1] / x[:, 1]))[branches.nodes]
         row += (moved * present.conj() + ends * currents(moved).conj()).imag.sum(axis=1)
-    shown = live_branches(solver) & ~np.isin(branches.table, ("xward", "ssc"))
+    shown = solver.live_branches & ~np.isin(branches.table, ("xward", "ssc"))
     labels = [branches.table[shown].astype(object), branches.index[shown]]
     index = pd.MultiIndex.from_arrays(labels, names=["table", "index"])
     return pd.DataFrame(change.T[shown], index=index, columns=columns).groupby(level=[0, 1]).sum()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_security_areas._linear.model import LOAD_TABLES, QVModel, live_branches
+from pp_security_areas._linear.model import LOAD_TABLES, QVModel
 from pp_security_areas._methods.order import canonical_rank, label_rank, levels
 from pp_security_areas._methods.tidy import piece_counts
 
@@ -63,7 +63,7 @@ def tie_table(model: QVModel, area: np.ndarray) -> pd.DataFrame:
     """Branches that leave an area. A trafo3w has a row for each winding outside the area of its first."""
     branches, solver = model.grid.branches, model.solver
     power = solver.branch_power() * model.grid.base_mva
-    live = live_branches(solver)
+    live = solver.live_branches
     closed = (model.grid.node_bus[branches.nodes] >= 0) & live[:, None]
     buses, entering = branches.buses.copy(), power[:, 0].copy()
     windings = np.flatnonzero((branches.table == "trafo3w") & closed.any(axis=1))

@@ -35,7 +35,7 @@ class Meters(NamedTuple):
 
 def metered_branches(solver: Solver) -> np.ndarray:
     branches = solver.grid.branches
-    is_live = solver.state.branch_on & solver.energised[branches.nodes[:, 0]]
+    is_live = solver.live_branches
     return is_live & np.isin(branches.table, LOSSY_TABLES)
 
 

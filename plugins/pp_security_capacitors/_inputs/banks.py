@@ -47,7 +47,9 @@ class Banks:
             raise OptionError(f"max_banks is limited to {MOST_BANKS}, not {max_banks}; use larger banks")
         self.max_banks, self.order, self.monotone = int(max_banks), order, monotone
         self.n_levels, self.n_sizes = len(order), len(self.mvar)
-        self.upper = np.array([self.max_banks] * self.n_levels + [self.n_sizes - 1] * (self.n_sizes > 1))
+        self.upper = np.array(
+            [self.max_banks] * self.n_levels + ([self.n_sizes - 1] if self.n_sizes > 1 else [])
+        )
         self.width = len(self.upper)
         self._adjusted: dict[bytes, np.ndarray] = {}
 

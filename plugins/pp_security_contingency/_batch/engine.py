@@ -57,15 +57,6 @@ class Solutions(NamedTuple):
     moves: Moves | None = None
 
 
-def number_elements(outages: Sequence[Outage]) -> tuple[list[Element], np.ndarray]:
-    """The elements that go out, and a padded row of their numbers for each outage."""
-    elements = list(dict.fromkeys(element for outage in outages for element in outage))
-    place = {element: number for number, element in enumerate(elements)}
-    width = max([1, *map(len, outages)])
-    rows = [[place[element] for element in o] + [len(elements)] * (width - len(o)) for o in outages]
-    return elements, np.array(rows, dtype=np.int64).reshape(len(outages), width)
-
-
 class Engine:
     """Solves cases on any thread. A case is a row of numbers into `elements`, padded with their count."""
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pp_security import Solver
 from pp_security.limits import Limits
-from pp_security.outages import net_table
+from pp_security.outages import Outage, net_table
 from pp_security.solver import kernel
 from pp_security.solver.kernels import DEAD, PQ, PV, System, slot
 from pp_security_contingency._batch.busbars import lone_nodes, stub_admittance
@@ -63,7 +63,7 @@ def build_effects(base: Solver, elements: Sequence[Element], source_p: np.ndarra
     grid, state, count = base.grid, base.state, len(elements) + 1
     kinds = np.array([kind for kind, _ in elements] + [""])
     labels = np.array([index for _, index in elements] + [0])
-    live_branch = state.branch_on & base.energised[grid.branches.nodes[:, 0]]
+    live_branch = base.live_branches
     bus_node = np.full(count, -1)
     if (is_bus := kinds == "bus").any():
         bus_node[is_bus] = lone_nodes(base, limits, labels[is_bus])
@@ -264,3 +264,12 @@ def put_back(intact: System, system: System, touched: np.ndarray, count: int) ->
     for unit in range(len(system.controls.shares)):
         for column in range(3):
             system.controls.share_weights[unit, column] = intact.controls.share_weights[unit, column]
+
+
+def number_elements(outages: Sequence[Outage]) -> tuple[list[Element], np.ndarray]:
+    """The elements that go out, and a padded row of their numbers for each outage."""
+    elements = list(dict.fromkeys(element for outage in outages for element in outage))
+    place = {element: number for number, element in enumerate(elements)}
+    width = max([1, *map(len, outages)])
+    rows = [[place[element] for element in o] + [len(elements)] * (width - len(o)) for o in outages]
+    return elements, np.array(rows, dtype=np.int64).reshape(len(outages), width)

@@ -16,7 +16,8 @@ from pp_security.limits import USUAL_BAND_PU, Limits
 from pp_security.outages import Outage, outage_label
 from pp_security.parallel import clock, map_chunks
 from pp_security.solver.kernels import PV
-from pp_security_contingency._batch.engine import Engine, Settings, number_elements
+from pp_security_contingency._batch.engine import Engine, Settings
+from pp_security_contingency._batch.outage_changes import number_elements
 from pp_security_contingency._batch.topology import LOST_BUSES
 from pp_security_contingency._severity.loaded import CLEARED, SOLVED, UNTRIED, LoadedGrid, loaded_engine
 from pp_security_cpf import GrowthOption, Margin, margin

@@ -64,12 +64,12 @@ class Wiring:
         self._vertex[grid.buses.isin(slack_buses)] = self._root
 
     def _radial_buses(self, intact: Solver) -> np.ndarray:
-        grid, branches, live = self._grid, self._grid.branches, intact.energised
+        grid, branches = self._grid, self._grid.branches
         is_trafo = np.isin(branches.table, _TRANSFORMERS)
         is_line = ~is_trafo & (branches.buses >= 0).all(axis=1)
         places = grid.buses.get_indexer(branches.buses[is_line].ravel()).reshape(-1, 2)
         zone = _labels(np.vstack([places, _couplers(grid)[0]]), self._root)
-        on = intact.state.branch_on & live[branches.nodes[:, 0]]
+        on = intact.live_branches
         feeds = np.zeros(grid.n_nodes, dtype=bool)
         feeds[branches.nodes[on & is_trafo, 1]] = True
         feeds[grid.sources.node[grid.sources.is_slack & intact.state.source_on]] = True

@@ -34,7 +34,7 @@ def base_case(context: Context) -> Part:
     flow, limits, intact = power_flow(grid, flow=context.flow), context.limits, context.intact
     values, violations = limits.values(intact), worst_first(limits.violations(intact))
     vm_pu = intact.vm_pu.to_numpy()
-    live = intact.state.branch_on & intact.energised[grid.branches.nodes[:, 0]]
+    live = intact.live_branches
     rated = (limits.checks["kind"] == "overload").to_numpy(copy=True)
     rated[: len(live)] = live & limits.is_rated
     loading = limits.checks.assign(percent=values, breach=limits.exceeded(values))[rated]
