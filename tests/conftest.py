@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,11 @@ from hypothesis import HealthCheck, settings
 from pp_security.registry import default_registry
 
 matplotlib.use("Agg")
+# The workers inherit these. Each has a core, so more threads would only wait for each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# numba and pandapower keep millions of objects, and at the usual rate collecting takes 6 % of the run.
+gc.set_threshold(20_000, 20, 20)
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )

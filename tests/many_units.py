@@ -3,13 +3,15 @@
 import numpy as np
 import pandapower as pp
 
+from pp_security.readers import empty_net
+
 
 def many_units(seed, side=7, *, spurs=6):
     """A square mesh at 100 kV, with a unit behind a step-up reactance at most buses, and some radial spurs.
 
     Set points differ, so that some units start at their lower limit. Some spurs have a load and a unit.
     """
-    rng, net, n = np.random.default_rng(seed), pp.create_empty_network(sn_mva=100), side * side
+    rng, net, n = np.random.default_rng(seed), empty_net(sn_mva=100), side * side
     mesh = pp.create_buses(net, n, 100.0).reshape(side, side)
 
     def join(first, second, least_ohm, most_ohm):

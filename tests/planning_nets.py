@@ -6,10 +6,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_security.readers import empty_net
+
 
 def ring(load_mw=30.0):
     """An outside grid, a plant in area 1, and two towns in area 2 on a 110 kV ring with one chord."""
-    net = pp.create_empty_network(sn_mva=100)
+    net = empty_net(sn_mva=100)
     pp.create_buses(net, 4, 110, min_vm_pu=0.9, max_vm_pu=1.1)
     net.bus["area"] = [0, 1, 2, 2]
     pp.create_ext_grid(net, 0, 1.02)

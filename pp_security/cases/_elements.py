@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pp_security.readers import empty_net
+
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
@@ -15,7 +17,7 @@ def from_elements(tables: Mapping[str, pd.DataFrame], **settings: Any) -> pandap
     """The table "line" goes to `create_line`, and so on. The buses' `x` and `y` are their coordinates."""
     import pandapower as pp
 
-    net = pp.create_empty_network(**settings)
+    net = empty_net(**settings)
     for row in tables["bus"].to_dict("records"):
         position = (row.pop("x"), row.pop("y"))
         pp.create_bus(net, geodata=position, **row)

@@ -12,6 +12,7 @@ import pandas as pd
 from pp_security.checks import require_amount
 from pp_security.errors import DataError, listing, warn
 from pp_security.net_tables import Column, NetTable
+from pp_security.readers import empty_net
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -83,7 +84,6 @@ def from_tables(
         f_hz: The frequency.
         name: The net's name.
     """
-    import pandapower as pp
 
     for option, value in (("sn_mva", sn_mva), ("vn_kv", vn_kv), ("f_hz", f_hz)):
         require_amount(option, value, positive=True)
@@ -91,7 +91,7 @@ def from_tables(
     bus["vn_kv"] = bus["vn_kv"].fillna(vn_kv)
     branch = _branch_table(branches, bus, sn_mva)
 
-    net = pp.create_empty_network(name=name, f_hz=f_hz, sn_mva=sn_mva)
+    net = empty_net(name=name, f_hz=f_hz, sn_mva=sn_mva)
     _add_buses(net, bus)
     is_line = (branch["tap_pu"] == 1) & (branch["from_kv"] == branch["to_kv"])
     is_charged = branch["b_total_pu"] != 0

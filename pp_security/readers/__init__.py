@@ -3,6 +3,7 @@
 from pp_security.readers._archive import read_archive, unpack_limit
 from pp_security.readers._check import ImportCheck, check_import
 from pp_security.readers._choose import Reader, read_net
+from pp_security.readers._empty import empty_net
 from pp_security.readers._text import MAX_FILE_BYTES, read_text
 from pp_security.readers._workbook import read_sheets
 from pp_security.readers._write import write_net
@@ -12,6 +13,7 @@ __all__ = [
     "ImportCheck",
     "Reader",
     "check_import",
+    "empty_net",
     "read_archive",
     "read_net",
     "read_sheets",

@@ -14,6 +14,7 @@ import pandas as pd
 from pp_security import cases, studies
 from pp_security.cli._docstring import read_docstring
 from pp_security.errors import SecurityError
+from pp_security.readers import empty_net
 from pp_security.result import Result, read_result
 from pp_security.testing._compare import Contract, changed_entries
 
@@ -77,7 +78,7 @@ def check_study(
     refused = False
     with contract.must("refuse an empty net with a pps.SecurityError"):
         try:
-            function(pp.create_empty_network(), **given)
+            function(empty_net(), **given)
         except SecurityError:
             refused = True
     contract.require(refused, "refuse an empty net")

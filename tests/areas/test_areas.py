@@ -50,6 +50,7 @@ def test_default_areas_are_usable_however_the_buses_are_numbered(build, counts):
         assert_same(result, pps.voltage_areas(other, n_areas=n_areas), lookup)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "most_cells"), [("ring", 1000), ("star", 1000), ("lattice", 1000), ("lattice", 12)]
 )

@@ -20,6 +20,7 @@ def england():
     return pps.Grid(pps.cases.load("new_england39"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -144,6 +145,7 @@ def test_the_map_uses_geodata_and_does_without():
     assert len(np.unique(points.round(1), axis=0)) == 12
 
 
+@pytest.mark.slow
 def test_command_line(tmp_path, capsys):
     out = tmp_path / "areas.csv"
     options = ["--method", "mode_shape", "--sigma", "0.2", "--coverage", "0.8", "--out", str(out)]

@@ -8,6 +8,7 @@ import pytest
 
 import pp_security as pps
 from areas.grids import awkward, symmetric, with_devices
+from pp_security.readers import empty_net
 from random_nets import network
 
 
@@ -36,7 +37,7 @@ def test_equal_to_a_dense_solution(build):
 
 
 def test_two_buses_have_a_closed_form():
-    net = pp.create_empty_network(sn_mva=100.0)
+    net = empty_net(sn_mva=100.0)
     pp.create_line_from_parameters(net, *pp.create_buses(net, 2, 100.0), 1.0, 0.0, 20.0, 0.0, 1.0)
     pp.create_ext_grid(net, 0)
     pp.create_load(net, 1, 0.0, 80.0)

@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 import pandapower as pp
 
+from pp_security.readers import empty_net
+
 KV = 12.66
 HOURS = (1000, 6760, 1000)
 PUBLISHED_LEVELS = {
@@ -31,7 +33,7 @@ def random_feeder(n_buses, seed, *, load_mw=4.0, drop_pu=0.06, ties=0):
         )
     km = drop_pu * KV**2 / drop.max()
 
-    net = pp.create_empty_network()
+    net = empty_net()
     buses = pp.create_buses(net, n_buses, KV)
     pp.create_ext_grid(net, 0)
     pp.create_loads(net, buses[1:], p_mw, q_mvar)

@@ -59,6 +59,7 @@ def test_both_power_flows_agree_with_runpp(power_flow, bank_model):
         assert getattr(ours, name)[0] == pytest.approx(theirs[name].to_numpy(), rel=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_meshed_grids_with_every_element(seed):
     net = random_net(seed)

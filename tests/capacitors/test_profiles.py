@@ -9,10 +9,11 @@ import pytest
 
 import pp_security as pps
 from planning_nets import at_step
+from pp_security.readers import empty_net
 
 
 def feeder_and_days():
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 4, 20, min_vm_pu=0.95, max_vm_pu=1.05)
     pp.create_ext_grid(net, 0)
     for bus in (1, 2, 3):

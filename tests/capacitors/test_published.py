@@ -50,6 +50,7 @@ def test_the_published_plan_breaks_its_limit_with_real_banks():
     assert result.summary().startswith("The plan does not meet the limits")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "bank_model"), BEST_KNOWN)
 def test_the_default_reaches_the_best_known_cost(name, bank_model):
     problem = problem_of(name, bank_model)

@@ -29,6 +29,7 @@ def given(net, plan, **options):
     return problem.result(problem.vector(plan))
 
 
+@pytest.mark.slow
 def test_contract(net):
     check_study("place_capacitors", net, {"levels": LEVELS, "max_evaluations": 1})
     check_study("place_capacitors", net, {"levels": LEVELS[2:], "candidates": [9, 24], "max_banks": 3})
@@ -93,6 +94,7 @@ def test_apply_twice_equals_once_also_after_edits_and_json(net):
     pd.testing.assert_frame_equal(net.shunt, once, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_a_rival_plan_replaces_and_a_later_plan_adds(net):
     first, rival, empty = given(net, {24: 3, 9: 2}), given(net, {20: 1}), given(net, {})
     first.apply(net)

@@ -64,6 +64,7 @@ def with_tight_limits(net, seed):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["released", "held", "realistic"])
 def test_the_chord_method_meets_q_limits_as_newtons_does(flow):
     engine = engine_of(with_tight_limits(network("case118"), 1), ("line", "gen"), FLOWS[flow])
@@ -81,6 +82,7 @@ def test_every_path_agrees_with_a_solver_on_random_nets(seed, flow):
     compare_with_solvers(engine, singles(engine))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["free", "realistic"])
 def test_busbars_are_solved_in_kernels_with_their_lines_still_charged(flow):
     engine = engine_of(network("case39"), ("bus",), FLOWS[flow])

@@ -8,6 +8,7 @@ from pp_security_contingency import MarginIndex
 from random_nets import network, random_net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", ["proportional", "slack"])
 def test_traced_margins_are_those_of_cpf(growth):
     net = pps.cases.load("ieee14")
@@ -24,6 +25,7 @@ def test_traced_margins_are_those_of_cpf(growth):
     assert (diverged.margin_percent < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [lambda: network("case30"), lambda: pps.cases.load("brazil107"), lambda: random_net(1)]
 )

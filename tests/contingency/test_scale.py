@@ -51,6 +51,7 @@ def test_threads_and_chunks_do_not_change_a_digit(grid, whole, monkeypatch):
     same_tables(whole, pps.contingencies(grid, index="flow_mva", n_jobs=3, **TRIPLES))
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_with_top(grid):
     peaks = []
     for budget in (35_000, 70_000):

@@ -26,6 +26,7 @@ def renumbered(net, seed):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", ["flow_mw", "voltage"])
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_it_finds_the_ten_worst_within_costas_share_in_any_order_of_the_tables(index, shuffle):

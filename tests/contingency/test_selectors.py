@@ -21,6 +21,7 @@ def exhaustive(name, index, order=2):
     return pps.contingencies(grid_of(name), order=order, index=index, selector="exhaustive", top=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", ["flow_mw", "voltage", "violations"])
 def test_the_default_finds_the_ten_worst_in_three_percent(index):
     result = pps.contingencies(grid_of("case_illinois200"), order=2, index=index, top=10)

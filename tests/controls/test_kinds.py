@@ -37,6 +37,7 @@ def ranges(net, controls):
     return {(row.element, row.element_index): (row.lowest, row.highest) for row in table.itertuples()}
 
 
+@pytest.mark.slow
 def test_a_plan_of_every_kind_holds_in_the_net():
     net = random_net(0)
     net.trafo3w[["tap_min", "tap_max"]] = -4, 4

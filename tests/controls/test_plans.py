@@ -66,6 +66,7 @@ def cost(steps):
     return sum(abs(a - b) * price for a, b, price in zip(steps, NOW, PRICES.values(), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "used"), [("changes", n_changes), ("energised", sum)])
 def test_each_budget_of_a_sweep_gets_the_best_plan_within_the_limits(count, used):
     result = select(budget="all", count=count, max_vm_pu=1.005)
@@ -81,6 +82,7 @@ def test_each_budget_of_a_sweep_gets_the_best_plan_within_the_limits(count, used
     assert result.sweep[["feasible", "proven", "verified"]].all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("required", [(60, 18), (64, 10), (60, 24), (66, 25)])
 def test_the_cheapest_plan_for_required_margins(required):
     least = 1 + np.array([required[0], *[required[1]] * 3]) / 100
@@ -116,6 +118,7 @@ def test_impossible_voltage_limits_are_reported_as_runpp_sees_them():
     assert set(result.violations.limit_pu) == {0.97}
 
 
+@pytest.mark.slow
 def test_limits_default_to_the_nets_own_with_emergency_ones_after_an_outage():
     def cheapest(intact, after):
         least = [intact, after, after, after]
@@ -130,6 +133,7 @@ def test_limits_default_to_the_nets_own_with_emergency_ones_after_an_outage():
     assert select(net, objective="cost").cost == cheapest(0.96, 0.85) > 0
 
 
+@pytest.mark.slow
 def test_each_outage_gets_a_plan_of_its_own():
     result = select(budget=1, per_outage=True)
     assert list(result.per_outage.outage) == OUTAGES[1:]

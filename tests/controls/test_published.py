@@ -38,6 +38,7 @@ def test_the_sweep_reaches_the_exhaustive_optimum(expected, case, growth):
     assert result.sweep[["proven", "verified"]].all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_local_search_beats_the_published_sets():
     net = pps.cases.load("brazil107")
     result = pps.select_controls(net, optimizer="local_search", seed=0, **THESIS)

@@ -198,6 +198,7 @@ def test_steps_match_an_exhaustive_search():
     assert only(result).cost == pytest.approx(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "outage"), [(pn.case30, 5), (pn.case39, 26)])
 def test_redispatch_costs_no_more_than_the_optimal_power_flow(build, outage):
     net = build()
@@ -217,6 +218,7 @@ def test_redispatch_costs_no_more_than_the_optimal_power_flow(build, outage):
     assert cost == pytest.approx(net.res_cost, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["realistic", "runpp"])
 def test_sensitivities_match_finite_differences(flow):
     net = pn.case14()
@@ -260,6 +262,7 @@ def test_a_continuous_kind_of_ones_own():
     assert only(pps.remedies(net, outages=[LINE], controls=Batteries())).cost == pytest.approx(90, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["curative", "preventive"])
 def test_contract(mode):
     net = corridor()

@@ -52,6 +52,7 @@ def test_savings_are_sought_only_on_request():
     assert only(least).cost == pytest.approx(-20 * 30, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:placeholder ratings")
 def test_a_dispatch_near_the_economic_one_gets_few_actions():
     net, outages = pn.case118(), [("line", index) for index in (1, 26, 67)]

@@ -32,6 +32,7 @@ def swept(grid):
     return pps.select_controls(grid, outages=OUTAGES, budget=[2, 1], per_outage=True, min_vm_pu=0.9)
 
 
+@pytest.mark.slow
 def test_contract():
     options = {"outages": "line 15", "budget": [1], "per_outage": True, "min_vm_pu": 0.96}
     check_study("select_controls", options=options)
@@ -58,6 +59,7 @@ def test_dropping_plans_early_and_the_local_search_lose_nothing(grid, goal):
         pd.testing.assert_frame_equal(result.plan, exact)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_result_whatever_the_workers(grid, monkeypatch):
     # As on a large grid: small chunks, and one plan's cases shared among the threads.
     monkeypatch.setattr(scores, "_THREADED_NODES", 0)

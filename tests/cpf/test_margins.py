@@ -127,6 +127,7 @@ def assert_point_is_a_solution(net, result, point, release):
         assert (above.where(at_max, -above) < 1e-7).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "release"), [("case14", True), ("case39", False), ("case118", True)])
 def test_every_point_solves_the_equations_within_the_limits(name, release):
     net = network(name)

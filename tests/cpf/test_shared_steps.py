@@ -42,6 +42,7 @@ def numbered(events):
     return events.set_index([*keys, events.groupby(keys, dropna=False).cumcount()]).loading.sort_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_large_grid_shares_steps_and_still_lists_every_limit(one_by_one, seed):
     grid = pps.Grid(many_units(seed, side=22))

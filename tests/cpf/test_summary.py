@@ -4,12 +4,13 @@ import pandapower as pp
 import pytest
 
 import pp_security as pps
+from pp_security.readers import empty_net
 from random_nets import two_buses
 
 
 def feeder(p_mw, q_mvar):
     """A load behind 0.1 pu of reactance, through which at most 500 MW pass at unity power factor."""
-    net = pp.create_empty_network(sn_mva=100)
+    net = empty_net(sn_mva=100)
     source, far = pp.create_buses(net, 2, 100)
     pp.create_ext_grid(net, source)
     pp.create_line_from_parameters(net, source, far, 1, 0, 10, 0, 1)

@@ -30,6 +30,7 @@ def kundur():
     return dyn.DynamicSystem(case("kundur"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "options"),
     [

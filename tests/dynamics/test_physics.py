@@ -147,6 +147,7 @@ def passive(seed):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_switching_leads_to_the_power_flow_of_the_new_topology(seed):
     net = passive(seed)

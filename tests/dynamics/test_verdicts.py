@@ -110,6 +110,7 @@ def test_screening_finds_the_equal_area_time_and_judges_each_duration():
     assert "damping" in rows.violations[1]
 
 
+@pytest.mark.slow
 def test_screening_covers_both_ends_of_all_branches_on_any_number_of_threads():
     net = case("wscc9")
     result = pps.screen_faults(net, n_jobs=2)

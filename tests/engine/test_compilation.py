@@ -23,6 +23,7 @@ print(answer())
 """
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_outside_the_installation_and_follow_what_they_call(tmp_path):
     source, home = tmp_path / "site", tmp_path / "home"
     source.mkdir()

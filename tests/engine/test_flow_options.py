@@ -22,6 +22,7 @@ def test_every_study_takes_flow():
     ] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "default"),
     [
@@ -45,6 +46,7 @@ def test_each_source_overrides_those_before_it(study, default):
     assert (partial.enforce_q_lims, partial.balance, partial.islands) == (True, "headroom", default.islands)
 
 
+@pytest.mark.slow
 def test_what_is_given_decides_the_solution_and_not_only_the_record():
     net = network("case39")
     pp.set_user_pf_options(net, enforce_q_lims=True)
@@ -73,6 +75,7 @@ def test_a_distributed_slack_that_shares_nothing_is_warned_of():
         pps.contingencies(network("case9"), distributed_slack=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "changed"),
     [

@@ -226,6 +226,7 @@ def test_a_refused_change_changes_nothing(call, message):
     pd.testing.assert_series_equal(solver.solve().vm_pu, before)
 
 
+@pytest.mark.slow
 def test_release_finds_a_solution_where_switching_one_way_does_not():
     net = network("case3120sp")
     solver = pps.Solver(net, enforce_q_lims=True)

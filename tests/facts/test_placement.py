@@ -21,6 +21,7 @@ from pp_security_facts import Disturbance, FactsProblem, Prices, QualityIndex
 from random_nets import random_net, solved
 
 
+@pytest.mark.slow
 def test_contract():
     check_study("place_facts", case("kundur", ["pss"]), SMALL | {"candidates": ["line 5"]})
 
@@ -254,6 +255,7 @@ def test_export_keeps_the_power_flow_and_the_simulation():
         assert x_ohm == pytest.approx(-share * 0.11 * 529)
 
 
+@pytest.mark.slow
 def test_tables_and_toml_give_the_same_study(system, tmp_path, capsys):
     (tmp_path / "faults.csv").write_text(
         "disturbance,weight,kind,time_s,bus,duration_s,element\n"

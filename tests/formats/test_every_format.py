@@ -109,6 +109,7 @@ def with_tabs(text):
     return "\n".join("".join(re.sub("  +$", "\t", s) if len(s) == 8 else s for s in line) for line in stops)
 
 
+@pytest.mark.slow
 @every_format
 def test_files_as_people_save_them(read, suffix):
     text = sample.TEXTS[suffix]

@@ -39,6 +39,7 @@ def test_ucte(read):
         read(layouts.UCTE.replace("  10.", "  1O."), "uct")
 
 
+@pytest.mark.slow
 def test_cgmes_from_a_zip_or_from_loose_files(read, tmp_path):
     pytest.importorskip("lxml")
     model = {name: text for name, text in CGMES.items() if name != "bd.xml"}
@@ -66,6 +67,7 @@ def test_a_mutated_cgmes_model_gives_a_net_or_our_error(read):
         read('<!DOCTYPE r [<!ENTITY a "b">]>' + CGMES["eq.xml"], "xml")
 
 
+@pytest.mark.slow
 def test_sqlite(read, tmp_path):
     pp.to_sqlite(read(sample.raw(), "raw"), str(path := tmp_path / "net.db"))
     before = path.read_bytes()
@@ -140,6 +142,7 @@ SMALL_FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL_FILES)
 def test_a_small_file_may_not_expand_without_limit(read, name):
     with pytest.raises(pps.FileError, match="limit for a file of its size"):

@@ -46,6 +46,7 @@ def rich_net():
     return net
 
 
+@pytest.mark.slow
 @containers
 def test_a_saved_net_opens_whole(rich_net, tmp_path, suffix):
     write_net(rich_net, path := tmp_path / f"net.{suffix}")
@@ -62,6 +63,7 @@ def test_a_saved_net_opens_whole(rich_net, tmp_path, suffix):
     assert net.res_bus.vm_pu[net.trafo.lv_bus[1]] == pytest.approx(1.0, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mv_oberrhein.json", "power_system_test_case_jsons/case14.json"])
 def test_pandapowers_own_files_of_older_versions(name):
     path = Path(networks.__file__).parent / name

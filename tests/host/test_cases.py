@@ -9,6 +9,7 @@ import pytest
 import pp_security as pps
 from pp_security.cases import _catalog, from_tables
 from pp_security.outages import stored_outages
+from pp_security.readers import empty_net
 
 
 def solved(net, **options):
@@ -116,6 +117,7 @@ def test_every_case_is_credited_and_solves_after_saving(name):
     assert stored_outages(saved) == stored_outages(net)
 
 
+@pytest.mark.slow
 def test_runpp_finds_the_town_rated_and_each_failing_line_cleared_by_its_remedy():
     def is_sound(net):
         net = solved(net, enforce_q_lims=True)
@@ -214,3 +216,9 @@ def test_a_folder_is_a_case(tmp_path, monkeypatch):
 def test_unknown_case():
     with pytest.raises(pps.OptionError, match="Did you mean 'ieee14'"):
         pps.cases.load("ieee41")
+
+
+def test_the_quick_empty_net_is_pandapowers_and_shares_nothing():
+    settings = {"name": "a", "f_hz": 60.0, "sn_mva": 100}
+    pp.create_bus(empty_net(), 20.0)
+    assert pp.to_json(empty_net(**settings)) == pp.to_json(pp.create_empty_network(**settings))

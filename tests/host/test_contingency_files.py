@@ -197,6 +197,7 @@ def test_a_faulty_interface_leaves_the_net_as_it_was(net):
     assert "interface" not in net
 
 
+@pytest.mark.slow
 def test_mutated_lists_give_outages_or_our_error(net, save):
     draw = random.Random(0)
     texts = {

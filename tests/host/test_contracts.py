@@ -26,12 +26,14 @@ def test_built_in_optimizers(name):
     check_optimizer(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "suffix"), [("pandapower-json", ".json"), ("pandapower-excel", ".xlsx")])
 def test_built_in_readers_of_saved_nets(net, tmp_path, name, suffix):
     write_net(net, tmp_path / f"net{suffix}")
     assert len(check_reader(name, tmp_path / f"net{suffix}", text=suffix == ".json").bus) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pp_security.SecurityWarning")
 @pytest.mark.parametrize(("suffix", "text"), sample.TEXTS.items(), ids=list(sample.TEXTS))
 def test_built_in_readers_of_text(tmp_path, suffix, text):
@@ -171,6 +173,7 @@ def test_faults_of_a_reader(net, tmp_path, fault, message):
         check_reader(reader, tmp_path / "sample.grid")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"), [("power_flow", {}), ("cpf", {}), ("qv_curves", {"buses": [14]})]
 )

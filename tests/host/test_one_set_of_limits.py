@@ -28,6 +28,7 @@ def twin_lines(p_mw=80.0, max_i_ka=0.5):
     return net
 
 
+@pytest.mark.slow
 @settings(max_examples=6, deadline=None)
 @given(st.integers(0, 1000))
 def test_all_studies_agree_on_loadings_and_limits(seed):
@@ -102,6 +103,7 @@ def substation(z_ohm):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_units", [False, True])
 def test_a_switch_without_impedance_is_loaded_as_one_with_a_tiny_one(with_units):
     ideal, real = substation(0.0), substation(1e-5)

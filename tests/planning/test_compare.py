@@ -13,6 +13,7 @@ def overloads(net):
     return {(f"line {outage}", f"line {row.line:.0f}"): row.loading for outage, row in found.iterrows()}
 
 
+@pytest.mark.slow
 def test_violations_appear_and_grow_with_the_load_and_the_reverse():
     light, heavy = ring(120.0), ring(145.0)
     before, after = pps.contingencies(light), pps.contingencies(heavy)
@@ -53,6 +54,7 @@ def test_other_options_are_noted_and_other_studies_refused():
         pps.compare(before, pps.power_flow(ring()))
 
 
+@pytest.mark.slow
 def test_the_command_takes_grids_and_saved_results(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pp.to_json(ring(), "a.json")

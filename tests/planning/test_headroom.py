@@ -29,6 +29,7 @@ def connected(net, bus, mw, q_per_mw=0.0):
     return net
 
 
+@pytest.mark.slow
 def test_each_ranked_transfer_limit_lies_within_one_percent():
     net = ring()
     result = pps.transfer_limit(net, **AREAS, top=3)

@@ -12,6 +12,7 @@ import pp_security as pps
 from planning_nets import at_step, day, extremes, ring
 from pp_security.cli import main
 from pp_security.limits import create_interface
+from pp_security.readers import empty_net
 from pp_security_planning import read_profiles
 from pp_security_planning._time import side_by_side
 from pp_security_planning._time.blocks import Work
@@ -107,7 +108,7 @@ def test_the_margin_is_that_of_cpf_and_is_held_after_outages():
 
 
 def test_taps_carry_their_positions_as_in_a_loop_of_run_control():
-    net = pp.create_empty_network()
+    net = empty_net()
     high, low = pp.create_bus(net, 110), pp.create_bus(net, 20)
     pp.create_ext_grid(net, high)
     pp.create_transformer(net, high, low, "25 MVA 110/20 kV")

@@ -32,6 +32,7 @@ def in_cascade():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line_out", [False, True])
 def test_parallel_and_cascaded_taps_end_where_run_control_ends(line_out):
     net = in_cascade()
@@ -94,6 +95,7 @@ def test_controllers_that_stand_still_are_warned_of():
         assert len(pps.power_flow(net, flow=ACTING).regulators) == 1
 
 
+@pytest.mark.slow
 def test_any_unit_can_hold_any_bus():
     base = network("case14")
     vm_pu, free = pps.Solver(base).vm_pu, base.bus.index.difference([0, *base.gen.bus])

@@ -14,6 +14,7 @@ from random_nets import network, solved, two_buses
 from regulators.regulated_nets import ACTING, everything, remote_case14, substation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "flow"), [(0, ACTING), (1, "realistic"), (2, {"regulate": True})])
 def test_a_batch_agrees_with_a_solver_for_each_outage(seed, flow):
     net = everything(seed)

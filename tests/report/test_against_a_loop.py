@@ -97,6 +97,7 @@ def single_outages(net, live):
     yield from (("gen", index) for index in net.gen.index[net.gen.in_service & net.gen.bus.isin(main)])
 
 
+@pytest.mark.slow
 @settings(max_examples=2, deadline=None, phases=[Phase.generate])
 @given(st.integers(1, 1000))
 def test_the_verdict_lost_load_and_violations_are_those_of_a_loop_over_runpp(seed):
@@ -144,6 +145,7 @@ def with_reference_at(net, gen):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gen"), [("case39", 0), ("case39", 8), ("case30", 2), ("case24_ieee_rts", 3)]
 )

@@ -48,6 +48,7 @@ def test_the_verdict_the_page_and_the_exit_code(run, p_mw, words, code, verdict)
     assert err.startswith("error: ") == (code == 2)
 
 
+@pytest.mark.slow
 def test_asking_for_an_output_replaces_the_default(run):
     code, out, _ = run(corridor(99), "--json", "--required-margin-percent", "7:0.5")
     assert (code, json.loads(out)["verdict"], files()) == (0, "secure", [])
@@ -57,6 +58,7 @@ def test_asking_for_an_output_replaces_the_default(run):
     assert "<h1>North</h1>" in Path("own.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_options_as_flags_and_the_plan_applied(run):
     assert run(corridor(circuits=1), "--max-lost-load-mw", "inf", "--skip", "areas,n2")[0] == 0
     assert run(with_capacitor(corridor(99)), "--apply", "mended.json")[0] == 1

@@ -114,6 +114,7 @@ def test_an_unfinished_part_is_never_shown_as_passed(browser, show):
     assert "time budget" in browser.each("#section-n1", "e.innerText")[0]
 
 
+@pytest.mark.slow
 def test_on_a_phone_and_on_paper(browser, show, ieee14_result):
     show(ieee14_result, width=360)
     assert browser.value("document.documentElement.scrollWidth") <= 360

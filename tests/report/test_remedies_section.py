@@ -17,6 +17,7 @@ def verdicts(result):
     return dict(zip(result.criteria.criterion, result.criteria.verdict, strict=True))
 
 
+@pytest.mark.slow
 def test_an_open_ring_passes_with_remedies_only_while_the_tie_can_carry_the_load():
     net = pn.simple_mv_open_ring_net()
     plain = pps.assess(net, elements="line", **QUICK)

@@ -306,6 +306,7 @@ def test_failing_outages_are_those_of_runpp():
     assert set(rows.outage[rows.breach]) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_nets_with_every_kind_of_element(seed):
     result = pps.assess(random_net(seed), skip="plan")
@@ -313,6 +314,7 @@ def test_nets_with_every_kind_of_element(seed):
     assert "could not be drawn" not in result.to_html()
 
 
+@pytest.mark.slow
 def test_the_contract_of_a_study():
     check_study("assess", with_capacitor(corridor(99)))
 

@@ -116,6 +116,7 @@ def test_local_search_ends_where_no_change_or_swap_helps(seed):
     assert brute_force(problem.function, near)[0][2] == tuple(result.vector)
 
 
+@pytest.mark.slow
 def test_iterated_local_search_finds_the_optima_that_one_descent_misses():
     space = [vector for vector in box([0] * 16, [1] * 16) if sum(vector) <= 6]
     found = {"local_search": 0, "iterated_local_search": 0}

@@ -133,6 +133,7 @@ def test_dask_reads_a_stream_as_needed_and_reports_errors(cluster):
         assert list(map_chunks(abs, [-1, -2])) == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_lost_dask_worker_loses_no_chunk(cluster, tmp_path):
     marker, weights = tmp_path / "lost", np.arange(5000.0)
 
@@ -149,6 +150,7 @@ def test_a_lost_dask_worker_loses_no_chunk(cluster, tmp_path):
     assert processes[21] != int(marker.read_text()) != os.getpid()
 
 
+@pytest.mark.slow
 def test_a_chunk_that_kills_every_worker_is_an_error_and_no_hang(cluster):
     from distributed import KilledWorker
 

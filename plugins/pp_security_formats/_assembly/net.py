@@ -7,12 +7,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_security.errors import FileError
+from pp_security.readers import empty_net
 from pp_security_formats._assembly import branches, injections
 from pp_security_formats._assembly.frames import append, groups
 from pp_security_formats._assembly.regulators import add_regulators
 from pp_security_formats._assembly.start import set_starting_point
 from pp_security_formats._case import ISOLATED, Case
-from pp_security_formats._empty import empty_net
 from pp_security_formats._limits import check_size
 
 # No per-unit result depends on these.

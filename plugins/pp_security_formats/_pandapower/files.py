@@ -14,8 +14,7 @@ from pandapower import convert_format, from_json_dict, pandapowerNet
 from pandapower.io_utils import from_dict_of_dfs
 
 from pp_security.errors import FileError
-from pp_security.readers import read_sheets, read_text
-from pp_security_formats._empty import empty_net
+from pp_security.readers import empty_net, read_sheets, read_text
 from pp_security_formats._limits import check_size
 from pp_security_formats._pandapower.database import read_tables
 from pp_security_formats._pandapower.objects import Decoder

@@ -21,7 +21,7 @@ from pandapower import pandapowerNet
 from pandapower.io_utils import FromSerializableRegistry, JSONSerializableClass
 
 from pp_security.errors import FileError, listing, warn
-from pp_security_formats._empty import empty_net
+from pp_security.readers import empty_net
 from pp_security_formats._limits import cell_limit
 
 _PANDAPOWER_CLASSES = re.compile(r"pandapower\.(control|timeseries|protection)(\.[a-z]\w*)*", re.IGNORECASE)
