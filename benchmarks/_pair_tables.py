@@ -10,7 +10,7 @@ import numpy as np
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import reference_data
+from _measure import matpower_case, reference_data
 from pp_security_contingency import FlowIndex, VoltageIndex
 from pp_security_contingency._run.scan import Outcomes, ScanEnded, combinations
 
@@ -27,9 +27,7 @@ def net_at(name, level):
     elif hasattr(pn, name):
         net = getattr(pn, name)()
     else:
-        import matpower
-
-        net = pps.read_net(Path(matpower.__file__).parent / "data" / f"{name}.m")
+        net = matpower_case(name)
     net.load[["p_mw", "q_mvar"]] *= level
     for table in ("gen", "sgen"):
         net[table]["p_mw"] *= level

@@ -4,6 +4,7 @@ Run it as `python benchmarks/capacitors.py [seeds exhaustive agreement speed opt
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "capacitors"))
 from feeders import PUBLISHED_LEVELS, optimum, random_feeder, random_options, small_case
 
 import pp_security as pps
-from _measure import best_seconds, run_parts, runpp_seconds
+from _measure import run_parts, runpp_seconds, timed
 from pp_security.search import Stop, minimize
 from pp_security_capacitors import CapacitorProblem
 
@@ -77,16 +78,13 @@ def speed():
         "mv_oberrhein, meshed": (meshed, {"levels": levels}),
     }
     for name, (net, options) in cases.items():
-        found = []
-
-        def study(net=net, options=options, found=found):
-            found.append(pps.place_capacitors(net, seed=1, progress=False, **options))
-
-        seconds = best_seconds(study, 1 if net is large else 3)
+        study = partial(pps.place_capacitors, net, seed=1, progress=False, **options)
+        study()
+        found, seconds = timed(study, 1 if net is large else 3)
         print(
             f"{name}: {seconds:.2f} s = {seconds / runpp_seconds(net):.0f} runpp calls; "
-            f"{len(found[0].plan)} sites, {found[0].n_evaluated:,} plans by {found[0].power_flow}, "
-            f"feasible: {found[0].feasible}",
+            f"{len(found.plan)} sites, {found.n_evaluated:,} plans by {found.power_flow}, "
+            f"feasible: {found.feasible}",
             flush=True,
         )
 

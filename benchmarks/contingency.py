@@ -5,12 +5,13 @@ Run it as `python benchmarks/contingency.py [peer threads solvers exhaustive]`.
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import best_seconds, cpu_seconds, in_fresh_process, run_parts
+from _measure import best_seconds, in_fresh_process, run_parts, timed
 
 warnings.simplefilter("ignore")
 TOLERANCE_PU = 1e-8
@@ -48,14 +49,13 @@ def _beside_lightsim(name, repeats, stride=1):
     solved = pps.contingencies(grid).solved
     lowest = dict(zip(solved.outage, solved.min_vm_pu, strict=True))
     numbers = [number for number, branch in enumerate(branches) if (branch,) in lowest][::stride]
-    began = time.process_time()
-    vm_pu = np.abs(lightsim(model, start, numbers).get_voltages()).min(axis=1)
-    theirs = time.process_time() - began
+    analysis, theirs = timed(lambda: lightsim(model, start, numbers))
+    vm_pu = np.abs(analysis.get_voltages()).min(axis=1)
     both = [number for number, least in zip(numbers, vm_pu, strict=True) if least > 0]
     if repeats > 1 or len(both) < len(numbers):
-        theirs = cpu_seconds(lambda: lightsim(model, start, both), repeats)
+        _, theirs = timed(lambda: lightsim(model, start, both), repeats)
     outages = [(branches[number],) for number in both]
-    ours = cpu_seconds(lambda: pps.contingencies(grid, outages=outages), max(repeats, 2))
+    _, ours = timed(lambda: pps.contingencies(grid, outages=outages), max(repeats, 2))
     difference = np.abs(vm_pu[vm_pu > 0] - [lowest[outage] for outage in outages]).max()
     print(
         f"  {name}: {len(both):,} cases that both solve, {len(both) / ours:,.0f} a second against "
@@ -67,15 +67,8 @@ def _beside_lightsim(name, repeats, stride=1):
 def threads():
     for name, options in (("case9241pegase", {}), ("case_illinois200", {"order": 2, "top": 10})):
         grid = pps.Grid(getattr(pn, name)())
-        one, two = (
-            best_seconds(
-                lambda g=grid, n=n_jobs, o=options: pps.contingencies(
-                    g, selector="exhaustive", n_jobs=n, **o
-                ),
-                2,
-            )
-            for n_jobs in (1, 2)
-        )
+        run = partial(pps.contingencies, grid, selector="exhaustive", **options)
+        one, two = (best_seconds(partial(run, n_jobs=n_jobs), 2, time.perf_counter) for n_jobs in (1, 2))
         print(
             f"  {name} N-{options.get('order', 1)}: {one:.2f} s, {two:.2f} s on two threads: "
             f"{one / two:.2f} times (target 1.7)"
@@ -94,7 +87,7 @@ def solvers():
         {"index": "margin", "top": 10},
         {"order": 2, "top": 10},
     ):
-        seconds = cpu_seconds(lambda options=options: pps.contingencies(grid, **options), 2)
+        _, seconds = timed(partial(pps.contingencies, grid, **options), 2)
         print(f"  case1354pegase, {options}: {seconds:.2f} s")
 
 

@@ -7,14 +7,13 @@ three replay tables of every pair, which take about as long to make and are then
 
 import functools
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
 
 import pp_security as pps
-from _measure import reference_data, run_parts
+from _measure import matpower_case, reference_data, run_parts
 from _pair_tables import Replay, pair_tables, worst_of
 from pp_security_contingency import SeededGenetic, capture_rate
 from pp_security_contingency._selection.selectors import Genetic
@@ -52,10 +51,8 @@ def score(name, net, order=2):
 
 
 def default():
-    import matpower
-
     score("case_illinois200", pn.case_illinois200())
-    score("case_ACTIVSg500", pps.read_net(Path(matpower.__file__).parent / "data" / "case_ACTIVSg500.m"))
+    score("case_ACTIVSg500", matpower_case("case_ACTIVSg500"))
 
 
 def large():

@@ -7,14 +7,13 @@ last two read the exhaustive optima from the folder that PP_SECURITY_REFERENCE_D
 import functools
 import itertools
 import json
-import time
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import reference_data, run_parts, runpp_seconds
+from _measure import reference_data, run_parts, runpp_seconds, timed
 from pp_security.search import ScoreCache, minimize
 from pp_security_controls import ControlProblem
 
@@ -27,18 +26,17 @@ def optima(case, growth):
     return np.array([row["lambda_min"] for row in expected[case]["exhaustive_optimum"][growth]])
 
 
-def timed(net, **options):
+def selected(net, **options):
     """The result, its seconds, and those in calls of runpp."""
-    unit, start = runpp_seconds(net, repeats=10), time.perf_counter()
-    result = pps.select_controls(net, **options)
-    seconds = time.perf_counter() - start
+    unit = runpp_seconds(net, repeats=10)
+    result, seconds = timed(lambda: pps.select_controls(net, **options))
     return result, f"{seconds:.1f} s, or {seconds / unit:.0f} runpp calls"
 
 
 def sweeps():
     pps.select_controls(pps.cases.load("ieee14"), budget=1, **THESIS)
     for case, growth in SYSTEMS:
-        result, cost = timed(pps.cases.load(case), budget="all", growth=growth, **THESIS)
+        result, cost = selected(pps.cases.load(case), budget="all", growth=growth, **THESIS)
         error = np.abs(result.sweep.worst_loading[1:] - optima(case, growth)).max()
         print(
             f"  {case}, {growth}: {result.worst_loading:.4f}, each budget within {error:.5f} of the optimum, "
@@ -49,7 +47,7 @@ def sweeps():
 def cap():
     for growth in ("slack", "proportional"):
         limits = {"max_vm_pu": 1.10, "required_margin_percent": (7, 4)}
-        result, cost = timed(pps.cases.load("brazil107"), growth=growth, **limits, **THESIS)
+        result, cost = selected(pps.cases.load("brazil107"), growth=growth, **limits, **THESIS)
         best = optima("brazil107", f"{growth}_intact_vm_at_most_1.10")[-1]
         print(f"  {growth}, against {best} with the cap on the intact grid alone; {cost}\n{result.summary()}")
 
@@ -72,7 +70,7 @@ def local_search():
     """The search that larger problems get, where the optimum is known."""
     for case, growth in SYSTEMS:
         options = {"budget": "all", "optimizer": "local_search", "growth": growth, "seed": 0}
-        result, cost = timed(pps.cases.load(case), **options, **THESIS)
+        result, cost = selected(pps.cases.load(case), **options, **THESIS)
         gaps = optima(case, growth) - result.sweep.worst_loading[1:]
         print(
             f"  {case}, {growth}: one descent each reaches {(gaps < 1e-4).sum()} of {len(gaps)} optima, "
@@ -90,7 +88,7 @@ def large():
     net = pn.case1354pegase()
     buses = net.load.groupby("bus").q_mvar.sum().nlargest(60).index
     banks = [pp.create_shunt(net, bus, -50.0, step=0, max_step=3) for bus in buses]
-    result, cost = timed(net, outages=pegase_outages(net), controls={"shunt": banks}, budget=10, seed=0)
+    result, cost = selected(net, outages=pegase_outages(net), controls={"shunt": banks}, budget=10, seed=0)
     print(f"  {len(result.controls)} controls, {result.n_evaluated} plans; {cost}\n{result.summary()}")
 
 
@@ -98,7 +96,7 @@ def everything():
     """The net as it comes: its own shunts, set points and units, for the cheapest 10 % after an outage."""
     net, controls = pn.case1354pegase(), ["shunt", "set_point", "redispatch"]
     goal = {"required_margin_percent": (15, 10), "seed": 0}
-    result, cost = timed(net, outages=pegase_outages(net), controls=controls, **goal)
+    result, cost = selected(net, outages=pegase_outages(net), controls=controls, **goal)
     print(f"  {len(result.controls)} controls, {result.n_evaluated} plans; {cost}\n{result.summary()}")
 
 

@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -17,7 +16,7 @@ import numpy as np
 
 import pp_security as pps
 import pp_security_dynamics as dyn
-from _measure import reference_data, run_parts
+from _measure import reference_data, run_parts, timed
 
 HERE = Path(__file__).parent
 # The tests' folder takes the place of this one, as both hold something called dynamics.
@@ -96,18 +95,12 @@ def speed():
     flows = cases.line_flows_mw(system)
     single = ~net.line.duplicated(["from_bus", "to_bus"], keep=False)
     line = flows[single].idxmax()
-    scenario, times = dyn.Scenario(system, dyn.Trip(("line", line)), sample_s=1 / 30), []
-    for _ in range(3):
-        start = time.process_time()
-        run = scenario.run()
-        times.append(time.process_time() - start)
+    run, seconds = timed(dyn.Scenario(system, dyn.Trip(("line", line)), sample_s=1 / 30).run, 3)
     ends = [int(net.line.at[line, end]) for end in ("from_bus", "to_bus")]
-    print(f"  line {ends}, {flows[line]:.0f} MW: {min(times):.2f} s at 5 ms; {run.status}", flush=True)
+    print(f"  line {ends}, {flows[line]:.0f} MW: {seconds:.2f} s at 5 ms; {run.status}", flush=True)
     for label, step in (("its default step of 33 ms", {}), ("the same step", {"step_s": 0.005})):
         theirs = peer(raw=raw, dyr=dyr, trip=ends, end_s=10, **step)
-        print(
-            f"  ANDES at {label}: {theirs['cpu'][1]:.1f} s, {theirs['cpu'][1] / min(times):.0f} times as long"
-        )
+        print(f"  ANDES at {label}: {theirs['cpu'][1]:.1f} s, {theirs['cpu'][1] / seconds:.0f} times as long")
         print(f"    {gaps(dyn.SimulationResult.of(run), theirs, (1.0, 1.02))}", flush=True)
 
 

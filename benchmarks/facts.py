@@ -4,14 +4,14 @@ Run it as `python benchmarks/facts.py [kundur ieee14 large]`. The first two need
 """
 
 import json
-import time
+from functools import partial
 
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
 
 import pp_security as pps
-from _measure import in_fresh_process, peak_mb, reference_data, run_parts
+from _measure import in_fresh_process, peak_mb, reference_data, run_parts, timed
 from pp_security.search import ScoreCache, minimize
 from pp_security_dynamics import Fault
 from pp_security_facts import FactsProblem, plan_score
@@ -40,9 +40,8 @@ def kundur():
     candidates = sites(net, ["7", "8", "9", "6-7", "7-8a", "8-9a"])
     # The reference has no least size.
     problem = Rescored(net, disturbances=fault, candidates=candidates, min_size_mvar=0)
-    start = time.process_time()
-    minimize(problem, "exhaustive")
-    print(f"  729 plans in {time.process_time() - start:.1f} s of CPU")
+    _, seconds = timed(lambda: minimize(problem, "exhaustive"))
+    print(f"  729 plans in {seconds:.1f} s of CPU")
     expected = json.loads((reference_data() / "facts-placement/expected.json").read_text())
     for optimum in expected["benchmarks"]["placement"]["optima"]:
         problem.cost_divisor, cache = optimum["cost_divisor"] or np.inf, ScoreCache()
@@ -62,17 +61,18 @@ def ieee14():
     published = pd.read_csv(reference_data() / "facts-placement/thesis/ieee14_candidates.csv").site
     options = {"disturbances": fault, "candidates": sites(net, [*published, "13"]), "seed": 1}
     for divisor in (np.inf, 1e4):
-        start = time.process_time()
-        result = pps.place_facts(net, cost_divisor=divisor, optimizer="clonal", **options)
-        print(f"  divisor {divisor:g}, {time.process_time() - start:.1f} s: {result.summary()}")
+        result, seconds = timed(
+            partial(pps.place_facts, net, cost_divisor=divisor, optimizer="clonal", **options)
+        )
+        print(f"  divisor {divisor:g}, {seconds:.1f} s: {result.summary()}")
 
 
 def place_on_case300():
-    net, start = pn.case300(), time.process_time()
+    net = pn.case300()
     before_mb = peak_mb()
-    result = pps.place_facts(net, typical_data=True, candidates=2, seed=1)
+    result, seconds = timed(lambda: pps.place_facts(net, typical_data=True, candidates=2, seed=1))
     print(result.summary(), result.disturbances.to_string(), sep="\n")
-    print(f"{time.process_time() - start:.0f} s of CPU; peak {peak_mb():.0f} MB, from {before_mb:.0f} MB")
+    print(f"{seconds:.0f} s of CPU; peak {peak_mb():.0f} MB, from {before_mb:.0f} MB")
 
 
 def large():

@@ -9,7 +9,7 @@ import numpy as np
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import cpu_seconds, matpower_case, reference_data, run_parts
+from _measure import matpower_case, reference_data, run_parts, timed
 
 warnings.simplefilter("ignore")
 GRIDS = ("case1354pegase", "case_ACTIVSg2000", "case9241pegase", "case_ACTIVSg10k")
@@ -30,7 +30,8 @@ def _sample(grid, table):
 def _per_case(grid, outages, flow):
     pps.contingencies(grid, outages=outages[:1], flow=flow)
     repeats = 3 if grid.n_nodes < 5000 else 1
-    return cpu_seconds(lambda: pps.contingencies(grid, outages=outages, flow=flow), repeats) / len(outages)
+    _, seconds = timed(lambda: pps.contingencies(grid, outages=outages, flow=flow), repeats)
+    return seconds / len(outages)
 
 
 def limits():
@@ -87,7 +88,8 @@ def open_load_flow():
 
     results = run().post_contingency_results.values()
     n_solved = sum(result.status.name == "CONVERGED" for result in results)
-    peer, ours = cpu_seconds(run, 1) / len(lines), _per_case(grid, _sample(grid, "line"), FLOWS["released"])
+    peer = timed(run)[1] / len(lines)
+    ours = _per_case(grid, _sample(grid, "line"), FLOWS["released"])
     pypowsybl.loadflow.run_ac(theirs, parameters)
     buses = theirs.get_buses().join(theirs.get_voltage_levels()["nominal_v"], on="voltage_level_id")
     vm_pu = pps.power_flow(grid, flow=FLOWS["released"]).bus.vm_pu

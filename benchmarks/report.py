@@ -9,27 +9,21 @@ import time
 import pandapower.networks as pn
 
 import pp_security as pps
-from _measure import best_seconds, matpower_case, peak_mb, run_parts, runpp_seconds
+from _measure import matpower_case, peak_mb, run_parts, runpp_seconds, timed
 
 
-def _measure(name, net, goal, repeats=0, **options):
-    """The whole job, with the page. Without repeats it is timed once, so something must have warmed it."""
-    last = {}
+def _measure(name, net, goal, repeats=1, **options):
+    """The whole job, with the page. Without repeats, something must have warmed it."""
 
     def job():
-        last["result"] = pps.assess(net, progress=False, **options)
-        last["page"] = last["result"].to_html()
+        result = pps.assess(net, progress=False, **options)
+        return result, result.to_html()
 
-    if repeats:
-        seconds = best_seconds(job, repeats)
-    else:
-        start = time.perf_counter()
-        job()
-        seconds = time.perf_counter() - start
-    sections = last["result"].sections
+    (result, page), seconds = timed(job, repeats, time.perf_counter)
+    sections = result.sections
     print(
         f"{name}: {seconds:.1f} s ({goal}), as long as {seconds / runpp_seconds(net):,.0f} runpp; "
-        f"page {len(last['page'].encode()) / 1e3:.0f} kB; {last['result'].verdict}"
+        f"page {len(page.encode()) / 1e3:.0f} kB; {result.verdict}"
     )
     print("  " + ", ".join(f"{part} {took:.1f} s" for part, took in sections.seconds.items()))
     for part in sections[sections.status.isin(["cut", "skipped", "failed"])].itertuples():
@@ -38,7 +32,7 @@ def _measure(name, net, goal, repeats=0, **options):
 
 def targets():
     """brazil107 needs a plan, so it also warms that part for case1354pegase."""
-    _measure("case118", pn.case118(), "target 10 s", repeats=3)
+    _measure("case118", pn.case118(), "target 10 s", repeats=4)
     _measure("brazil107", pps.cases.load("brazil107"), "no target, with runpp's compilation")
     _measure("case1354pegase", pn.case1354pegase(), "target 120 s")
 
