@@ -42,7 +42,7 @@ def score(name, net, order=2):
         print(
             f"  {name}, {index}: {capture_rate(found, reference):.0f} % of the top 10, "
             f"{'with' if has_worst else 'WITHOUT'} the worst; {found.n_evaluated:,} power flows, "
-            f"{100 * found.n_evaluated / connected:.2f} % of the connected cases and "
+            f"{100 * found.n_evaluated / connected:.2f} % of the {connected:,} connected cases and "
             f"{found.share_scanned_percent:.2f} % of all; {found.n_screened:,} estimates; "
             f"{found.n_diverged} of {reference.n_diverged} diverging, and "
             f"{len(new & set(everything.outage))} of the {len(new)} that fail only together; "

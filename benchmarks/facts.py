@@ -3,6 +3,7 @@
 Run it as `python benchmarks/facts.py [kundur ieee14 large]`. The first two need the reference data.
 """
 
+import itertools
 import json
 from functools import partial
 
@@ -59,12 +60,12 @@ def ieee14():
     net = pps.cases.load("ieee14_dynamic")
     fault = Fault(5, duration_s=0.15, trip=sites(net, ["5-6"]))
     published = pd.read_csv(reference_data() / "facts-placement/thesis/ieee14_candidates.csv").site
-    options = {"disturbances": fault, "candidates": sites(net, [*published, "13"]), "seed": 1}
-    for divisor in (np.inf, 1e4):
+    options = {"disturbances": fault, "candidates": sites(net, [*published, "13"])}
+    for divisor, seed in itertools.product((np.inf, 1e4), range(1, 5)):
         result, seconds = timed(
-            partial(pps.place_facts, net, cost_divisor=divisor, optimizer="clonal", **options)
+            partial(pps.place_facts, net, cost_divisor=divisor, optimizer="clonal", seed=seed, **options)
         )
-        print(f"  divisor {divisor:g}, {seconds:.1f} s: {result.summary()}")
+        print(f"  divisor {divisor:g}, seed {seed}, {seconds:.1f} s: {result.summary()}")
 
 
 def place_on_case300():

@@ -1,4 +1,4 @@
-"""The time and the page size of `pps.assess`. Parts: targets, large, first_run."""
+"""The time and the page size of `pps.assess`. Parts: small, medium, large, first_run."""
 
 import os
 import subprocess
@@ -30,9 +30,12 @@ def _measure(name, net, goal, repeats=1, **options):
         print(f"  {part.Index} {part.status}: {part.reason}")
 
 
-def targets():
-    """brazil107 needs a plan, so it also warms that part for case1354pegase."""
+def small():
     _measure("case118", pn.case118(), "target 10 s", repeats=4)
+
+
+def medium():
+    """brazil107 needs a plan, so it also warms that part for case1354pegase."""
     _measure("brazil107", pps.cases.load("brazil107"), "no target, with runpp's compilation")
     _measure("case1354pegase", pn.case1354pegase(), "target 120 s")
 
@@ -64,4 +67,4 @@ def first_run():
 
 
 if __name__ == "__main__":
-    run_parts(targets, large, first_run)
+    run_parts(small, medium, large, first_run)

@@ -74,16 +74,16 @@ def test_both_branches_follow_the_closed_form():
 
 @pytest.mark.parametrize("name", WALKED)
 def test_pandapower_networks(name):
-    assert pps.cpf(network(name), enforce_q_lims=False).max_loading == pytest.approx(WALKED[name], abs=2e-4)
+    assert pps.cpf(network(name), enforce_q_lims=False).max_loading == pytest.approx(WALKED[name], abs=1e-5)
 
 
 @pytest.mark.parametrize(
     ("case", "growth", "expected", "tolerance"),
     [
-        ("ieee14", "slack", 1.6071, 3e-4),
-        ("brazil107", "slack", 1.0734, 1e-3),
-        ("ieee14", "proportional", 1.6215, 5e-4),
-        ("brazil107", "proportional", 1.1225, 5e-4),
+        ("ieee14", "slack", 1.6071, 1e-4),
+        ("brazil107", "slack", 1.0734, 5e-4),
+        ("ieee14", "proportional", 1.6215, 5e-5),
+        ("brazil107", "proportional", 1.1225, 5e-5),
     ],
 )
 def test_the_margins_of_silva(case, growth, expected, tolerance):

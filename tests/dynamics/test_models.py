@@ -267,7 +267,7 @@ def test_real_files_start_flat_and_ride_through_a_line_trip(reference_data, raw,
     twins = net.line.index[net.line.duplicated(["from_bus", "to_bus"]) & net.line.in_service]
     line = psse.line_flows_mw(system)[twins].idxmax()
     result = pps.simulate(system, events=dyn.Trip(("line", line)), sample_s=0.05)
-    assert np.nanmax(np.ptp(result.vm_pu.loc[:1.0].to_numpy(), axis=0)) < 1e-6
+    assert np.nanmax(np.ptp(result.vm_pu.loc[:1.0].to_numpy(), axis=0)) < 1e-7
     assert result.stable
     assert not result.n_lost_buses
     assert 1e-5 < np.nanmax(np.abs(result.vm_pu.iloc[-1] - result.vm_pu.iloc[0])) < 0.1

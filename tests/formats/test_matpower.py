@@ -34,8 +34,8 @@ def test_every_stock_case_gives_matpowers_answer(reference_data):
         pp.runpp(net)
         lowest = net.res_bus.vm_pu.min()
         loss_mw = sum(net[f"res_{name}"].pl_mw.sum() for name in ("line", "trafo", "impedance"))
-        assert [lowest, ours.bus.vm_pu.min()] == pytest.approx([row.min_vm_pu] * 2, abs=1e-5), row.case
-        assert [loss_mw, ours.loss_mw] == pytest.approx([row.loss_mw] * 2, rel=1e-4), row.case
+        assert [lowest, ours.bus.vm_pu.min()] == pytest.approx([row.min_vm_pu] * 2, abs=5e-7), row.case
+        assert [loss_mw, ours.loss_mw] == pytest.approx([row.loss_mw] * 2, rel=2.3e-5), row.case
 
 
 def test_stock_cases_collapse_where_the_reference_does(reference_data):
@@ -50,7 +50,7 @@ def test_stock_cases_collapse_where_the_reference_does(reference_data):
             ({}, row.limits_released, row.end_released),
         ):
             result = pps.cpf(net, **options)
-            assert result.max_loading == pytest.approx(loading, abs=1e-4), (row.case, options)
+            assert result.max_loading == pytest.approx(loading, abs=5e-7), (row.case, options)
             assert result.stop_reason == reasons[end], (row.case, options)
 
 
