@@ -4,6 +4,7 @@ Run it as `python benchmarks/capacitors.py [seeds exhaustive agreement speed opt
 """
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -121,4 +122,6 @@ def brkga(runs=10):
 
 
 if __name__ == "__main__":
+    # The random feeders draw their hours freely.
+    warnings.filterwarnings("ignore", "the hours of the levels add up")
     run_parts(seeds, exhaustive, agreement, speed, optimizers, brkga)
