@@ -53,7 +53,7 @@ def holds_in_runpp(net, result, outage, limits):
 
 
 def curative_studies():
-    """The name, net and outages of each. Nearly all outages of case_ACTIVSg500 fail, so it gets a sample."""
+    """The name, net and outages of each. Most outages of case_ACTIVSg500 fail, so it gets a sample."""
     yield "1-HV-mixed--0-sw, lW", windy_grid(), None
     yield "case_RTS_GMLC", matpower_case("case_RTS_GMLC"), None
     net = matpower_case("case_ACTIVSg500")
@@ -89,6 +89,7 @@ def preventive():
     result, calls = remedied(matpower_case("case_ACTIVSg2000"), mode="preventive")
     left = result.cases[result.cases.status == "not_cleared"]
     print(f"  {result.summary()}\n  {(left.lost_load_mw > 0).sum()} of those not cleared cut off load")
+    print(f"  runpp's checks: {result.cases.check.value_counts().to_dict()}")
     print(f"  {calls:.0f} runpp calls (target 2000)")
 
 
