@@ -18,11 +18,13 @@ class OutageList(list[Outage]):
 
     Attributes:
         notes: Sentences on what a contingency file asks for, and the list does not hold.
+        n_undone: How many of its contingencies are left out.
     """
 
     def __init__(self, outages: Iterable[Outage] = (), like: object = None) -> None:
         super().__init__(outages)
         self.notes: tuple[str, ...] = like.notes if isinstance(like, OutageList) else ()
+        self.n_undone: int = like.n_undone if isinstance(like, OutageList) else 0
         self._limit_tables: dict[str, Any] = like._limit_tables if isinstance(like, OutageList) else {}
 
     def monitored(self, grid: Grid) -> Grid:
@@ -49,6 +51,7 @@ class Collector:
 
     def remove(self, key: Any) -> None:
         self._elements.pop(key, None)
+        self._names.pop(key, None)
         self._faults.pop(key, None)
 
     def refuse(self, key: Any, line: int, statement: str, reason: object) -> None:
@@ -68,9 +71,11 @@ class Collector:
         )
         faults = listing((f"({fault})" for fault in self._faults.values()), 20)
         if not found:
-            raise FileError(f"{self._source} lists no outage" + f" that can be done: {faults}" * bool(faults))
+            reasons = f" that can be done: {faults}" if faults else ""
+            raise FileError(f"{self._source} lists no outage{reasons}")
         if faults:
             count = counted(len(self._faults), "contingency", "contingencies")
             found.notes = (f"{self._source}: not studied, as a statement cannot be done: {count} {faults}",)
+            found.n_undone = len(self._faults)
             warn(found.notes[0])
         return found

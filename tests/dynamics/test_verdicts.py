@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pytest
 
 import pp_security as pps
@@ -34,6 +35,22 @@ def test_a_run_that_stays_in_synchronism_at_a_low_voltage_is_insecure():
     assert not pps.simulate(_feeder(), events=dyn.Trip("line 2"), criteria=lax).insecure
     with pytest.raises(pps.OptionError, match="min_vm_pu"):
         pps.simulate(_feeder(), criteria={"min_vm": 0.7})
+
+
+def test_voltages_that_are_out_of_band_before_the_fault_are_named():
+    # Most units of this case are sgens without Q, so the Q limits of the others leave it sagging.
+    net = pn.case24_ieee_rts()
+    options = {"faults": "line 0", "typical_data": True, "max_s": 0.05, "tolerance_s": 0.05}
+    result = pps.screen_faults(net, **options)
+    vm_pu = pps.Solver(net, flow="realistic").vm_pu
+    assert set(result.faults.status) == {"violation"}
+    assert f"{(vm_pu < 0.89).sum()} buses outside 0.9 to 1.1 pu" in result.notes[0]
+    assert f"bus {vm_pu.idxmin()} is at {vm_pu.min():.3f} pu" in result.summary()
+    assert result.faults.violations.str.endswith(f"and began at {vm_pu.min():.3f}").all()
+    assert pps.simulate(net, typical_data=True, flow="realistic", end_s=0.1).notes == result.notes
+    unlimited = pps.screen_faults(net, flow="runpp", **options)
+    assert not unlimited.insecure
+    assert "Before any event" not in unlimited.summary()
 
 
 def test_a_falling_frequency_is_insecure():
@@ -116,3 +133,12 @@ def test_assess_screens_faults_only_where_there_is_dynamic_data():
     assert set(report.parts["faults"].faults.status) == {"lost_synchronism"}
     assert report.insecure
     assert "Synchronism is lost after 2 of 2 faults" in report.summary()
+
+
+def test_a_classical_machine_without_damping_is_named_as_the_cause():
+    net = pps.cases.load("wscc9")
+    net.machine["d_pu"] = 0.0
+    options = {"faults": [7], "max_s": 0.05, "tolerance_s": 0.05}
+    assert "d_pu = 0 in 3 classical machines" in pps.screen_faults(net, **options).summary()
+    net.machine["d_pu"] = 2.0
+    assert "d_pu" not in pps.screen_faults(net, **options).summary()

@@ -5,11 +5,13 @@ import math
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import pp_security as pps
 from planning_nets import extremes, is_secure, ring
 from random_nets import network, two_buses
+from report.grids import corridor
 
 AREAS = {"from_areas": [1], "to_areas": [2]}
 
@@ -164,7 +166,7 @@ def test_max_mw_and_a_dead_bus():
         ("transfer_limit", {"from_areas": [7], "to_areas": [2]}, "no bus has the area 7"),
         ("transfer_limit", {"from_areas": [2], "to_areas": [1]}, "sending side"),
         ("transfer_limit", {"from_areas": [1], "to_areas": [0]}, "receiving side"),
-        ("transfer_limit", {**AREAS, "required_margin_percent": -1}, "0 or more"),
+        ("transfer_limit", {**AREAS, "required_margin_percent": -1}, "zero or more"),
         ("connection_capacity", {"power_factor": 0}, "power_factor"),
         ("connection_capacity", {"buses": [9]}, "no row 9"),
         ("connection_capacity", {"max_mw": np.inf}, "max_mw"),
@@ -173,3 +175,14 @@ def test_max_mw_and_a_dead_bus():
 def test_bad_options_are_named(name, options, message):
     with pytest.raises(pps.OptionError, match=message):
         getattr(pps, name)(ring(), **options)
+
+
+def test_a_row_with_two_circuits_loses_one_as_two_rows_do():
+    rows, bundle = corridor(max_i_ka=0.4, x_pu=0.05), corridor(circuits=1, max_i_ka=0.4, x_pu=0.05)
+    bundle.line["parallel"] = 2
+    expected, found = (pps.connection_capacity(net, buses=[3]).bus.capacity_mw[3] for net in (rows, bundle))
+    assert found == pytest.approx(expected, rel=1e-3)
+    assert found == pytest.approx(0.4 * 100 * 3**0.5 - 40, abs=0.2)
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [40.0, 80.0]})}
+    steps = pps.over_time(bundle, profiles=profiles, elements="line", allow_load_loss=True).steps
+    assert steps.secure.tolist() == [True, False]

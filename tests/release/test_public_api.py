@@ -53,12 +53,15 @@ def describe(name, thing):
 
 def public_api():
     lines, seen = [], {}
+    pinned = PINNED.read_text(encoding="utf-8")
     for module in public_modules():
         for name in sorted(module.__all__):
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             is_alias = (inspect.isclass(thing) or inspect.isfunction(thing)) and seen.setdefault(
                 thing, path
             ) != path
+            # A name that has moved keeps its line.
+            is_alias &= f"\n{path}(" not in pinned
             lines += [f"{path} is {seen[thing]}"] if is_alias else describe(path, thing)
     for plugin in default_registry().plugins():
         if plugin.distribution.startswith("pp-security "):
@@ -84,11 +87,17 @@ def test_a_plugin_imports_only_the_public_names_of_other_packages():
     assert private == []
 
 
-def test_editors_see_every_built_in_study(fresh_registry):
-    source = Path(pps.__file__).read_text(encoding="utf-8")
-    for plugin in default_registry().plugins():
-        for name in plugin.provides.get("register_studies", []):
-            assert f"from pp_security_{plugin.name} import {name} as {name}" in source
+def test_editors_see_every_name_and_every_built_in_study_and_nothing_else(fresh_registry):
+    stub = ast.parse(Path(pps.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    # A stub exports only what it imports with "as".
+    imports = [node for node in ast.walk(stub) if isinstance(node, ast.ImportFrom)]
+    homes = {alias.asname: node.module for node in imports for alias in node.names if alias.asname}
+    built_in = [plugin for plugin in default_registry().plugins() if f"pp_security_{plugin.name}" in PLUGINS]
+    studies = {name for plugin in built_in for name in plugin.provides.get("register_studies", [])}
+    assert set(homes) == {*pps.__all__, *studies}
+    assert set(pps._LAZY) <= set(pps.__all__)
+    for name, module in homes.items():
+        assert getattr(importlib.import_module(module), name) is getattr(pps, name)
 
 
 if __name__ == "__main__":

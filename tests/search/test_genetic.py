@@ -1,6 +1,7 @@
 import itertools
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -149,3 +150,7 @@ def test_local_search_inserts_the_best_exchange_between_the_leaders():
 def test_an_unknown_preset_is_named():
     with pytest.raises(OptionError, match="Did you mean 'large_flow_n2'"):
         GeneticAlgorithm.preset("large_flow")
+
+
+def test_the_defaults_are_the_preset_that_the_docstring_names():
+    assert GeneticAlgorithm() == replace(GeneticAlgorithm.preset("ieee30_voltage_n2"), name="genetic")

@@ -105,7 +105,7 @@ class QVModel:
     def links(self) -> sparse.csr_matrix:
         """The size of the admittance between neighbours. A trafo3w links each pair of its buses."""
         branches, state, n = self.grid.branches, self.solver.state, self.grid.n_nodes
-        live = state.branch_on & self.solver.energised[branches.nodes[:, 0]]
+        live = self.solver.live_branches
         size = np.abs(state.branch_admittance[live, 1:3]).mean(axis=1)
         graph = sparse.csr_matrix((size, tuple(branches.nodes[live].T)), shape=(n, n))
         graph = graph + graph.T

@@ -14,7 +14,7 @@ import pandas as pd
 import pp_security
 from pp_security import FileError, OptionError, Result, read_result, study
 from pp_security.cli import command, load_network
-from pp_security.errors import listing
+from pp_security.errors import counted, listing
 from pp_security.flow import Flow
 from pp_security_planning._compare.findings import Findings, Violation
 from pp_security_planning._compare.result import CHANGES, CompareResult
@@ -76,7 +76,9 @@ def compare(
         side if isinstance(side, Result) else getattr(pp_security, run.replace("-", "_"))(side, **options)
         for side in sides
     )
-    old, new, share = Findings(first), Findings(second), tolerance_percent / 100
+    old = Findings(first)
+    new = Findings(second)
+    share = tolerance_percent / 100
     violations = _violations(old, new, share)
     return CompareResult(
         violations=violations,
@@ -84,7 +86,7 @@ def compare(
         compared=first.study,
         verdict_before=old.verdict,
         verdict_after=new.verdict,
-        notes=_notes(first, second, violations),
+        notes=(*_dropped(old, new), *_notes(first, second, violations)),
         options={"after": after if isinstance(after, str | os.PathLike) else "", "run": first.study},
     )
 
@@ -151,6 +153,13 @@ def _figures(old: Findings, new: Findings, share: float) -> pd.DataFrame:
     )
 
 
+def _dropped(old: Findings, new: Findings) -> list[str]:
+    if not (new.verdict and new.outages and (dropped := sorted(old.outages - new.outages))):
+        return []
+    outages = counted(len(dropped), "outage")
+    return [f"the verdict after does not cover {outages} studied before: {listing(dropped)}"]
+
+
 def _notes(first: Result, second: Result, violations: pd.DataFrame) -> tuple[str, ...]:
     def rules(result: Result) -> dict[str, Any]:
         flow = result.options.get("flow")
@@ -159,7 +168,9 @@ def _notes(first: Result, second: Result, violations: pd.DataFrame) -> tuple[str
         plain = {name: result.options.get(name) for name in _CRITERIA}
         return fields | {k: v for k, v in plain.items() if isinstance(v, str | int | float | None)}
 
-    notes, old, new = [], rules(first), rules(second)
+    notes = []
+    old = rules(first)
+    new = rules(second)
     if different := [name for name in old if name in new and name != "type" and old[name] != new[name]]:
         notes.append(f"the two runs differ in their options, and not only in the grid: {listing(different)}")
     for side, result in (("before", first), ("after", second)):
