@@ -386,3 +386,11 @@ def test_a_collapse_at_the_limit_of_the_slack_names_it():
     assert "at the reactive limit of ext_grid 0" in texts(pps.assess(net), "breach", "margin")
     with pytest.raises(pps.ConvergenceError, match=r"a slack keeps its Q limits too.*with the same flow="):
         pps.power_flow(net, flow="realistic")
+
+
+def test_a_slack_whose_reactive_limits_are_both_zero_is_noted():
+    net = network("case9")
+    assert "no reactive range" not in texts(pps.assess(net, skip=["areas", "n2", "remedies"]), "caution")
+    net.ext_grid[["min_q_mvar", "max_q_mvar"]] = 0.0
+    found = texts(pps.assess(net, skip=["areas", "n2", "remedies"]), "caution")
+    assert "A slack has no reactive range, and so holds no voltage: ext_grid 0" in found

@@ -33,8 +33,7 @@ def build_net(case: Case) -> pandapowerNet:
     level = known_kv.groupby(groups(bus.index, branch[~branch["is_trafo"]])).transform("first")
     bus["vn_kv"] = known_kv.fillna(level).fillna(_UNKNOWN_KV)
 
-    net = empty_net()
-    net.update(name=case.name, f_hz=case.f_hz or _UNKNOWN_HZ, sn_mva=case.base_mva)
+    net = empty_net(name=case.name, f_hz=case.f_hz or _UNKNOWN_HZ, sn_mva=case.base_mva)
     keep = f"{_BUS_COLUMNS} emergency_min_vm_pu emergency_max_vm_pu"
     stored = {"stored_vm_pu": bus["vm_pu"], "stored_va_degree": bus["va_degree"]}
     append(net, "bus", bus, keep, type="b", zone=bus["zone"].astype(object), **stored)

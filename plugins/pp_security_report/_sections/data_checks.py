@@ -50,6 +50,7 @@ def of_net(context: Context) -> Iterator[Finding]:
         _controllers,
         _regulators,
         _no_q_limits,
+        _slack_without_range,
         _no_p_limits,
         _no_voltage_limits,
         _mixed_levels,
@@ -178,6 +179,16 @@ def _no_q_limits(context: Context) -> Iterator[Finding]:
     if len(free) and context.criteria.enforce_q_lims:
         text = f"{counted(len(free), 'generator')} {verb(len(free), 'have')} no upper reactive limit"
         yield Finding("caution", f"{text}, so margins may be optimistic. See {_some(context, 'gen', free)}.")
+
+
+def _slack_without_range(context: Context) -> Iterator[Finding]:
+    """Other programs ignore a slack's Q limits, so files often leave them at zero."""
+    sources = context.grid.sources
+    is_fixed = sources.is_slack & sources.in_service & (sources.q_limits[:, 0] == sources.q_limits[:, 1])
+    if is_fixed.any() and context.criteria.enforce_q_lims and context.flow.redispatches:
+        labels = listing(map(context.names.label, sources.table[is_fixed], sources.index[is_fixed]), _NAMED)
+        text = f"A slack has no reactive range, and so holds no voltage: {labels}."
+        yield Finding("caution", f"{text} If its min_q_mvar and max_q_mvar are placeholders, clear them.")
 
 
 def _no_p_limits(context: Context) -> Iterator[Finding]:
