@@ -270,6 +270,15 @@ def test_contract(mode):
     check_study("remedies", net, {"mode": mode})
 
 
+def test_outages_that_there_was_no_time_to_examine_at_first_end_as_the_others(monkeypatch):
+    net = network("case30")
+    options = {"outages": [("line", index) for index in range(6)], "existing": "tolerate", "max_seconds": 1e4}
+    expected = pps.remedies(net, **options).cases
+    assert {"secure", "cleared"} <= set(expected.status)
+    monkeypatch.setattr("pp_security_controls._remedies.screening._SHARE_OF_TIME", 0.0)
+    assert pps.remedies(net, **options).cases.equals(expected)
+
+
 def test_time_that_runs_out_clears_nothing():
     result = pps.remedies(corridor(), max_seconds=1e-9)
     assert set(result.cases.status) == {"not_studied"}

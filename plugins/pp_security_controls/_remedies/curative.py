@@ -11,6 +11,7 @@ from pp_security_controls._remedies.case import dark_mw
 from pp_security_controls._remedies.confirm import Confirmer, dispatch_cells
 from pp_security_controls._remedies.outcome import Outcome, Plan, unit_violations, violations
 from pp_security_controls._remedies.planner import best_plan
+from pp_security_controls._remedies.screening import examine
 from pp_security_controls._remedies.setting import Setting
 from pp_security_controls._remedies.situation import Situation
 
@@ -42,13 +43,18 @@ def cure_all(setting: Setting, failing: Sequence[Outcome], confirmer: Confirmer 
             bar.update(1)
 
 
-def _expected_effort(outcome: Outcome) -> tuple[bool, bool, bool]:
-    """The intact grid, then lost load alone, then violations, and last the cases without a solution."""
-    return bool(outcome.outage), outcome.before is None, bool(outcome.before)
+def _expected_effort(outcome: Outcome) -> tuple[bool, ...]:
+    """The intact grid, then lost load alone, violations, the unknown, and last those without a solution."""
+    return bool(outcome.outage), outcome.before is None, not outcome.examined, bool(outcome.before)
 
 
 def cure(setting: Setting, outcome: Outcome, confirmer: Confirmer | None) -> None:
     """Find the remedy of an outage that fails, and enter it."""
+    if not outcome.examined:
+        examine(setting, setting.intact, outcome)
+    if not outcome.failed:
+        outcome.studied = True
+        return
     outage = outcome.outage
     situation = Situation(setting, outage, curative=True)
     point = best_plan(situation)

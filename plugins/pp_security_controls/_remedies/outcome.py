@@ -55,10 +55,11 @@ class Plan:
 
 @dataclass(eq=False)
 class Outcome:
-    """`before` and `after` are None where there is no solution."""
+    """`before` and `after` are None where there is no solution. One not `examined` is taken to fail."""
 
     outage: Outage
     failed: bool = False
+    examined: bool = True
     studied: bool = True
     before: list[Violation] | None = field(default_factory=list)
     after: list[Violation] | None = field(default_factory=list)
