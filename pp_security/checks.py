@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, get_args
 
 from pp_security.errors import OptionError
 
-__all__ = ["as_list", "is_number", "require_amount", "require_fraction", "require_whole"]
+__all__ = ["as_list", "is_number", "require_amount", "require_choice", "require_fraction", "require_whole"]
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -41,6 +41,13 @@ def require_amount(name: str, value: Any, *, positive: bool = False) -> float:
         wanted = "above zero" if positive else "that is not negative"
         raise OptionError(f"{name} must be a finite number {wanted}, not {value!r}")
     return float(value)
+
+
+def require_choice(name: str, value: Any, choices: Any, *, besides: str = "") -> None:
+    """Refuse a value that the `Literal` type `choices` lacks. The message adds `besides` to the choices."""
+    if value not in get_args(choices):
+        known = " or ".join(map(repr, get_args(choices)))
+        raise OptionError(f"{name} must be {known}{besides}, not {value!r}")
 
 
 def as_list(value: Any) -> list[Any]:

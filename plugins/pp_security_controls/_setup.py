@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from pp_security import ConvergenceError, Grid, OptionError, Solver
+from pp_security import ConvergenceError, Grid, Solver
+from pp_security.checks import require_choice
 from pp_security.flow import Flow, resolve_flow, takes_flow
 from pp_security.limits import Limit, required_margins
 from pp_security.outages import Outage, Outages, prepare_outages
@@ -111,10 +112,10 @@ def prepare(
 ) -> tuple[Scorer, list[str]]:
     """Case 0 is the intact grid. `screening` goes to the ranking of the default outages, which has notes."""
     require_whole(1, n_outages=n_outages)
-    _require_choice("count", count, Count)
-    _require_choice("overloads", overloads, Overloads)
+    require_choice("count", count, Count)
+    require_choice("overloads", overloads, Overloads)
     if objective is not None and not callable(objective):
-        _require_choice("objective", objective, Objective, besides=", or a function")
+        require_choice("objective", objective, Objective, besides=", or a function")
     required = required_margins(0.0 if required_margin_percent is None else required_margin_percent)
     kinds = resolve_kinds(controls)
     grid, listed, left_out = prepare_outages(Grid.of(net), outages)
@@ -164,9 +165,3 @@ def prepare(
     cheapest = objective == "cost" or (objective is None and required_margin_percent is not None)
     goal = Goal(space, cheapest=cheapest, own=objective if callable(objective) else None)
     return Scorer(space, cases, goal, n_jobs), notes
-
-
-def _require_choice(name: str, value: Any, choices: Any, besides: str = "") -> None:
-    if value not in get_args(choices):
-        known = " or ".join(map(repr, get_args(choices)))
-        raise OptionError(f"{name} must be {known}{besides}, not {value!r}")

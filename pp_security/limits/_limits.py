@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from pp_security._schema import BRANCH_TABLES
-from pp_security.checks import is_number
+from pp_security.checks import is_number, require_choice
 from pp_security.errors import OptionError, counted, listing
 from pp_security.grid import Grid
 from pp_security.limits._bounds import Limit, loading_limits, voltage_limits
@@ -91,8 +91,7 @@ class Limits:
         grid = Grid.of(net)
         if not (is_number(tolerance_percent) and 0 <= tolerance_percent <= 10):
             raise OptionError(f"tolerance_percent must be from 0 to 10, not {tolerance_percent!r}")
-        if loading not in get_args(Loading):
-            raise OptionError(f"loading must be {' or '.join(map(repr, get_args(Loading)))}, not {loading!r}")
+        require_choice("loading", loading, Loading)
         if loading == "runpp":
             found = own_ratings(grid)
         else:

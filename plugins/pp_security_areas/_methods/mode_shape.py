@@ -7,12 +7,12 @@ New England, and `one_signed_guard` from those of the 730-bus system.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
 from pp_security import OptionError
-from pp_security.checks import require_whole
+from pp_security.checks import require_choice, require_whole
 from pp_security_areas._linear.eigen import over_largest, smallest_modes
 from pp_security_areas._linear.model import QVModel
 from pp_security_areas._methods.interface import Partition, nearest_threshold, require_threshold
@@ -54,8 +54,7 @@ def mode_shape(
     """Each side of a mode, beyond `sigma` (0.3 unless `n_areas` sets it), founds or extends an area."""
     require_threshold("coverage", coverage)
     require_whole(1, max_modes=max_modes)
-    if overlap not in get_args(Overlap):
-        raise OptionError(f"overlap must be {' or '.join(map(repr, get_args(Overlap)))}, not {overlap!r}")
+    require_choice("overlap", overlap, Overlap)
     if sigma is not None and n_areas is not None:
         raise OptionError("give sigma or n_areas, not both: the threshold sets the number of areas")
     islands = _island_shapes(model, max_modes)

@@ -6,13 +6,13 @@ import itertools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from pp_security import Grid, OptionError, Solver
-from pp_security.checks import require_amount
+from pp_security.checks import require_amount, require_choice
 from pp_security.flow import Flow, takes_flow
 from pp_security.limits import Limit
 from pp_security.parallel import chunked
@@ -100,10 +100,7 @@ class CapacitorProblem(PlanSpace):
             ("bank_model", bank_model, BankModel),
             ("power_flow", power_flow, PowerFlow),
         ):
-            if value not in get_args(choices):
-                raise OptionError(
-                    f"{name} must be {' or '.join(map(repr, get_args(choices)))}, not {value!r}"
-                )
+            require_choice(name, value, choices)
         table, powers = levels if isinstance(levels, ProfileLevels) else (levels, None)
         self.levels = read_levels(table, energy_price_per_mwh)
         self._recovery = require_amount("capital_recovery_factor", capital_recovery_factor)

@@ -102,7 +102,7 @@ class Assessor:
         return top
 
     def finish(self, kept: WorstCases, top: int | None, n_jobs: int | None, deadline: float) -> None:
-        """The last word on the severities that were kept."""
+        """After the scan, replace estimated severities by exact ones. A plain index has no estimates."""
 
     def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Further columns of the table of cases."""

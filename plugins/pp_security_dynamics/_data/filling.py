@@ -7,12 +7,13 @@ import difflib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pp_security import DataError, FileError, OptionError, Solver, read_table
+from pp_security.checks import require_choice
 from pp_security.errors import listing, suggestion, warn
 from pp_security.flow import resolve_flow
 from pp_security.net_tables import NetTable, require_net
@@ -188,8 +189,7 @@ def add_typical_data(
         ext_grids: Make machines of the ext_grids too. Otherwise they stay infinite buses.
     """
     require_net(net)
-    if model not in (choices := get_args(TypicalModel)):
-        raise OptionError(f"model must be {' or '.join(map(repr, choices))}, not {model!r}")
+    require_choice("model", model, TypicalModel)
     return fill_typical(net, Solver(net, flow=resolve_flow(net)), model, ext_grids)
 
 
